@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 import torchsim
-from torchsim.studies._sweep_data import mean_and_interval
-from torchsim.studies._sweep_folder import processor
+from torchsim.sweeps._sweep_data import mean_and_interval
+from torchsim.sweeps._sweep_folder import processor
 
 RESULTS = Path(__file__).parent / "results"
 

@@ -27,11 +27,11 @@ from reproduce_figures import (
 
 import torchsim
 from torchsim._files import atomic_path
-from torchsim.studies._figures import save_figure
-from torchsim.studies._paper_sweeps import ARCHITECTURES, PAPER_SWEEPS
-from torchsim.studies._sweep_data import SweepData, mean_and_interval
-from torchsim.studies._sweep_folder import SETTINGS_FILE, write_csv
-from torchsim.studies._sweep_plots import shapes_figure
+from torchsim.plots._figures import save_figure
+from torchsim.sweeps._paper_sweeps import ARCHITECTURES, PAPER_SWEEPS
+from torchsim.sweeps._sweep_data import SweepData, mean_and_interval
+from torchsim.sweeps._sweep_folder import SETTINGS_FILE, write_csv
+from torchsim.sweeps._sweep_plots import shapes_figure
 
 ROOT = Path(__file__).resolve().parents[1]
 SETTINGS: dict[str, dict[str, Any]] = {

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsim.studies._paper_sweeps import ARCHITECTURES
-from torchsim.studies._sweep_data import SweepData
+from torchsim.sweeps._paper_sweeps import ARCHITECTURES
+from torchsim.sweeps._sweep_data import SweepData
 
 SMOOTH = "continuous"
 CURVES = [(name, bits) for name in ARCHITECTURES for bits in (SMOOTH, 2)]

@@ -25,7 +25,7 @@ def test_the_figure_lands_beside_the_result_and_replaces_nothing_unasked(capsys)
 def test_the_chosen_drop_and_name_reach_the_plot(monkeypatch):
     calls = []
     monkeypatch.setattr(
-        "torchsim.studies._result_plots.plot_result",
+        "torchsim.plots._result_plots.plot_result",
         lambda result, path, drop, overwrite: calls.append((len(result.rates), str(path), drop)),
     )
     assert main(["plot", "run.npz", "--drop", "1", "--out", "second.pdf"]) == 0

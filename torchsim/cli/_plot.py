@@ -28,14 +28,14 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def check_figure_path(path: PathLike, *, overwrite: bool) -> Path:
-    from torchsim.studies._figures import FIGURE_SUFFIXES
+    from torchsim.plots._figures import FIGURE_SUFFIXES
 
     checked_suffix(Path(path), FIGURE_SUFFIXES)
     return check_writable(path, overwrite=overwrite)
 
 
 def draw(result: Result, path: PathLike, *, drop: int, overwrite: bool) -> None:
-    from torchsim.studies._result_plots import plot_result
+    from torchsim.plots._result_plots import plot_result
 
     plot_result(result, path, drop=drop, overwrite=overwrite)
     print(f"Saved {path}")

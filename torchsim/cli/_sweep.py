@@ -7,8 +7,8 @@ from typing import Any
 
 from torchsim import _checks as check
 from torchsim.solvers._registry import SOLVERS
-from torchsim.studies._jobs import SETTINGS
-from torchsim.studies._paper_sweeps import PAPER_SWEEPS
+from torchsim.sweeps._jobs import SETTINGS
+from torchsim.sweeps._paper_sweeps import PAPER_SWEEPS
 
 _SETTING_FLAGS = ("solver", "init", "passive", "max_iterations", "seed")
 
@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from torchsim.studies._sweep import sweep  # imports matplotlib, which --help does not need
+    from torchsim.sweeps._sweep import sweep  # imports matplotlib, which --help does not need
 
     flags = [(key, getattr(arguments, key)) for key in _SETTING_FLAGS]
     settings = {key: value for key, value in flags if value is not None}

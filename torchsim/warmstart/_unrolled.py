@@ -11,7 +11,7 @@ from torchsim.model._phases import quantize
 from torchsim.model._rates import squared
 from torchsim.problem._duality import sinr_for
 from torchsim.problem._problem import Problem
-from torchsim.solvers.fast._objective import utility
+from torchsim.problem._utility import utility
 from torchsim.warmstart._policy import UserPolicy, overlaps
 
 _TINY = 1e-30

@@ -7,8 +7,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsim as ts
 from torchsim._starts import random_start
+from torchsim.problem._utility import utility
 from torchsim.solvers.fast._numba_engine import NumbaEngine
-from torchsim.solvers.fast._objective import utility
 from torchsim.solvers.fast._qos import set_demands
 from torchsim.solvers.fast._state import State, initial_state, split
 from torchsim.solvers.fast._torch_engine import TorchEngine

@@ -13,8 +13,8 @@ from torchsim.problem._duality import shares_meeting
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Status
 from torchsim.problem._score import score
+from torchsim.problem._utility import value_and_slope
 from torchsim.solvers._protocol import Outcome, Run
-from torchsim.solvers.fast._objective import value_and_slope
 from torchsim.solvers.fast._plan import STEPS, SWEEPS, Stage, ramp
 from torchsim.solvers.fast._qos import Demands, set_demands, still_pressing, update_multipliers
 from torchsim.solvers.fast._record import Record

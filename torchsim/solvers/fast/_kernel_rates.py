@@ -1,12 +1,12 @@
-"""CPU kernel for `_objective`: the utility of a cascaded channel, in float64."""
+"""CPU kernel for `_utility`: the utility of a cascaded channel, in float64."""
 
 import math
 from typing import Any
 
 from numpy import ndarray
 
+from torchsim.problem._utility import SINR_FLOOR
 from torchsim.solvers.fast._simd import inner
-from torchsim.solvers.fast._state import SINR_FLOOR
 
 
 @inner

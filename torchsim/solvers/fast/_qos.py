@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsim.model._rates import sinr_of, squared
 from torchsim.problem._problem import Problem
-from torchsim.solvers.fast._objective import strength
+from torchsim.problem._utility import strength
 from torchsim.solvers.fast._state import TINY, State
 
 _MARGIN = 1e-3  # aim a little high, so that the approach from below ends on the feasible side

@@ -15,7 +15,6 @@ LANES = 8  # float32 numbers in a vector register
 BLOCK = 4  # columns that cross a gap together, and singular vectors carried per gap
 NORM_SQUARINGS = 7
 DEPENDENT = 1e-8  # squared share of a vector's length under which it adds no direction
-SINR_FLOOR = 1e-60
 TINY = 1e-30
 
 MOMENTUM, SQUARE_DECAY = 0.85, 0.99  # Adam

@@ -15,8 +15,8 @@ from torchsim.model._phases import phase_step
 from torchsim.model._projection import ColumnProjection
 from torchsim.problem._duality import sinr_for
 from torchsim.problem._problem import Problem
+from torchsim.problem._utility import utility, value_and_slope
 from torchsim.solvers.fast import _state as constants
-from torchsim.solvers.fast._objective import utility, value_and_slope
 from torchsim.solvers.fast._soft_norm import soft_norm
 from torchsim.solvers.fast._state import MEMORY, TINY, State, planar, split
 

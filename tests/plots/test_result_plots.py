@@ -7,7 +7,7 @@ import pytest
 
 import torchsim
 from torchsim import Channel, Geometry, Problem
-from torchsim.studies._beams import AZIMUTHS, ZENITHS, beam_pattern, user_directions
+from torchsim.plots._beams import AZIMUTHS, ZENITHS, beam_pattern, user_directions
 
 GEOMETRY = Geometry(layers=2, atoms=(3, 2), antennas=2)
 

@@ -15,8 +15,8 @@ import psutil
 
 from torchsim._files import atomic_path, check_writable
 from torchsim._version import __version__
-from torchsim.studies._jobs import Arrays, Task
-from torchsim.studies._sweep_spec import Point, Sweep, label
+from torchsim.sweeps._jobs import Arrays, Task
+from torchsim.sweeps._sweep_spec import Point, Sweep, label
 
 FORMAT_VERSION = 1
 SETTINGS_FILE = "settings.json"

@@ -13,14 +13,14 @@ from tqdm import tqdm
 from torchsim import _checks as check
 from torchsim._files import PathLike
 from torchsim._runtime import progress_bar
-from torchsim.studies import _sweep_folder as stored
-from torchsim.studies._executors import run_tasks
-from torchsim.studies._figures import save_figure
-from torchsim.studies._jobs import Task
-from torchsim.studies._paper_sweeps import PAPER_SWEEPS, paper_sweep
-from torchsim.studies._sweep_data import Row, SweepData
-from torchsim.studies._sweep_plots import curves_figure, shapes_figure
-from torchsim.studies._sweep_spec import Point, Sweep, describe
+from torchsim.plots._figures import save_figure
+from torchsim.sweeps import _sweep_folder as stored
+from torchsim.sweeps._executors import run_tasks
+from torchsim.sweeps._jobs import Task
+from torchsim.sweeps._paper_sweeps import PAPER_SWEEPS, paper_sweep
+from torchsim.sweeps._sweep_data import Row, SweepData
+from torchsim.sweeps._sweep_plots import curves_figure, shapes_figure
+from torchsim.sweeps._sweep_spec import Point, Sweep, describe
 
 _OUTPUTS = ("results.csv", "summary.csv", "history.csv", "shapes.csv", "figure.png", "figure.pdf")
 _MOST_DROPS = 10**6

@@ -18,13 +18,13 @@ from torchsim._optimize import optimize
 from torchsim._runtime import one_torch_thread
 from torchsim._starts import resolve_start
 from torchsim._version import __version__
+from torchsim.analysis._perturbation import flexibility_gain
 from torchsim.model._geometry import Geometry
 from torchsim.model._scenario import sample_channels
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
 from torchsim.solvers._protocol import Solver
 from torchsim.solvers._registry import SOLVERS, resolve_solver
-from torchsim.studies._perturbation import flexibility_gain
 
 Arrays = dict[str, np.ndarray]  # each has one item per drop
 

@@ -13,7 +13,7 @@ from torchsim import _checks as check
 from torchsim._files import PathLike
 from torchsim._text import read_toml
 from torchsim.solvers._registry import SOLVERS
-from torchsim.studies._jobs import SETTINGS, Job, plain, solver_from, solver_settings
+from torchsim.sweeps._jobs import SETTINGS, Job, plain, solver_from, solver_settings
 
 Label = str | int | float
 

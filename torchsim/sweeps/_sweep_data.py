@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from torchsim.studies._jobs import Arrays
-from torchsim.studies._sweep_folder import load_task, read_settings
-from torchsim.studies._sweep_spec import Label, describe
+from torchsim.sweeps._jobs import Arrays
+from torchsim.sweeps._sweep_folder import load_task, read_settings
+from torchsim.sweeps._sweep_spec import Label, describe
 
 Row = dict[str, Any]
 

@@ -15,7 +15,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, 
 import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 
-from torchsim.studies._jobs import Arrays, Task, solve_task
+from torchsim.sweeps._jobs import Arrays, Task, solve_task
 
 Finished = Generator[tuple[Task, Arrays | str], None, None]
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchsim.studies._sweep_spec import Sweep
+from torchsim.sweeps._sweep_spec import Sweep
 
 ARCHITECTURES = ("sfim", "hsim", "dsim", "rsim")
 

@@ -14,9 +14,8 @@ from torchsim import _checks as check
 from torchsim._files import PathLike
 from torchsim._runtime import one_torch_thread, plain_tensors
 from torchsim.model._geometry import Geometry
-from torchsim.problem._result import Result
-from torchsim.studies._beams import beam_pattern, user_directions
-from torchsim.studies._figures import (
+from torchsim.plots._beams import beam_pattern, user_directions
+from torchsim.plots._figures import (
     COLOURS,
     RATE_LABEL,
     check_figure_path,
@@ -24,6 +23,7 @@ from torchsim.studies._figures import (
     save_figure,
     tidy,
 )
+from torchsim.problem._result import Result
 
 _WIDTH = 12.0
 _LAYER_COLUMNS = 6

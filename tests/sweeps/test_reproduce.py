@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from torchsim.studies._paper_sweeps import paper_sweep
-from torchsim.studies._sweep_data import PointData, SweepData
+from torchsim.sweeps._paper_sweeps import paper_sweep
+from torchsim.sweeps._sweep_data import PointData, SweepData
 
 ROOT = Path(__file__).parents[2]
 

@@ -1,4 +1,4 @@
-"""The value that the fast solver climbs, as a function of the cascaded channel."""
+"""The value that gradient methods climb, as a function of the cascaded channel."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchsim.model._rates import signal_and_rest, squared
 from torchsim.problem._duality import uplink
-from torchsim.solvers.fast._state import SINR_FLOOR
+
+SINR_FLOOR = 1e-60
 
 
 class Utility(NamedTuple):

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchsim.model._geometry import Geometry
-from torchsim.studies._figures import RATE_LABEL, literal, new_figure, series_style, tidy
-from torchsim.studies._paper_sweeps import ARCHITECTURES
-from torchsim.studies._result_plots import draw_surfaces
-from torchsim.studies._sweep_data import PointData, SweepData, mean_and_interval
-from torchsim.studies._sweep_spec import Label
+from torchsim.plots._figures import RATE_LABEL, literal, new_figure, series_style, tidy
+from torchsim.plots._result_plots import draw_surfaces
+from torchsim.sweeps._paper_sweeps import ARCHITECTURES
+from torchsim.sweeps._sweep_data import PointData, SweepData, mean_and_interval
+from torchsim.sweeps._sweep_spec import Label
 
 _DASHES = ("-", "--", "-.", ":")
 _LEGEND_ROWS = 16

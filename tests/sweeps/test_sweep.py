@@ -15,8 +15,8 @@ import torchsim
 from torchsim import Sweep, sweep
 from torchsim.problem._result import Status
 from torchsim.solvers._protocol import unchanged
-from torchsim.studies._sweep_data import SweepData
-from torchsim.studies._sweep_plots import curves_figure
+from torchsim.sweeps._sweep_data import SweepData
+from torchsim.sweeps._sweep_plots import curves_figure
 
 FIXTURE = Path(__file__).parent / "format_1"
 TINY = {"layers": 2, "atoms": (3, 2), "antennas": 2, "users": 2, "max_iterations": 2}

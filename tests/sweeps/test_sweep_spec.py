@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchsim import FastSolver, Sweep
-from torchsim.studies._jobs import Job
-from torchsim.studies._sweep import resolve_sweeps
+from torchsim.sweeps._jobs import Job
+from torchsim.sweeps._sweep import resolve_sweeps
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "sweep.toml"
 

@@ -1,0 +1,1 @@
+"""The first-order analysis of what morphing gains."""

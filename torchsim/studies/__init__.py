@@ -1,1 +1,0 @@
-"""Sweeps, perturbation analysis and plots."""

@@ -1,0 +1,1 @@
+"""Sweeps: many solves on the same drops, resumable, with tables and curves."""
