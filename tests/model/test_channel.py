@@ -52,8 +52,13 @@ def test_more_drops_than_fit_in_memory_are_refused_at_once():
 
 
 def test_broadside_users_are_in_front():
+    """Moving the last layer forwards shortens the way to them, and a delay is exp(+j2πd)."""
+    geometry = ts.Geometry(atoms=(1, 1))
     channel = ts.sample_channels(50, broadside=True, scatterers=0)
-    assert (channel.azimuth.sin() * channel.zenith.sin() >= 0.5).all()
+    turn = (channel.response(geometry, [0.1]) / channel.response(geometry)).angle()
+    assert (turn / (2 * math.pi) <= -0.05).all()
+    scattered = ts.sample_channels(50, broadside=True)
+    assert (scattered.azimuth.sin() * scattered.zenith.sin() <= 0).all()
 
 
 @pytest.mark.parametrize(

@@ -43,8 +43,8 @@ def test_the_pattern_is_the_power_received_over_a_unit_path(result):
 def test_users_are_marked_in_the_direction_of_their_strongest_path():
     folded = Channel.from_paths([[0.1, 1.0]], [[0.0, 0.3]], [[1.0, -0.5]])
     np.testing.assert_allclose(user_directions(Problem(GEOMETRY, folded)), [[0.3 - np.pi], [0.5]])
-    matrix = Channel.from_matrix(Channel.from_paths([[1.0]], [[1.2]], [[1.0]]).response(GEOMETRY))
-    np.testing.assert_allclose(user_directions(Problem(GEOMETRY, matrix)), [[1.2], [1]], atol=0.04)
+    matrix = Channel.from_matrix(Channel.from_paths([[1.0]], [[-1.2]], [[1.0]]).response(GEOMETRY))
+    np.testing.assert_allclose(user_directions(Problem(GEOMETRY, matrix)), [[-1.2], [1]], atol=0.04)
 
 
 def test_a_line_of_atoms_and_a_matrix_channel_can_be_drawn(tmp_path):

@@ -49,7 +49,7 @@ def sample_channels(
     Drop `i` depends on `seed` and `i` alone; `first_drop` is the first `i` returned.
 
     The paper's angles place users near the z axis. With `broadside=True` both angles are measured
-    from the surface's normal instead, which places them in front.
+    from the surface's normal instead, which places the users in front, at y > 0.
 
     Example:
         >>> sample_channels(10, users=2, seed=1)
@@ -71,7 +71,7 @@ def sample_channels(
     loss = 10 ** (-check.number("scatter_loss_db", scatter_loss_db) / 20)
     exponent = check.number("path_loss_exponent", path_loss_exponent, at_least=0)
     wavelength = SPEED_OF_LIGHT / check.number("frequency_hz", frequency_hz, above=0)
-    turn = math.pi / 2 if check.flag("broadside", broadside) else 0.0
+    broadside = check.flag("broadside", broadside)
 
     needed, free = (
         _BYTES_PER_PATH * drops * users * (1 + scatterers),
@@ -95,4 +95,7 @@ def sample_channels(
     amplitude = wavelength / (4 * math.pi) * distance ** (-exponent / 2)
     amplitude[..., 1:] *= loss
     gain = amplitude * np.exp(2j * math.pi * own[..., 3:])
-    return Channel.from_paths(gain, azimuth + turn, zenith + turn)
+    if broadside:
+        # A path's angles describe the reverse of its direction of departure: see docs/model.md.
+        azimuth, zenith = azimuth - math.pi / 2, math.pi / 2 - zenith
+    return Channel.from_paths(gain, azimuth, zenith)

@@ -45,7 +45,7 @@ def user_directions(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     values = channel.values[0]
     if channel.azimuth is None or channel.zenith is None:
         flat = values.real.new_zeros(values.shape[1])
-        fit = _towards_grid(problem, flat, values.conj()) * (AZIMUTHS >= 0)
+        fit = _towards_grid(problem, flat, values.conj()) * (AZIMUTHS <= 0)
         rows, columns = np.unravel_index(fit.reshape(len(fit), -1).argmax(1), fit.shape[1:])
         return AZIMUTHS[columns], ZENITHS[rows]
     strongest = values.abs().argmax(1, keepdim=True)
