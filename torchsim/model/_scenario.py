@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-import psutil
 
 from torchsim import _checks as check
+from torchsim._free_memory import free_bytes
 from torchsim.model._channel import Channel
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -73,10 +73,7 @@ def sample_channels(
     wavelength = SPEED_OF_LIGHT / check.number("frequency_hz", frequency_hz, above=0)
     broadside = check.flag("broadside", broadside)
 
-    needed, free = (
-        _BYTES_PER_PATH * drops * users * (1 + scatterers),
-        psutil.virtual_memory().available,
-    )
+    needed, free = _BYTES_PER_PATH * drops * users * (1 + scatterers), free_bytes()
     if needed > free:
         raise MemoryError(
             f"drops: {drops} of {users} users need about {needed / 1e9:.3g} GB and "

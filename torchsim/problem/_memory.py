@@ -1,8 +1,8 @@
 """How much memory a request needs, and cutting it into chunks of drops."""
 
-import psutil
 import torch
 
+from torchsim._free_memory import free_bytes
 from torchsim.model._channel import Channel
 from torchsim.model._gaps import FFT_MIN_ATOMS
 from torchsim.model._limits import ShapeLimits
@@ -44,7 +44,7 @@ def drop_slices(drops: int, bytes_per_drop: int, room: float = CHUNK_BYTES) -> l
 def available_bytes(device: torch.device) -> int:
     if device.type == "cuda":
         return torch.cuda.mem_get_info(device)[0]
-    return psutil.virtual_memory().available
+    return free_bytes()
 
 
 def require_memory(
