@@ -28,7 +28,13 @@ for array in (power, phase, aod_az, aod_el):
 
 picks = rng.choice(len(power), size=(3, 2), replace=False)  # 3 drops of 2 users
 deepmimo = torchsim.channel_from_deepmimo(
-    power[picks], phase[picks], aod_az[picks], aod_el[picks], rotation=(0, 0, 90)
+    power[picks],
+    phase[picks],
+    aod_az[picks],
+    aod_el[picks],
+    rotation=(0, 0, 90),
+    geometry=geometry,
+    origin="corner",
 )
 report("DeepMIMO", deepmimo)
 

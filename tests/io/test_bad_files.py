@@ -12,7 +12,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsim import load_channel
+from torchsim import load_channel, load_result
 
 H = np.arange(35.0).reshape(5, 7) * 1j
 HUGE = (60_000, 60_000)
@@ -147,10 +147,24 @@ def test_what_is_no_channel_file(tmp_path):
         load_channel(tmp_path / "absent.mat")
     with pytest.raises(IsADirectoryError, match="got a folder"):
         load_channel(tmp_path)
-    for name, message in (("a.xlsx", "ending in .mat, .npy"), ("a.mat", "save -v7")):
-        (tmp_path / name).write_text("# Created by Octave 9\n")
+    for name, content, message in (
+        ("a.xlsx", "1", "ending in .mat, .npy"),
+        ("a.mat", "# Created by Octave 9", "save -v7"),
+        ("a.npz", "\n\n<!DOCTYPE html>", "a web page"),
+    ):
+        (tmp_path / name).write_text(content)
         with pytest.raises(ValueError, match=message):
             load_channel(tmp_path / name)
     np.save(tmp_path / "a.npy", [[1, np.nan]])
     with pytest.raises(ValueError, match=r"a.npy: .*finite.*\[0, 0, 1\]"):
         load_channel(tmp_path / "a.npy")
+
+
+@pytest.mark.parametrize("name", ["a.mat", "a.npz", "a.csv"])
+def test_a_git_lfs_pointer_is_named(tmp_path, name):
+    (tmp_path / name).write_text(
+        "version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n"
+    )
+    for load in (load_channel, load_result):
+        with pytest.raises(ValueError, match=r"Git LFS pointer.*git lfs pull"):
+            load(tmp_path / name)

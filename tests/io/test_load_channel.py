@@ -1,4 +1,6 @@
 import itertools
+import struct
+import sys
 
 import h5py
 import numpy as np
@@ -51,6 +53,9 @@ def write(folder, kind, **variables):
         with h5py.File(path, "w", userblock_size=512) as file:
             for name, value in variables.items():
                 put_hdf5(file, name, value)
+    elif kind == "h5":
+        with h5py.File(path, "w") as file:
+            file.update(variables)
     elif kind.startswith("mat"):
         scipy.io.savemat(path, variables, do_compression=kind == "mat-7")
     elif kind == "npy":
@@ -63,7 +68,7 @@ def write(folder, kind, **variables):
 
 
 MATLAB = ["mat-5", "mat-7", "mat-7.3"]
-NAMED = [*MATLAB, "npz", "pt"]
+NAMED = [*MATLAB, "npz", "pt", "h5"]
 
 
 @given(
@@ -132,6 +137,11 @@ def test_geometry_and_users_settle_any_order(tmp_path, order):
         ((2, 12), {"users": 3}, "expected 3 users"),
         ((2, 2, 2, 12), {}, "at most 3 axes"),
         ((2, 2, 12), {"axes": "kn"}, "at most 2 axes"),
+        ((4, 1, 1, 12, 20, 1), {"geometry": GEOMETRY, "users": 4}, "may hold paths"),
+        ((4, 1, 1, 1, 12, 1), {"geometry": GEOMETRY}, "may hold paths"),
+        ((3, 1, 12, 20), {"geometry": GEOMETRY}, "subcarriers"),
+        ((3, 12, 2), {"axes": "knc"}, "expected real numbers"),
+        ((2, 24), {"geometry": GEOMETRY}, "side by side"),
         ((2, 12), {"axes": "kk"}, "axes: expected an order"),
     ],
 )
@@ -243,3 +253,115 @@ def test_real_torch_file_and_path_list(cases):
     assert load_channel(path, axes="nk").matrix[0].equal(torch.load(path, weights_only=True).T)
     drops = cases / "paper_drops.npz"
     np.testing.assert_array_equal(load_channel(drops).gain, np.load(drops)["gain"])
+
+
+@pytest.mark.parametrize("kind", NAMED)
+@pytest.mark.parametrize(
+    "names", ["H_real H_imag", "Hre Him", "real_H imag_H", "HReal HImaginary", "real imag"]
+)
+def test_parts_named_as_a_pair_are_one_array(tmp_path, kind, names):
+    h, (real, imag) = numbers(3, 12), names.split()
+    path = write(tmp_path, kind, **{real: h.real, imag: h.imag})
+    np.testing.assert_array_equal(load_channel(path).matrix[0], h)
+    np.testing.assert_array_equal(load_channel(path, real).matrix[0], h.real)
+
+
+def test_parts_in_a_struct_and_in_a_path_list(tmp_path):
+    h, parts = numbers(3, 12), path_parts()
+    path = write(tmp_path, "mat-7", H={"re": h.real, "im": h.imag}, other=h)
+    np.testing.assert_array_equal(load_channel(path, "H").matrix[0], h)
+    gain = parts.pop("gain")
+    path = write(tmp_path, "npz", gain_re=gain.real, gain_im=gain.imag, **parts)
+    np.testing.assert_array_equal(load_channel(path).gain, gain)
+    path = write(tmp_path, "npz", gain=np.stack([gain.real, gain.imag], -1), **parts)
+    np.testing.assert_array_equal(load_channel(path, axes="bkic").gain, gain)
+
+
+@pytest.mark.parametrize(
+    ("shape", "axes"), [((3, 12), "knc"), ((10, 12), "kcn"), ((5, 3, 12), "cbkn"), ((12,), "nc")]
+)
+def test_an_axis_of_parts_is_asked_for_and_joined(tmp_path, shape, axes):
+    h = numbers(*shape)
+    path = write(tmp_path, "pt", H=np.stack([h.real, h.imag], axes.index("c")))
+    with pytest.raises(ValueError, match=f"real and imaginary parts.*{axes!r}"):
+        load_channel(path, geometry=GEOMETRY)
+    np.testing.assert_array_equal(load_channel(path, axes=axes).matrix.reshape(shape), h)
+
+
+def test_a_real_channel_of_two_users_loads_when_that_is_said(tmp_path):
+    h = numbers(10, 2, 12).real
+    for options in ({"axes": "bkn"}, {"geometry": GEOMETRY, "users": 2}):
+        np.testing.assert_array_equal(
+            load_channel(write(tmp_path, "npy", H=h), **options).matrix, h
+        )
+
+
+def struct_array(**fields):
+    rows = list(zip(*fields.values(), strict=True))
+    array = np.empty((1, len(rows)), [(name, object) for name in fields])
+    for index, row in enumerate(rows):
+        array[0, index] = row
+    return array
+
+
+def test_one_field_of_a_struct_array(tmp_path):
+    h = numbers(2, 3, 12)
+    users = [struct_array(h=drop, name=["a", "b", "c"]) for drop in h]
+    path = write(tmp_path, "mat-7", user=users[0], drop=struct_array(user=users))
+    np.testing.assert_array_equal(load_channel(path, "user.h").matrix, h[:1])
+    np.testing.assert_array_equal(load_channel(path, "user{2}.h").matrix, h[:1, 1:2])
+    np.testing.assert_array_equal(load_channel(path, "drop.user.h", "bkn").matrix, h)
+    parts = {name: part[0] for name, part in path_parts().items()}
+    channel = load_channel(write(tmp_path, "mat-7", user=struct_array(**parts)))
+    np.testing.assert_array_equal(channel.gain[0], parts["gain"])
+
+
+def test_hdf5_groups_and_compound_numbers(tmp_path):
+    h = numbers(3, 12)
+    path = write(tmp_path, "h5", **{"run/H": np.rec.fromarrays([h.real, h.imag], names="re,im")})
+    for variable in (None, "run.H", "/run/H"):
+        np.testing.assert_array_equal(load_channel(path, variable).matrix[0], h)
+
+
+def test_a_library_that_cannot_be_imported_is_not_a_damaged_file(tmp_path, monkeypatch):
+    path = write(tmp_path, "mat-7.3", H=numbers(2, 3))
+    (tmp_path / "h5py.py").write_text("raise ValueError('numpy.dtype size changed')")
+    monkeypatch.syspath_prepend(tmp_path)
+    for module in ("h5py", "torchsim.io._hdf5"):
+        monkeypatch.delitem(sys.modules, module, raising=False)
+    with pytest.raises(ImportError, match=r"needs h5py.*size changed"):
+        load_channel(path)
+
+
+def matlab_object():
+    """A string, table or datetime: the opaque class, which has no shape."""
+
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    names = b"".join(element(1, word) for word in (b"note", b"MCOS", b"string"))
+    return element(14, element(6, struct.pack("<II", 17, 0)) + names + element(14, b""))
+
+
+@pytest.mark.parametrize("kind", ["mat-5", "mat-7"])
+def test_matlab_objects_and_flags_beside_the_channel_are_skipped(tmp_path, kind):
+    h = numbers(2, 12)
+    path = write(tmp_path, kind, H=h, mask=np.ones((2, 12), bool), title="a channel")
+    content = path.read_bytes()
+    path.write_bytes(content[:128] + matlab_object() + content[128:] + matlab_object())
+    np.testing.assert_array_equal(load_channel(path).matrix[0], h)
+
+
+def test_matlab_version_4(tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"H": numbers(2, 12), "title": "text"}, format="4")
+    np.testing.assert_array_equal(load_channel(tmp_path / "a.mat").matrix[0], numbers(2, 12))
+
+
+def test_real_matlab_file_with_strings(cases, tmp_path):
+    h, strings = numbers(2, 12), cases / "files" / "matio_string_v7.mat"
+    path = write(tmp_path, "mat-7", H=h)
+    path.write_bytes(strings.read_bytes() + path.read_bytes()[128:])
+    for variable in (None, "H"):
+        np.testing.assert_array_equal(load_channel(path, variable).matrix[0], h)
+    with pytest.raises(ValueError, match="got none"):
+        load_channel(strings)

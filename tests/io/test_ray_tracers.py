@@ -1,5 +1,7 @@
+import re
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import plain
@@ -9,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
+import torchsim
 from torchsim import Geometry, channel_from_deepmimo, channel_from_rays
 
 GEOMETRY = Geometry(layers=1, atoms=(3, 2), antennas=1)
@@ -78,3 +81,49 @@ def test_the_example_runs_and_sionnas_rays_and_matrix_agree(capsys):
     np.testing.assert_allclose(from_rays, example["sionna_matrix"].matrix, rtol=1e-9)
     rates = [float(line.split()[-2]) for line in capsys.readouterr().out.splitlines()]
     assert len(rates) == 3 and min(rates) > 1
+
+
+def test_a_user_whose_rays_all_leave_backwards_is_named():
+    with pytest.warns(UserWarning, match="1 user.*user 1 in drop 0") as caught:
+        channel_from_rays([[1, 1], [1, 1], [0, 0]], [[0, 3], [3, -3], [3, 3]], [[1.5] * 2] * 3)
+    assert caught[0].filename == __file__
+
+
+def documented(function, **names):
+    page = (Path(__file__).parents[2] / "docs" / "files.md").read_text(encoding="utf-8")
+    (block,) = [text for text in re.findall(r"```python\n(.*?)```", page, re.S) if function in text]
+    names["torchsim"] = torchsim
+    exec(block, names)
+    return names["channel"]
+
+
+def assert_same_channel(found, expected):
+    errors = np.linalg.norm(found[0].numpy() - expected, axis=1) / np.linalg.norm(expected, axis=1)
+    assert errors.max() < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("atoms", "name"), [((6, 6), "flat_6x6"), ((4, 3), "flat_4x3"), ((6, 6), "moved")]
+)
+def test_the_documented_call_gives_sionnas_own_array_channel(cases, atoms, name):
+    case, geometry = np.load(cases / "sionna_street.npz"), Geometry(atoms=atoms)
+    angles = {key: torch.tensor(case[key]) for key in ("phi_t", "theta_t")}
+    paths = SimpleNamespace(cir=lambda **_: (case["a"], None), **angles)
+    channel = documented(
+        "channel_from_rays", paths=paths, orientation=case["orientation"], geometry=geometry
+    )
+
+    def in_our_order(values):
+        grid = values.reshape(-1, *atoms)[:, ::-1, ::-1]
+        return grid.transpose(0, 2, 1).reshape(len(grid), -1)
+
+    heights = in_our_order(case["positions_moved"][:, 0]) if name == "moved" else None
+    assert_same_channel(channel.response(geometry, heights), in_our_order(case[f"h_{name}"]).conj())
+
+
+def test_the_documented_call_gives_deepmimos_own_array_channel(cases):
+    case, geometry = np.load(cases / "deepmimo_street.npz"), Geometry()
+    names = {"picks": [[0, 1, 2, 3]], "rotation": case["rotation"], "geometry": geometry}
+    channel = documented("channel_from_deepmimo", dataset=SimpleNamespace(**case), **names)
+    expected = case["h"].reshape(-1, 6, 6)[:, :, ::-1].reshape(-1, 36).conj()
+    assert_same_channel(channel.response(geometry), expected)

@@ -1,4 +1,7 @@
-"""Which axis of a stored array is which: b (drops), k (users), and n (atoms) or i (paths)."""
+"""Which axis of a stored array is which: b (drops), k (users), and n (atoms) or i (paths).
+
+A real array may have one more, c: the real and the imaginary part of each complex number.
+"""
 
 import itertools
 
@@ -11,14 +14,24 @@ from torchsim.model._geometry import Geometry
 
 Shape = tuple[int, ...]
 _USUAL_ORDERS = ("bkn", "knb", "nkb")
+_PARTS_HINT = "in axes (--axes), c stands for an axis of real and imaginary parts"
+_SIONNA_PATH_AXIS = 4  # of [rx, rx antennas, tx, tx antennas, paths, times]
 
 
 def checked_axes(axes: object) -> str | None:
     if axes is None:
         return None
     letters = axes.lower() if isinstance(axes, str) else ""
-    if "".join(sorted(letters.replace("i", "n"))) not in ("bkn", "kn", "bn", "n"):
-        what = "an order of b (drops), k (users) and n (atoms) or i (paths), such as 'knb'"
+    if "".join(sorted(letters.replace("i", "n").replace("c", "", 1))) not in (
+        "bkn",
+        "kn",
+        "bn",
+        "n",
+    ):
+        what = (
+            "an order of b (drops), k (users), n (atoms) or i (paths), and perhaps c (real and "
+            "imaginary part), such as 'knb'"
+        )
         raise check.expected("axes", what, axes)
     return letters.replace("i", "n")
 
@@ -27,14 +40,59 @@ def _with_rank(name: str, shape: Shape, rank: int) -> Shape:
     """Axes of length one come and go: MATLAB drops the last, and ray tracers add many."""
     if len(shape) > rank:
         if len(long_axes(shape)) > rank:
-            raise Refusal(f"{name}: expected at most {rank} axes longer than 1, got {list(shape)}")
+            raise Refusal(
+                f"{name}: expected at most {rank} axes longer than 1, got {list(shape)}"
+                + f"; {_PARTS_HINT}" * (2 in shape)
+            )
         shape = long_axes(shape)
     return shape + (1,) * (rank - len(shape))
 
 
-def default_order(shape: Shape) -> str:
+def default_order(name: str, shape: Shape) -> str:
+    if len(shape) > 3 and len(long_axes(shape)) == 3:
+        raise _too_many_axes(name, shape)
     rank = len(shape) if len(shape) <= 3 else len(long_axes(shape))
     return "bkn"[-min(max(rank, 1), 3) :]
+
+
+def _too_many_axes(name: str, shape: Shape) -> Refusal:
+    return Refusal(
+        f"{name} has shape {list(shape)}, and an axis may hold paths, subcarriers or times. Sum "
+        "over the paths of a ray tracer's array, or use channel_from_rays. If the axes longer than "
+        "1 are b (drops), k (users) and n (atoms), give their order with axes (--axes)"
+    )
+
+
+def with_parts_joined(name: str, values: np.ndarray, order: str) -> tuple[np.ndarray, str]:
+    """The complex array and its order, if `order` has an axis c."""
+    if "c" not in order:
+        return values, order
+    sizes = sizes_of(name, values.shape, order)
+    if np.iscomplexobj(values) or sizes["c"] != 2:
+        raise Refusal(
+            f"{name}: expected real numbers and a length of 2 along c in {order!r}, got "
+            f"{values.dtype} of shape {list(values.shape)}"
+        )
+    real, imag = np.moveaxis(values.reshape([sizes[axis] for axis in order]), order.index("c"), 0)
+    return real + 1j * imag, order.replace("c", "")
+
+
+def refuse_unnamed_parts(
+    name: str, values: np.ndarray, atoms: int | None, users: int | None
+) -> None:
+    """A real array with a spare axis of length 2 is probably complex."""
+    shape = values.shape
+    spare = shape.count(2) - (users == 2) - (atoms == 2)
+    is_transposed_vector = len(shape) == 2 and shape[0] == atoms and shape[1] == 2
+    if np.isrealobj(values) and spare > 0 and (len(shape) > 2 or is_transposed_vector):
+        sizes = shape if len(shape) <= 4 else long_axes(shape)
+        at = len(sizes) - 1 - sizes[::-1].index(2)
+        rest = "bkn"[-max(len(sizes) - 1, 1) :]
+        raise Refusal(
+            f"{name} is real with shape {list(shape)}, so the axis of length 2 may hold real and "
+            f"imaginary parts. Give axes (--axes): with c for that axis, such as "
+            f"{rest[:at] + 'c' + rest[at:]!r}, or without c if the channel is real"
+        )
 
 
 def sizes_of(name: str, shape: Shape, order: str) -> dict[str, int]:
@@ -62,14 +120,17 @@ def matrix_order(
     name: str, shape: Shape, axes: str | None, geometry: Geometry | None, users: int | None
 ) -> str:
     """The order of a channel matrix: as given, by default, or the one that the geometry leaves."""
-    order = axes or default_order(shape)
+    if axes is None and len(shape) > _SIONNA_PATH_AXIS and shape[_SIONNA_PATH_AXIS] > 1:
+        raise _too_many_axes(name, shape)
+    order = axes or default_order(name, shape)
     atoms = None if geometry is None else geometry.atoms_per_layer
     found = f"{name} has shape {list(shape)}"
     readings = _readings(name, shape, order, n=atoms)
     if not readings:
+        side_by_side = ", or join its real and imaginary parts if they lie side by side"
         raise Refusal(
             f"{found}, and no axis has the geometry's {atoms} atoms per layer; "
-            "set atoms (--atoms) to match the file"
+            "set atoms (--atoms) to match the file" + side_by_side * (2 * (atoms or 0) in shape)
         )
     if axes is None and len(order) == 3:
         return _only_reading(name, shape, geometry, users)

@@ -10,16 +10,17 @@ from collections.abc import Callable, Iterator
 from torchsim.io._guards import Refusal
 
 Row = tuple[int, list[str]]  # the line number and the cells
+Table = tuple[Row, Iterator[Row]]  # the header and the rows under it
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_HEADER_WITHIN = 100  # lines from the top
+HEADER_WITHIN = 100  # lines from the top
 _HEADER_SPAN = 12  # lines, as quoted titles can hold line breaks
 _COMMENT = re.compile(r"^[#%]( |$)")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN_NUMBER = re.compile(r"[-+0-9.ej]+")
 
 
-def _rows(lines: list[str], separator: str, first_line: int) -> Iterator[Row]:
+def split_rows(lines: list[str], separator: str, first_line: int) -> Iterator[Row]:
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     line = first_line
     for cells in reader:
@@ -49,22 +50,20 @@ def _from_header(lines: list[str]) -> list[str]:
     return [_COMMENT.sub("", lines[0]), *lines[1:]]
 
 
-def find_table(text: str, known_columns: Callable[[list[str]], int]) -> tuple[Row, Iterator[Row]]:
+def find_table(text: str, known_columns: Callable[[list[str]], int]) -> Table | None:
     """The header, which is the early line with the most known columns, and the rows under it."""
     lines = io.StringIO(text, newline=None).readlines()
     most, start, separator = 0, 0, ""
-    for trial, index in itertools.product(_SEPARATORS, range(min(len(lines), _HEADER_WITHIN))):
+    for trial, index in itertools.product(_SEPARATORS, range(min(len(lines), HEADER_WITHIN))):
         # Each line is tried on its own, so that a stray quote in a title hides nothing.
-        _, cells = next(_rows(_from_header(lines[index : index + _HEADER_SPAN]), trial, 0), (0, []))
+        _, cells = next(
+            split_rows(_from_header(lines[index : index + _HEADER_SPAN]), trial, 0), (0, [])
+        )
         if (count := known_columns(cells)) > most:
             most, start, separator = count, index, trial
     if most < 2:
-        first = text.strip().partition("\n")[0].strip()[:60]
-        raise Refusal(
-            "expected a header such as 'drop,user,gain,azimuth_rad,zenith_rad', got none; "
-            f"the file begins {first!r}"
-        )
-    rows = _rows(_from_header(lines[start:]), separator, start + 1)
+        return None
+    rows = split_rows(_from_header(lines[start:]), separator, start + 1)
     header = next(rows)
     return header, _data_rows(rows, header[1], separator)
 

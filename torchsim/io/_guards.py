@@ -1,10 +1,12 @@
 """What every reader checks: the file, its size, and the sizes that its headers claim."""
 
+import importlib
 import math
 import zipfile
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from types import ModuleType
 
 from torchsim._files import PathLike
 
@@ -13,6 +15,13 @@ MAX_CSV_BYTES = 32 * 2**20
 MAX_VALUES = 2**25  # 512 MiB in complex128
 MAX_ENTRIES = 100_000  # variables, fields and cell items in one file
 MAX_DEPTH = 16  # of cells and structs within each other
+
+# How files begin that people take for the data.
+_STAND_INS = {
+    b"version https://git-lfs": "a Git LFS pointer; fetch the file itself with `git lfs pull`",
+    b"<!doctype html": "a web page; download the raw file instead",
+    b"# created by octave": "Octave's text format; use save -v7",
+}
 
 
 class Refusal(ValueError):
@@ -36,7 +45,27 @@ def existing_file(path: PathLike) -> Path:
         raise FileNotFoundError(f"{path}: no such file")
     if path.stat().st_size == 0:
         raise ValueError(f"{path}: the file is empty")
+    start = first_bytes(path).lstrip().lower()
+    for mark, what in _STAND_INS.items():
+        if start.startswith(mark):
+            raise ValueError(f"{path}: expected a data file, got {what}")
     return path
+
+
+def first_bytes(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(1024)
+
+
+def reader_module(name: str, library: str) -> ModuleType:
+    """A reader whose `library` is slow to import. If that fails, the file is not to blame."""
+    try:
+        return importlib.import_module(f"torchsim.io.{name}")
+    except (ImportError, ValueError) as error:  # ValueError: it was built for another NumPy
+        raise ImportError(
+            f"reading this file needs {library}, which cannot be imported ({error}); "
+            f"run pip install --upgrade {library}"
+        ) from error
 
 
 def check_bytes(what: str, size: int, limit: int) -> None:
@@ -66,7 +95,7 @@ def reading(path: Path) -> Iterator[None]:
         yield
     except Refusal as error:
         raise ValueError(f"{path}: {error}") from None
-    except (PermissionError, MemoryError):
+    except (PermissionError, MemoryError, ImportError):
         raise
     except Exception as error:  # the libraries' parsers raise a dozen kinds on a damaged file
         detail = str(error).partition("\n")[0][:120] or type(error).__name__

@@ -9,19 +9,30 @@ import numpy as np
 
 from torchsim import _checks as check
 from torchsim._files import PathLike
+from torchsim._text import decoded
 from torchsim.io import _guards as guard
-from torchsim.io._axes import arranged, checked_axes, default_order, matrix_order
+from torchsim.io._axes import (
+    arranged,
+    checked_axes,
+    default_order,
+    matrix_order,
+    refuse_unnamed_parts,
+    with_parts_joined,
+)
 from torchsim.io._guards import Refusal
 from torchsim.io._path_csv import read_path_csv
 from torchsim.io._path_lists import conjugated, without_padding
 from torchsim.io._python_files import open_numpy, open_torch
 from torchsim.io._result_format import MATRIX_KEY, PATH_KEYS, VERSION_KEY
 from torchsim.io._stored import Node, Stored, by_name, long_axes
+from torchsim.io._text_matrix import read_text_matrix
 from torchsim.model._channel import Channel
 from torchsim.model._geometry import Geometry
 
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-_SUFFIXES = (".mat", ".npy", ".npz", ".pt", ".pth", *_TEXT_SUFFIXES)
+_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+_HDF5_SUFFIXES = (".h5", ".hdf5")
+_SUFFIXES = (".mat", ".npy", ".npz", ".pt", ".pth", *_HDF5_SUFFIXES, *_TEXT_SUFFIXES)
+_HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _VARIABLES_SHOWN = 20
 
 Arrays = dict[str, Stored]
@@ -36,19 +47,26 @@ def load_channel(
     geometry: Geometry | None = None,
     users: int | None = None,
 ) -> Channel:
-    """Read a channel from `.mat`, `.npy`, `.npz`, `.pt`, or a `.csv` with one row per path.
+    """Read a channel from `.mat`, `.npy`, `.npz`, `.pt`, `.h5` or a text file.
 
     A file with `gain`, `azimuth` and `zenith` is a path list, which lets the last layer morph.
-    Any other holds a matrix.
+    Any other holds a matrix. Amplitudes are linear and include the path loss. Arrays named like
+    `H_real` and `H_imag` are read as one complex array, `H`.
 
     Args:
+        path: the file.
         variable: which array, if there are several: `"H"`, a field `"data.H"`, a cell item
-            `"H{2}"`, or the struct that holds a path list.
+            `"H{2}"`, one field of a struct array `"user.h"`, or the struct that holds a path list.
         axes: the file's order of b (drops), k (users) and n (atoms) or i (paths), such as
-            `"knb"`. The defaults are `"kn"` for a 2-D matrix and `"bki"` for a path list. A 3-D
-            matrix needs it unless `geometry` and `users` leave one reading.
-        conjugate: conjugate the channel, for files from code written with hᴴ.
-        geometry, users: what the file must fit.
+            `"knb"`, with c for an axis of real and imaginary parts. The defaults are `"kn"` for a
+            2-D matrix and `"bki"` for a path list. A 3-D matrix needs it unless `geometry` and
+            `users` leave one reading.
+        conjugate: conjugate the channel, for files from code written with $h^H$.
+        geometry: the stack whose number of atoms a matrix must have.
+        users: how many users the file must have.
+
+    Returns:
+        The channel, on the CPU.
     """
     order = checked_axes(axes)
     conjugate = check.flag("conjugate", conjugate)
@@ -58,15 +76,15 @@ def load_channel(
         check.instance("geometry", geometry, Geometry)
     users = None if users is None else check.integer("users", users)
     file = guard.existing_file(path)
-    is_text = guard.checked_suffix(file, _SUFFIXES) in _TEXT_SUFFIXES
+    is_text = _is_text(file, guard.checked_suffix(file, _SUFFIXES))
     with guard.reading(file):
         limit = guard.MAX_CSV_BYTES if is_text else guard.MAX_FILE_BYTES
         guard.check_bytes("the file", file.stat().st_size, limit)
         if is_text:
-            if variable is not None or axes is not None:
-                raise Refusal("variable and axes do not apply to a CSV, whose header names both")
-            channel = read_path_csv(file)
+            channel = _from_text(decoded(file.read_bytes()), variable, order, geometry, users)
         else:
+            if variable is not None and file.suffix.lower() in _HDF5_SUFFIXES:
+                variable = variable.strip("/").replace("/", ".")
             with _opened(file, variable) as root:
                 channel = _from_arrays(by_name(root), variable, order, geometry, users)
         if users not in (None, channel.users):
@@ -74,13 +92,34 @@ def load_channel(
     return conjugated(channel) if conjugate else channel
 
 
-def _opened(file: Path, variable: str | None) -> AbstractContextManager[Node]:
-    suffix = file.suffix.lower()
-    if suffix == ".mat":
-        from torchsim.io._matlab import open_matlab  # SciPy and h5py are slow to import
+def _is_text(file: Path, suffix: str) -> bool:
+    """MATLAB's `save -ascii` writes text under any name, `.mat` included."""
+    numbers_only = re.fullmatch(rb"[-+.\deE\s]+", guard.first_bytes(file)) is not None
+    return suffix in _TEXT_SUFFIXES or (suffix == ".mat" and numbers_only)
 
-        return open_matlab(file, variable and re.split(r"[.{]", variable)[0])
+
+def _opened(file: Path, variable: str | None) -> AbstractContextManager[Node]:
+    suffix, start = file.suffix.lower(), guard.first_bytes(file)
+    wanted = variable and re.split(r"[.{]", variable)[0]
+    if suffix in _HDF5_SUFFIXES or (suffix == ".mat" and _HDF5_MARK in (start[:8], start[512:520])):
+        column_major = suffix == ".mat" or start.startswith(b"MATLAB")
+        return guard.reader_module("_hdf5", "h5py").open_hdf5(file, wanted, column_major)
+    if suffix == ".mat":
+        return guard.reader_module("_matlab", "scipy").open_matlab(file, wanted)
     return open_torch(file) if suffix in (".pt", ".pth") else open_numpy(file)
+
+
+def _from_text(
+    text: str, variable: str | None, axes: str | None, geometry: Geometry | None, users: int | None
+) -> Channel:
+    if (channel := read_path_csv(text)) is not None:
+        if variable is not None or axes is not None:
+            raise Refusal("variable and axes do not apply to a CSV whose header names both")
+        return channel
+    if variable is not None:
+        raise Refusal("variable does not apply to a text file, which holds one matrix")
+    values = read_text_matrix(text, is_matrix=axes is not None)
+    return _matrix("the matrix", values, axes, geometry, users)
 
 
 def _from_arrays(
@@ -96,8 +135,17 @@ def _from_arrays(
         variable, axes = MATRIX_KEY, axes or "bkn"
     name = _matrix_name(arrays, variable, geometry)
     guard.check_values(name, arrays[name].shape)
-    order = matrix_order(name, arrays[name].shape, axes, geometry, users)
-    values = arrays[name].read()
+    return _matrix(name, arrays[name].read(), axes, geometry, users)
+
+
+def _matrix(
+    name: str, values: np.ndarray, axes: str | None, geometry: Geometry | None, users: int | None
+) -> Channel:
+    if axes is None:
+        refuse_unnamed_parts(name, values, geometry.atoms_per_layer if geometry else None, users)
+    else:
+        values, axes = with_parts_joined(name, values, axes)
+    order = matrix_order(name, values.shape, axes, geometry, users)
     with guard.as_refusal():
         return Channel.from_matrix(arranged(name, values, order))
 
@@ -113,6 +161,9 @@ def _path_list_names(arrays: Arrays, variable: str | None) -> list[str] | None:
         if (twin := groups.setdefault(holder, {}).setdefault(part, name)) != name:
             raise Refusal(f"expected one array for {part}, got {twin} and {name}")
     whole = {holder: parts for holder, parts in groups.items() if len(parts) == len(PATH_KEYS)}
+    whole = {
+        key: parts for key, parts in whole.items() if not arrays[parts["gain"]].is_part
+    } or whole
     if len(whole) > 1:
         holders = ", ".join(list(whole)[:_VARIABLES_SHOWN])
         raise Refusal(f"several path lists; choose with variable (--variable): {holders}")
@@ -131,7 +182,10 @@ def _path_list(arrays: Arrays, names: list[str], axes: str | None) -> Channel:
     parts = {}
     for name in names:
         guard.check_values(name, arrays[name].shape)
-        values = arranged(name, arrays[name].read(), axes or default_order(arrays[name].shape))
+        values, order = arrays[name].read(), axes or default_order(name, arrays[name].shape)
+        if name == names[0]:  # only the gain is complex
+            values, order = with_parts_joined(name, values, order)
+        values = arranged(name, values, order.replace("c", ""))
         in_degrees = name.lower().endswith("_deg") and not np.iscomplexobj(values)
         parts[name] = np.deg2rad(values) if in_degrees else values
     with guard.as_refusal():
@@ -139,15 +193,15 @@ def _path_list(arrays: Arrays, names: list[str], axes: str | None) -> Channel:
 
 
 def _listing(arrays: Arrays) -> str:
-    shown = [f"{name} {list(item.shape)}" for name, item in arrays.items() if not item.in_stack]
+    shown = [f"{name} {list(item.shape)}" for name, item in arrays.items() if not item.is_part]
     return ", ".join(shown[:_VARIABLES_SHOWN]) + ", ..." * (len(shown) > _VARIABLES_SHOWN)
 
 
 def _matrix_name(arrays: Arrays, variable: str | None, geometry: Geometry | None) -> str:
     if not arrays:
         raise Refusal(
-            "expected a dense numeric array, got none; text, sparse MATLAB matrices and pickled "
-            "objects are not read"
+            "expected a dense numeric array, got none; text, MATLAB's tables and sparse "
+            "matrices, and pickled objects are not read"
         )
     if variable is not None:
         if variable not in arrays:
@@ -156,7 +210,7 @@ def _matrix_name(arrays: Arrays, variable: str | None, geometry: Geometry | None
                 + check.suggestion(variable, arrays)
             )
         return variable
-    whole = {name: item for name, item in arrays.items() if not item.in_stack}
+    whole = {name: item for name, item in arrays.items() if not item.is_part}
     candidates = {name: item for name, item in whole.items() if math.prod(item.shape) > 1} or whole
     fitting = [
         name

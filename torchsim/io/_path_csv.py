@@ -5,11 +5,9 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
-from torchsim._text import decoded
 from torchsim.io._csv_text import NumberReader, find_table, parsed
 from torchsim.io._guards import Refusal, as_refusal, check_values
 from torchsim.model._channel import MAX_RADIANS, Channel
@@ -42,10 +40,12 @@ class _Column:
     unit: str  # "rad", "deg" or ""
 
 
-def read_path_csv(path: Path) -> Channel:
-    (header_line, header), rows = find_table(
-        decoded(path.read_bytes()), lambda cells: len({_meaning(c)[0] for c in cells} - {""})
-    )
+def read_path_csv(text: str) -> Channel | None:
+    """`None` if the text has no header of a path list."""
+    table = find_table(text, lambda cells: len({_meaning(cell)[0] for cell in cells} - {""}))
+    if table is None:
+        return None
+    (header_line, header), rows = table
     columns = _columns(header, header_line)
     given = {name: column for name, column in columns.items() if name not in _LABELS}
     numbers, paths, seen = NumberReader(), Paths(), dict[tuple[Label, ...], int]()

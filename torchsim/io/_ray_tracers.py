@@ -6,6 +6,7 @@ Otherwise an atom that moves towards a user would lengthen both the gap and the 
 """
 
 import math
+import warnings
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from torchsim.model._geometry import Geometry
 
 _GRAZING = 1e-6  # rounding must not put a ray along the surface behind it
 _MAX_POWER_DBW = 1000.0
+_USERS_NAMED = 5
 
 
 def channel_from_rays(
@@ -33,16 +35,46 @@ def channel_from_rays(
     Args:
         gain: [B, K, I] or [K, I] complex baseband amplitudes, with the carrier's phase
             exp(−j2πfτ) included, as from Sionna's `Paths.cir`. NaN or 0 pads.
-        azimuth, zenith: departure angles in the scene's frame, in radians, from its x and z axes.
+        azimuth: departure angles from the scene's x axis, in radians, shaped like `gain`.
+        zenith: departure angles from the scene's z axis, likewise.
         orientation: radians about z, y and x, like a Sionna transmitter's. Unrotated, the surface
             faces the scene's +x, its rows rise along +z and its columns run along −y.
-        geometry: puts the centre of the layer at the antenna; without it, atom 0 is there.
+        geometry: puts the centre of the layer at the antenna, as Sionna does with an array;
+            without it, atom 0 is there.
         keep_behind: keep the rays that leave backwards, which the stack itself would block.
+            Otherwise a user who has no other rays causes a warning.
+
+    Returns:
+        A path list in the stack's frame and sign convention.
 
     Example:
         >>> channel_from_rays([[1e-6j]], [[0.2]], [[1.5]])
         Channel(drops=1, users=1, paths=1)
     """
+    origin = _origin(geometry, "centre")
+    return _from_rays(gain, azimuth, zenith, orientation, origin, keep_behind)
+
+
+def _origin(geometry: Geometry | None, origin: str) -> tuple[float, float]:
+    """Where on the layer the traced antenna is: x and z from atom 0, in wavelengths."""
+    check.choice("origin", origin, ("centre", "corner"))
+    if geometry is None:
+        if origin == "corner":
+            raise ValueError("origin: 'corner' needs the size of the layer; give geometry too")
+        return 0.0, 0.0
+    check.instance("geometry", geometry, Geometry)
+    width, height = ((count - 1) * geometry.atom_spacing for count in geometry.atoms)
+    return (width, 0.0) if origin == "corner" else (width / 2, height / 2)
+
+
+def _from_rays(
+    gain: check.ArrayLike,
+    azimuth: check.ArrayLike,
+    zenith: check.ArrayLike,
+    orientation: check.ArrayLike,
+    origin: tuple[float, float],
+    keep_behind: bool,
+) -> Channel:
     parts = _arrays(gain=gain, azimuth=azimuth, zenith=zenith)
     rays = Channel.from_paths(*without_padding(**parts)).to(torch.float64)
     assert rays.azimuth is not None and rays.zenith is not None
@@ -57,14 +89,24 @@ def channel_from_rays(
     gains = rays.values
     if not check.flag("keep_behind", keep_behind):
         gains = gains * (forward >= -_GRAZING)
-        if rays.values.any() and not gains.any():
-            raise ValueError("every ray leaves behind the surface; turn it towards the users")
-    if geometry is not None:
-        check.instance("geometry", geometry, Geometry)
-        centre_x, centre_z = geometry.atom_xz().mean(0)
-        gains = gains * torch.exp(-2j * math.pi * (-left * centre_x + up * centre_z))
+        _report_blocked(rays.values.any(2), gains.any(2))
+    gains = gains * torch.exp(-2j * math.pi * (-left * origin[0] + up * origin[1]))
     local = Channel.from_paths(gains, forward.atan2(-left), forward.hypot(left).atan2(up))
     return conjugated(local)
+
+
+def _report_blocked(had_rays: torch.Tensor, has_rays: torch.Tensor) -> None:
+    blocked = (had_rays & ~has_rays).nonzero().tolist()
+    if blocked and not has_rays.any():
+        raise ValueError("every ray leaves behind the surface; turn it towards the users")
+    if blocked:
+        named = ", ".join(f"user {user} in drop {drop}" for drop, user in blocked[:_USERS_NAMED])
+        warnings.warn(
+            f"{len(blocked)} user(s) get a channel of zero, as all their rays leave behind the "
+            f"surface: {named}{', ...' * (len(blocked) > _USERS_NAMED)}. Turn the surface, choose "
+            "other users, or pass keep_behind=True",
+            stacklevel=4,
+        )
 
 
 def channel_from_deepmimo(
@@ -76,6 +118,7 @@ def channel_from_deepmimo(
     *,
     geometry: Geometry | None = None,
     keep_behind: bool = False,
+    origin: str = "centre",
 ) -> Channel:
     """A channel from DeepMIMO's per-path arrays, each [K, I] or [B, K, I] and padded with NaN.
 
@@ -83,10 +126,18 @@ def channel_from_deepmimo(
 
     Args:
         power: dBW received for 0 dBW sent.
-        phase, aod_az, aod_el: degrees; `aod_el` is the zenith angle.
+        phase: degrees.
+        aod_az: the azimuth of departure, in degrees.
+        aod_el: the zenith angle of departure, in degrees.
         rotation: degrees about x, y and z, like DeepMIMO's `bs_antenna.rotation`. Unrotated, the
             surface faces the scene's +x.
-        geometry, keep_behind: as in `channel_from_rays`.
+        geometry: the stack. Without it, atom 0 is at the traced antenna.
+        keep_behind: as in `channel_from_rays`.
+        origin: which point of the layer is at the traced antenna: its `"centre"`, or the
+            `"corner"` where DeepMIMO's own panels begin, which is the last atom of row 0.
+
+    Returns:
+        A path list in the stack's frame and sign convention.
     """
     parts = _arrays(power=power, phase=phase, aod_az=aod_az, aod_el=aod_el)
     absent = np.isnan(parts["power"]) | (parts["power"] == -np.inf)
@@ -102,9 +153,7 @@ def channel_from_deepmimo(
     gain = ~absent * 10 ** (parts["power"] / 20) * np.exp(1j * np.deg2rad(parts["phase"]))
     azimuth, zenith = (np.deg2rad(parts[name] % 360) for name in ("aod_az", "aod_el"))
     orientation = [math.radians(angle % 360) for angle in _three_angles("rotation", rotation)[::-1]]
-    return channel_from_rays(
-        gain, azimuth, zenith, orientation, geometry=geometry, keep_behind=keep_behind
-    )
+    return _from_rays(gain, azimuth, zenith, orientation, _origin(geometry, origin), keep_behind)
 
 
 def _arrays(**given: check.ArrayLike) -> dict[str, np.ndarray]:

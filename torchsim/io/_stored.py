@@ -1,8 +1,10 @@
 """The arrays in a file, by name, with their shapes known before their values are read."""
 
 import math
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -10,15 +12,16 @@ import numpy as np
 from torchsim.io._guards import MAX_DEPTH, MAX_ENTRIES, Refusal
 
 NUMERIC_KINDS = "iufc"
+_PART_WORDS = {"real": ("real", "re"), "imag": ("imaginary", "imag", "im")}
 
 
 @dataclass(frozen=True)
 class Stored:
-    """A numeric array; `in_stack` marks one that is also part of a cell read as a whole."""
+    """A numeric array; `is_part` marks one that can also be read within a larger whole."""
 
     shape: tuple[int, ...]
     read: Callable[[], np.ndarray]
-    in_stack: bool = False
+    is_part: bool = False
 
 
 @dataclass(frozen=True)
@@ -73,18 +76,64 @@ def _stacked(node: Node) -> Stored | None:
     return Stored(outer + inner, read)
 
 
-def _walk(name: str, node: Node, in_stack: bool) -> Iterator[tuple[str, Stored]]:
+def only(wanted: str | None, names: list[str]) -> list[str]:
+    return [wanted] if wanted in names else names
+
+
+def _stems(name: str, part: str) -> Iterator[str]:
+    """`H` for `H_real`, `Hre` or `real_H`, and nothing but the empty text for `real`."""
+    for word in _PART_WORDS[part]:
+        for pattern in (rf"(.*?)[_ ]?{word}(?:_?part)?", rf"{word}_?(.+)"):
+            if match := re.fullmatch(pattern, name, re.IGNORECASE):
+                yield match[1]
+
+
+def _complex_pairs(fields: dict[str, Node]) -> Iterator[tuple[str, tuple[str, str], Stored]]:
+    """Arrays named as the two parts of one: its name, their names, and the complex array."""
+    imaginary = {stem: name for name in fields for stem in _stems(name, "imag")}
+    for name in fields:
+        stem = next((stem for stem in _stems(name, "real") if stem in imaginary), None)
+        if stem is None or stem in fields:
+            continue
+        real, imag = _stacked(fields[name]), _stacked(fields[imaginary[stem]])
+        if real is not None and imag is not None and real.shape == imag.shape:
+            yield stem, (name, imaginary[stem]), Stored(real.shape, partial(_joined, real, imag))
+
+
+def _joined(real: Stored, imag: Stored) -> np.ndarray:
+    return real.read() + 1j * imag.read()
+
+
+def _by_field(node: Node) -> dict[str, Node] | None:
+    """A struct array, `user(k).h`, as a struct of cells, `user.h{k}`."""
+    if not isinstance(node, Cell):
+        return node if isinstance(node, dict) else None
+    items = [fields for fields in map(_by_field, node.items) if fields is not None]
+    if len(items) < len(node.items) or len({frozenset(fields) for fields in items}) != 1:
+        return None
+    return {key: replace(node, items=[fields[key] for fields in items]) for key in items[0]}
+
+
+def _walk(name: str, node: Node, is_part: bool) -> Iterator[tuple[str, Stored]]:
     if isinstance(node, dict):
+        parts: set[str] = set()
+        for stem, names, joined in _complex_pairs(node):
+            parts.update(names)
+            yield from _walk(".".join(filter(None, (name, stem))), joined, is_part)
         for key, child in node.items():
-            yield from _walk(f"{name}.{key}" if name else key, child, in_stack)
+            yield from _walk(f"{name}.{key}" if name else key, child, is_part or key in parts)
         return
     whole = _stacked(node)
     if whole is not None and math.prod(whole.shape) != 0:
-        yield name or "array", replace(whole, in_stack=in_stack)
+        yield name or "array", replace(whole, is_part=is_part)
     if isinstance(node, Cell):
+        fields = None if is_part else _by_field(node)
+        if fields is not None:
+            yield from _walk(name, fields, False)
+        is_part = is_part or whole is not None or fields is not None
         for index, item in enumerate(node.items):
             label = f"{{{index + 1}}}" if node.from_matlab else f"[{index}]"
-            yield from _walk(name + label, item, in_stack or whole is not None)
+            yield from _walk(name + label, item, is_part)
 
 
 def by_name(root: Node) -> dict[str, Stored]:
