@@ -1,14 +1,68 @@
 """Numba compilation that is cached on disk wherever that is possible."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core import caching, codegen, compiler
+
+
+class _ForgivingCache(caching.FunctionCache):
+    """A cache only saves time, so a damaged file or a full disk must not stop a solve."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling a damaged file can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()  # an empty index, so that the next save replaces the damaged files
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(sig, data)
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """`function` through Numba, without the GIL."""
-    try:
-        return numba.njit(cache=True, nogil=True, **options)(function)
-    except RuntimeError:  # no folder for the cache can be written
-        return numba.njit(nogil=True, **options)(function)
+    dispatcher = numba.njit(nogil=True, **options)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # no folder for the cache can be written
+        dispatcher._cache = _ForgivingCache(function)
+    return dispatcher
+
+
+class _LinkOnlyLibrary(codegen.JITCodeLibrary):
+    """Keeps its functions for their callers to link, and emits no machine code of its own."""
+
+    def _optimize_functions(self, ll_module: Any) -> None:
+        pass
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+        self._get_module_for_linking()  # makes and keeps the callers' copy
+        for function in self._final_module.functions:
+            if not function.is_declaration:
+                function.linkage = "available_externally"
+        super()._finalize_final_module()
+
+
+class _LinkOnlyCompiler(compiler.Compiler):
+    def compile_extra(self, func: Any) -> Any:
+        library = _LinkOnlyLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        if all(hasattr(library, name) for name in ("_get_module_for_linking", "_final_module")):
+            self.state.library = library
+        return super().compile_extra(func)
+
+
+def compiled_with_callers(function: Callable[..., Any], **options: Any) -> Any:
+    """A function that only compiled code calls.
+
+    Numba would optimise it and emit its machine code once for itself, and once more for every
+    level of callers above it. Here that happens once, in the `compiled` function at the top.
+    """
+    options |= {"no_cpython_wrapper": True, "pipeline_class": _LinkOnlyCompiler}
+    return numba.njit(**options)(function)

@@ -2,14 +2,24 @@
 
 import cmath
 import math
+from typing import Any
 
 from numpy import ndarray
 
 from torchsim.model._diffraction import TWO_PI
 from torchsim.solvers.fast._kernel_rates import sensitivity, utility
-from torchsim.solvers.fast._kernel_stack import Stack, Work, sources_of, sweep_back, turn
+from torchsim.solvers.fast._kernel_reference import reference
+from torchsim.solvers.fast._kernel_stack import (
+    Stack,
+    Work,
+    begin_row,
+    sources_of,
+    steer,
+    sweep_back,
+    turn,
+)
 from torchsim.solvers.fast._kernel_waves import forward
-from torchsim.solvers.fast._simd import inner
+from torchsim.solvers.fast._simd import inner, kernel
 from torchsim.solvers.fast._state import BLOCK
 
 
@@ -27,7 +37,7 @@ def _add_atom(g: ndarray, rows: ndarray, field: ndarray, n: int, change: complex
 
 
 @inner
-def search_sweep(
+def _sweep(
     stack: Stack, work: Work, x: ndarray, terms: ndarray, slack: ndarray, scale: float
 ) -> None:
     """Visit each atom once, as `TorchEngine.search` does; h must be in place."""
@@ -66,3 +76,14 @@ def search_sweep(
                 _add_atom(g, rows, arriving, n, -change)
         turn(arriving, responses, layer)
         field, arriving = arriving, field
+
+
+@kernel
+def run_sweeps(stack: Stack, work: Work, state: Any, slack: ndarray, scale: ndarray) -> None:
+    """`Engine.search` for every row of the batch, except that the value is left stale."""
+    fixed, scratch = reference(stack), reference(work)
+    for b in range(len(state.x)):
+        begin_row(fixed, scratch, reference(state), b, False)
+        steer(fixed, scratch, state.x[b], state.paths[b], state.along_y[b])
+        for sweep in range(len(slack)):
+            _sweep(fixed, scratch, state.x[b], state.terms[b], slack[sweep], scale[b])

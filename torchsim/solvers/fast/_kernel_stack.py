@@ -31,7 +31,6 @@ class Stack(NamedTuple):
     antennas: int
     levels: int  # of the phases; 0 if they are continuous
     diagonal: bool
-    passive: bool
     whole_layers: bool
     first_lateral: ndarray  # [M, P]
     lateral: ndarray  # [N, P]
@@ -54,7 +53,7 @@ class Work(NamedTuple):
     fields: ndarray  # [2, C, 2, P]
     feeds: ndarray  # [2, M padded to whole blocks, 2, P]
     h_slope: ndarray  # [C, 2, P]
-    vectors: ndarray  # [L, 2, BLOCK, 2, P]: the singular vectors and pulls of `soft_norm`
+    vectors: ndarray | None  # [L, 2, BLOCK, 2, P] for `soft_norm`, if passive gaps change
     plane: ndarray  # [2, P]: the antennas' heights, and scratch
     spare: ndarray  # [4, R, P]
     shares: ndarray  # [MEMORY]: of the two-loop recursion
@@ -84,13 +83,47 @@ def shape_gaps(stack: Stack, work: Work, x: ndarray, rigid: bool, changing: bool
 
 
 @inner
-def _follow_norms(stack: Stack, work: Work, images: ndarray) -> None:
+def begin_row(stack: Stack, work: Work, state: Any, b: int, shaping: bool) -> None:
+    """Put in place what stays fixed during the steps of row `b`."""
+    shape_gaps(stack, work, state.x[b], b == 0, not shaping)
+    for layer in range(len(stack.widths)):
+        work.divisors[layer] = state.divisors[b, layer]
+
+
+@inner
+def _follow_norms(stack: Stack, work: Work, vectors: ndarray | None, images: ndarray) -> None:
+    if vectors is None:  # Numba then compiles none of the rest
+        return
     for layer in range(len(stack.widths)):
         if stack.changes[layer]:
-            gap, vectors, pull = work.gaps[layer], work.vectors[layer, 0], work.vectors[layer, 1]
+            gap, inputs, outputs = work.gaps[layer], vectors[layer, 0], vectors[layer, 1]
             sources = sources_of(stack, layer)
-            norm = soft_norm(gap, sources, vectors, images[layer], pull, work.small)
+            norm = soft_norm(gap, sources, inputs, images[layer], outputs, work.small)
             work.divisors[layer] = max(norm, 1.0)
+
+
+@inner
+def _add_norm_gradient(
+    stack: Stack,
+    work: Work,
+    vectors: ndarray | None,
+    layer: int,
+    by_source: ndarray,
+    by_atom: ndarray,
+) -> None:
+    """The part of the height gradient that goes through the gap's passive divisor."""
+    if vectors is None:
+        return
+    by_log_scale = 0.0
+    for k in range(len(work.share)):
+        by_log_scale += work.share[k] * work.by_share[k]
+    inputs, outputs = vectors[layer, 0], vectors[layer, 1]
+    for k in range(BLOCK):
+        for n in range(0, len(by_atom), LANES):
+            re, im = pair(outputs, k, n)
+            put(outputs, k, n, (re * -by_log_scale, im * -by_log_scale))
+    sources = sources_of(stack, layer)
+    add_height_gradient(work.gaps[layer], sources, outputs, inputs, by_source, by_atom)
 
 
 @inner
@@ -153,9 +186,6 @@ def share_norm(x: ndarray, users: int) -> float:
 def _sweep_forward(stack: Stack, work: Work, gradient: ndarray, shaping: bool) -> None:
     layers, width = len(stack.widths), gradient.shape[1]
     field, arriving = work.fields[0], work.fields[1]
-    by_log_scale = 0.0
-    for k in range(len(work.share)):
-        by_log_scale += work.share[k] * work.by_share[k]
     for layer in range(layers):
         gap, rows, sources = work.gaps[layer], work.rows[layer + 1], sources_of(stack, layer)
         by_source = gradient[layers + layer] if layer else work.plane[1]
@@ -165,12 +195,7 @@ def _sweep_forward(stack: Stack, work: Work, gradient: ndarray, shaping: bool) -
             if shaping and stack.changes[layer]:
                 add_height_gradient(gap, sources, rows[k:], field[k:], by_source, by_atom)
         if shaping and stack.changes[layer] and work.divisors[layer] > 1:
-            vectors, pull = work.vectors[layer, 0], work.vectors[layer, 1]
-            for k in range(BLOCK):
-                for n in range(0, width, LANES):
-                    re, im = pair(pull, k, n)
-                    put(pull, k, n, (re * -by_log_scale, im * -by_log_scale))
-            add_height_gradient(gap, sources, pull, vectors, by_source, by_atom)
+            _add_norm_gradient(stack, work, work.vectors, layer, by_source, by_atom)
         for n in range(0, width, LANES):
             sums = zero()
             for k in range(len(rows)):
@@ -219,8 +244,7 @@ def value_and_gradient(
     layers, width = len(stack.widths), x.shape[1]
     if shaping:
         shape_gaps(stack, work, x, False, True)
-        if stack.passive:
-            _follow_norms(stack, work, state.images[b])
+        _follow_norms(stack, work, work.vectors, state.images[b])
     steer(stack, work, x, state.paths[b], state.along_y[b])
     sweep_back(stack, work, x)
     value = utility(work.cascade, work.share, stack.diagonal, state.terms[b], work)

@@ -5,13 +5,12 @@ from typing import Any
 
 from numpy import ndarray
 
-from torchsim.solvers.fast._kernel_search import search_sweep
+from torchsim.solvers.fast._kernel_reference import reference
 from torchsim.solvers.fast._kernel_stack import (
     Stack,
     Work,
+    begin_row,
     project,
-    shape_gaps,
-    steer,
     value_and_gradient,
 )
 from torchsim.solvers.fast._simd import inner, kernel, load, maximum, splat, store, total
@@ -28,7 +27,7 @@ from torchsim.solvers.fast._state import (
     TINY,
 )
 
-GRADIENT, ADAM, LBFGS, SEARCH = range(4)
+GRADIENT, ADAM, LBFGS = range(3)
 
 
 @inner
@@ -172,6 +171,19 @@ def _lbfgs(stack: Stack, work: Work, state: Any, b: int, scales: ndarray, shapin
             return
 
 
+@inner
+def _run_row(
+    stack: Stack, work: Work, state: Any, b: int, method: int, shaping: bool, sizes: ndarray
+) -> None:
+    begin_row(stack, work, state, b, shaping)
+    value = value_and_gradient(stack, work, state, b, state.x[b], shaping, work.spare[0])
+    _keep(state, b, work, value)
+    if method == ADAM:
+        _adam(stack, work, state, b, sizes, shaping)
+    elif method == LBFGS:
+        _lbfgs(stack, work, state, b, sizes, shaping)
+
+
 @kernel
 def run_steps(
     stack: Stack,
@@ -179,25 +191,11 @@ def run_steps(
     state: Any,
     method: int,
     shaping: bool,
-    pace: ndarray,
-    scale: ndarray,
+    sizes: ndarray,
     gradients: ndarray,
 ) -> None:
-    """One method of `Engine` for every drop. `pace` has a row for each step or sweep."""
-    layers = len(stack.widths)
+    """One method of `Engine` for every row of the batch. `sizes` has a row for each step."""
     for b in range(len(state.x)):
-        x, gradient = state.x[b], work.spare[0]
-        shape_gaps(stack, work, x, b == 0, not shaping)
-        for layer in range(layers):
-            work.divisors[layer] = state.divisors[b, layer]
-        if method == SEARCH:
-            for slack in pace:
-                steer(stack, work, x, state.paths[b], state.along_y[b])
-                search_sweep(stack, work, x, state.terms[b], slack, scale[b])
-        _keep(state, b, work, value_and_gradient(stack, work, state, b, x, shaping, gradient))
+        _run_row(reference(stack), reference(work), reference(state), b, method, shaping, sizes)
         if method == GRADIENT:
-            _copy(gradients[b], gradient, 0, len(x))
-        elif method == ADAM:
-            _adam(stack, work, state, b, pace, shaping)
-        elif method == LBFGS:
-            _lbfgs(stack, work, state, b, pace, shaping)
+            _copy(gradients[b], work.spare[0], 0, gradients.shape[1])

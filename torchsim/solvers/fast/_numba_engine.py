@@ -2,6 +2,7 @@
 
 import sys
 import threading
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,8 +11,9 @@ from torch import Tensor
 
 from torchsim.model._projection import isotonic_bounds
 from torchsim.problem._problem import Problem
+from torchsim.solvers.fast._kernel_search import run_sweeps
 from torchsim.solvers.fast._kernel_stack import Stack, Work
-from torchsim.solvers.fast._kernel_steps import ADAM, GRADIENT, LBFGS, SEARCH, run_steps
+from torchsim.solvers.fast._kernel_steps import ADAM, GRADIENT, LBFGS, run_steps
 from torchsim.solvers.fast._state import BLOCK, MEMORY, State, padded, row_length
 
 _FIRST_CALL = threading.Lock()
@@ -21,9 +23,12 @@ _ALIGNMENT = 16  # float32 numbers in a cache line
 class _CompileNotice(event.Listener):
     """Explains the pause on a terminal. Loading from the cache raises no such event."""
 
+    def __init__(self, kernel: Any) -> None:
+        self._kernel = kernel
+
     def on_start(self, started: event.Event) -> None:
-        if started.data["dispatcher"] is run_steps and sys.stderr and sys.stderr.isatty():
-            print("torchsim: compiling the CPU kernel, once per installation", file=sys.stderr)
+        if started.data["dispatcher"] is self._kernel and sys.stderr and sys.stderr.isatty():
+            print("torchsim: compiling a CPU kernel, once per installation", file=sys.stderr)
 
     def on_end(self, ended: event.Event) -> None:
         pass
@@ -48,7 +53,6 @@ def _stack(problem: Problem, length: int) -> Stack:
         antennas=geometry.antennas,
         levels=0 if problem.bits is None else 2**problem.bits,
         diagonal=problem.precoding == "diagonal",
-        passive=problem.passive,
         whole_layers=problem.architecture == "dsim",
         # The padding lies off the axis, so that no distance in it is zero.
         first_lateral=padded(geometry.lateral_squared(0).T, length, 1.0).numpy(),
@@ -66,6 +70,7 @@ def _stack(problem: Problem, length: int) -> Stack:
 def _work(problem: Problem, length: int) -> Work:
     layers, users, antennas = problem.geometry.layers, problem.users, problem.geometry.antennas
     columns, feeds = (-(-count // BLOCK) * BLOCK for count in (users, antennas))
+    changing_norms = problem.passive and any(problem.limits.moving)
     return Work(
         gaps=_zeros(layers, length, 4, length),
         divisors=np.ones(layers),
@@ -74,7 +79,7 @@ def _work(problem: Problem, length: int) -> Work:
         fields=_zeros(2, columns, 2, length),
         feeds=_zeros(2, feeds, 2, length),
         h_slope=_zeros(columns, 2, length),
-        vectors=_zeros(layers, 2, BLOCK, 2, length),
+        vectors=_zeros(layers, 2, BLOCK, 2, length) if changing_norms else None,
         plane=_zeros(2, length),
         spare=_zeros(4, 2 * layers + 1, length),
         shares=np.zeros(MEMORY),
@@ -93,40 +98,33 @@ class NumbaEngine:
     def __init__(self, problem: Problem) -> None:
         length = row_length(problem)
         self._stack, self._work = _stack(problem, length), _work(problem, length)
+        self._ready: set[Any] = set()
 
-    def _run(
-        self,
-        state: State,
-        method: int,
-        shaping: bool,
-        pace: Tensor,
-        scale: Tensor | None = None,
-        gradients: Tensor | None = None,
-    ) -> None:
+    def _call(self, kernel: Any, state: State, *arguments: Any) -> None:
         arrays = State._make(part.numpy() for part in state)
-        unused = (arrays.value, arrays.x)  # stand-ins of the right types keep one compiled version
-        arguments = (
-            *(self._stack, self._work, arrays, method, shaping),
-            pace.flatten(1).contiguous().numpy(),
-            unused[0] if scale is None else scale.contiguous().numpy(),
-            unused[1] if gradients is None else gradients.numpy(),
-        )
-        if run_steps.signatures:
-            run_steps(*arguments)
+        if kernel in self._ready:
+            kernel(self._stack, self._work, arrays, *arguments)
             return
-        with _FIRST_CALL, event.install_listener("numba:compile", _CompileNotice()):
-            run_steps(*arguments)
+        # An empty batch loads or compiles the kernel, and so holds the lock for nothing else.
+        with _FIRST_CALL, event.install_listener("numba:compile", _CompileNotice(kernel)):
+            kernel(self._stack, self._work, State._make(part[:0] for part in arrays), *arguments)
+        self._ready.add(kernel)
+        self._call(kernel, state, *arguments)
+
+    def _steps(self, state: State, method: int, shaping: bool, sizes: Tensor, out: Tensor) -> None:
+        self._call(run_steps, state, method, shaping, sizes.contiguous().numpy(), out.numpy())
 
     def gradient(self, state: State, shaping: bool) -> Tensor:
         gradients = torch.empty_like(state.x)
-        self._run(state, GRADIENT, shaping, state.spread, gradients=gradients)
+        self._steps(state, GRADIENT, shaping, state.x[0], gradients)
         return gradients
 
     def adam(self, state: State, rates: Tensor, shaping: bool) -> None:
-        self._run(state, ADAM, shaping, rates)
+        self._steps(state, ADAM, shaping, rates, state.x)
 
     def lbfgs(self, state: State, scales: Tensor, steps: int, shaping: bool) -> None:
-        self._run(state, LBFGS, shaping, scales.expand(steps, -1))
+        self._steps(state, LBFGS, shaping, scales.expand(steps, -1), state.x)
 
     def search(self, state: State, slack: Tensor, scale: Tensor) -> None:
-        self._run(state, SEARCH, False, slack, scale)
+        self._call(run_sweeps, state, slack.flatten(1).numpy(), scale.contiguous().numpy())
+        self.gradient(state, False)

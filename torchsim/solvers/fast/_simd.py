@@ -10,13 +10,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, types
 from numba.extending import models, overload, register_model
 
-from torchsim._jit import compiled
+from torchsim._jit import compiled, compiled_with_callers
 from torchsim.solvers.fast._state import LANES
 
 intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
@@ -63,8 +62,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def inner(function: Callable[..., Any]) -> Any:
     """A part of a kernel, never called from Python; it is cached with its callers."""
-    options: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+    return compiled_with_callers(function, **_OPTIONS)
 
 
 def _widened(context: Any, builder: Any, value: Any, kind: Any) -> Any:
