@@ -5,8 +5,8 @@ from typing import Any
 
 from numpy import ndarray
 
-from torchsim.solvers.fast._kernel_waves import add_product, backward, forward, pair, put, zero
-from torchsim.solvers.fast._simd import inner, total
+from torchsim._simd import add_product, inner, pair, put, total, zero
+from torchsim.solvers.fast._kernel_waves import backward, forward
 from torchsim.solvers.fast._state import BLOCK, DEPENDENT, LANES, NORM_SQUARINGS, TINY
 
 

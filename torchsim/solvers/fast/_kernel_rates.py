@@ -5,8 +5,8 @@ from typing import Any
 
 from numpy import ndarray
 
+from torchsim._simd import inner
 from torchsim.problem._utility import SINR_FLOOR
-from torchsim.solvers.fast._simd import inner
 
 
 @inner

@@ -11,7 +11,7 @@ from numba.core import cgutils, types
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr_generic, models, register_model
 
-from torchsim.solvers.fast._simd import intrinsic
+from torchsim._simd import intrinsic
 
 
 class _ReferenceType(types.Type):

@@ -6,6 +6,7 @@ from typing import Any
 
 from numpy import ndarray
 
+from torchsim._simd import inner, kernel
 from torchsim.model._diffraction import TWO_PI
 from torchsim.solvers.fast._kernel_rates import sensitivity, utility
 from torchsim.solvers.fast._kernel_reference import reference
@@ -19,7 +20,6 @@ from torchsim.solvers.fast._kernel_stack import (
     turn,
 )
 from torchsim.solvers.fast._kernel_waves import forward
-from torchsim.solvers.fast._simd import inner, kernel
 from torchsim.solvers.fast._state import BLOCK
 
 
@@ -84,6 +84,6 @@ def run_sweeps(stack: Stack, work: Work, state: Any, slack: ndarray, scale: ndar
     fixed, scratch = reference(stack), reference(work)
     for b in range(len(state.x)):
         begin_row(fixed, scratch, reference(state), b, False)
-        steer(fixed, scratch, state.x[b], state.paths[b], state.along_y[b])
         for sweep in range(len(slack)):
+            steer(fixed, scratch, state.x[b], state.paths[b], state.along_y[b])
             _sweep(fixed, scratch, state.x[b], state.terms[b], slack[sweep], scale[b])

@@ -6,21 +6,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from torchsim._simd import (
+    add_product,
+    cos_sin,
+    inner,
+    load,
+    maximum,
+    minimum,
+    pair,
+    put,
+    splat,
+    store,
+    total,
+    zero,
+)
 from torchsim.model._diffraction import TWO_PI
 from torchsim.solvers.fast._kernel_norm import soft_norm
 from torchsim.solvers.fast._kernel_rates import sensitivity, utility
-from torchsim.solvers.fast._kernel_waves import (
-    add_height_gradient,
-    add_product,
-    backward,
-    build_gap,
-    cos_sin,
-    forward,
-    pair,
-    put,
-    zero,
-)
-from torchsim.solvers.fast._simd import inner, load, maximum, minimum, splat, store, total
+from torchsim.solvers.fast._kernel_waves import add_height_gradient, backward, build_gap, forward
 from torchsim.solvers.fast._state import BLOCK, LANES, TINY
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from numpy import ndarray
 
+from torchsim._simd import inner, kernel, load, maximum, splat, store, total
 from torchsim.solvers.fast._kernel_reference import reference
 from torchsim.solvers.fast._kernel_stack import (
     Stack,
@@ -13,7 +14,6 @@ from torchsim.solvers.fast._kernel_stack import (
     project,
     value_and_gradient,
 )
-from torchsim.solvers.fast._simd import inner, kernel, load, maximum, splat, store, total
 from torchsim.solvers.fast._state import (
     BACKOFF,
     CURVATURE_FLOOR,

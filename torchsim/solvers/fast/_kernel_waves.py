@@ -6,37 +6,24 @@ padded to whole lanes. A gap is [source, (Ω re, Ω im, slope re, slope im), ato
 """
 
 import math
-from typing import Any
 
-import numpy as np
 from numpy import ndarray
-from numpy.polynomial import Chebyshev, Polynomial
 
+from torchsim._simd import (
+    add_product,
+    cos_sin,
+    inner,
+    load,
+    pair,
+    put,
+    splat,
+    sqrt,
+    store,
+    total,
+    zero,
+)
 from torchsim.model._diffraction import TWO_PI
-from torchsim.solvers.fast._simd import inner, load, nearest, splat, sqrt, store, total
 from torchsim.solvers.fast._state import LANES
-
-
-def _in_powers_of_square(function: Any) -> tuple[float, ...]:
-    """Coefficients in t² of an even function of t on [-1/2, 1/2], good to float32."""
-    series = Chebyshev.interpolate(lambda square: function(np.sqrt(square)), 6, domain=[0, 0.25])
-    return tuple(map(float, series.convert(kind=Polynomial).coef))
-
-
-_COSINE = _in_powers_of_square(lambda turns: np.cos(TWO_PI * turns))
-_SINE = _in_powers_of_square(lambda turns: TWO_PI * np.sinc(2 * turns))
-
-
-@inner
-def cos_sin(turns: Any) -> tuple[Any, Any]:
-    """Of 2π·turns."""
-    rest = turns - nearest(turns)
-    square = rest * rest
-    cosine, sine = splat(_COSINE[6]), splat(_SINE[6])
-    for order in range(5, -1, -1):
-        cosine = cosine * square + _COSINE[order]
-        sine = sine * square + _SINE[order]
-    return cosine, sine * rest
 
 
 @inner
@@ -64,27 +51,6 @@ def build_gap(
             real = TWO_PI * tilt * axial - imaginary * near
             store(gap, (m, 2, n), real * cosine - imaginary * sine)
             store(gap, (m, 3, n), real * sine + imaginary * cosine)
-
-
-@inner
-def add_product(sums: tuple[Any, Any], re: Any, im: Any, other_re: Any, other_im: Any) -> Any:
-    return sums[0] + re * other_re - im * other_im, sums[1] + re * other_im + im * other_re
-
-
-@inner
-def pair(array: ndarray, row: int, n: int) -> tuple[Any, Any]:
-    return load(array, (row, 0, n)), load(array, (row, 1, n))
-
-
-@inner
-def put(array: ndarray, row: int, n: int, value: tuple[Any, Any]) -> None:
-    store(array, (row, 0, n), value[0])
-    store(array, (row, 1, n), value[1])
-
-
-@inner
-def zero() -> tuple[Any, Any]:
-    return splat(0.0), splat(0.0)
 
 
 @inner

@@ -9,6 +9,7 @@ import torch
 from numba.core import event
 from torch import Tensor
 
+from torchsim._simd import LANES
 from torchsim.model._projection import isotonic_bounds
 from torchsim.problem._problem import Problem
 from torchsim.solvers.fast._kernel_search import run_sweeps
@@ -71,6 +72,7 @@ def _work(problem: Problem, length: int) -> Work:
     layers, users, antennas = problem.geometry.layers, problem.users, problem.geometry.antennas
     columns, feeds = (-(-count // BLOCK) * BLOCK for count in (users, antennas))
     changing_norms = problem.passive and any(problem.limits.moving)
+    assert length % LANES == 0
     return Work(
         gaps=_zeros(layers, length, 4, length),
         divisors=np.ones(layers),

@@ -1,4 +1,4 @@
-"""A Numba type for eight float32 lanes.
+"""A Numba type for eight float32 lanes, and complex numbers as pairs of them.
 
 Numba's automatic vectoriser gives up on loops as short as one row of atoms. With an explicit
 type the kernels read like scalar code, and LLVM maps them to whatever the processor has.
@@ -10,13 +10,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, types
 from numba.extending import models, overload, register_model
+from numpy import ndarray
+from numpy.polynomial import Chebyshev, Polynomial
 
 from torchsim._jit import compiled, compiled_with_callers
-from torchsim.solvers.fast._state import LANES
+
+LANES = 8  # float32 numbers in a vector register
 
 intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
 
@@ -47,15 +51,15 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def _kernel_files() -> list[Path]:
-    here = Path(__file__)
-    return [here, here.with_name("_state.py"), *here.parent.glob("_kernel_*.py")]
+def _kernel_files(function: Callable[..., Any]) -> list[Path]:
+    folder = Path(function.__code__.co_filename).parent
+    return [Path(__file__), *folder.glob("*_kernel*.py"), *folder.glob("_state.py")]
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """An entry point from Python."""
     # Numba's cache notices changes to the function's own file only, so name it after them all.
-    sources = b"".join(path.read_bytes() for path in sorted(_kernel_files()))
+    sources = b"".join(path.read_bytes() for path in sorted(_kernel_files(function)))
     function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:12]
     return compiled(function, **_OPTIONS)
 
@@ -179,3 +183,46 @@ _arithmetic("fadd", operator.add, operator.iadd)
 _arithmetic("fsub", operator.sub, operator.isub)
 _arithmetic("fmul", operator.mul, operator.imul)
 _arithmetic("fdiv", operator.truediv)
+
+
+def _in_powers_of_square(function: Any) -> tuple[float, ...]:
+    """Coefficients in t² of an even function of t on [-1/2, 1/2], good to float32."""
+    series = Chebyshev.interpolate(lambda square: function(np.sqrt(square)), 6, domain=[0, 0.25])
+    return tuple(map(float, series.convert(kind=Polynomial).coef))
+
+
+_COSINE = _in_powers_of_square(lambda turns: np.cos(2 * np.pi * turns))
+_SINE = _in_powers_of_square(lambda turns: 2 * np.pi * np.sinc(2 * turns))
+
+
+@inner
+def cos_sin(turns: Any) -> tuple[Any, Any]:
+    """Of 2π·turns."""
+    rest = turns - nearest(turns)
+    square = rest * rest
+    cosine, sine = splat(_COSINE[6]), splat(_SINE[6])
+    for order in range(5, -1, -1):
+        cosine = cosine * square + _COSINE[order]
+        sine = sine * square + _SINE[order]
+    return cosine, sine * rest
+
+
+@inner
+def add_product(sums: tuple[Any, Any], re: Any, im: Any, other_re: Any, other_im: Any) -> Any:
+    return sums[0] + re * other_re - im * other_im, sums[1] + re * other_im + im * other_re
+
+
+@inner
+def pair(array: ndarray, row: int, n: int) -> tuple[Any, Any]:
+    return load(array, (row, 0, n)), load(array, (row, 1, n))
+
+
+@inner
+def put(array: ndarray, row: int, n: int, value: tuple[Any, Any]) -> None:
+    store(array, (row, 0, n), value[0])
+    store(array, (row, 1, n), value[1])
+
+
+@inner
+def zero() -> tuple[Any, Any]:
+    return splat(0.0), splat(0.0)
