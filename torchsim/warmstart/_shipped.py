@@ -1,5 +1,6 @@
 """The checkpoints that come with the package."""
 
+import hashlib
 from pathlib import Path
 
 from torchsim.problem._problem import Problem
@@ -26,3 +27,15 @@ def shipped_model(problem: Problem, required: bool) -> WarmStart | None:
         return None
     nearest = f"the nearest was made for {'; '.join(min(misfits)[2])}" if misfits else "none found"
     raise ValueError(f"init: no shipped checkpoint fits this problem: {nearest}; {TRAIN_HINT}")
+
+
+def shipped_path(problem: Problem) -> Path | None:
+    """The checkpoint that `init="learned"` and `"auto"` load for the problem, if one fits."""
+    fitting = (path for path in shipped_paths() if not differences(read_arguments(path), problem))
+    return next(fitting, None)
+
+
+def shipped_digest(problem: Problem) -> str | None:
+    """The SHA-256 of `shipped_path`'s content."""
+    path = shipped_path(problem)
+    return None if path is None else hashlib.sha256(path.read_bytes()).hexdigest()
