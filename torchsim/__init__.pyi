@@ -20,6 +20,7 @@ from .model._projection import project_morph as project_morph
 from .model._qp_projection import MorphProjection as MorphProjection
 from .model._rates import rates as rates
 from .model._rates import sinr as sinr
+from .model._rayleigh import sample_rayleigh as sample_rayleigh
 from .model._scenario import sample_channels as sample_channels
 from .plots._result_plots import plot_beams as plot_beams
 from .plots._result_plots import plot_convergence as plot_convergence

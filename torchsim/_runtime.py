@@ -1,12 +1,13 @@
 """The surroundings of a run: threads, autograd mode, Ctrl-C and the progress bar."""
 
-import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
 from tqdm import tqdm
+
+from torchsim._signals import stop_on_interrupt as stop_on_interrupt
 
 
 @contextmanager
@@ -25,26 +26,6 @@ def plain_tensors() -> Iterator[None]:
     """No graphs and no inference tensors, whatever the caller's mode."""
     with torch.inference_mode(False), torch.no_grad():
         yield
-
-
-@contextmanager
-def stop_on_interrupt() -> Iterator[threading.Event]:
-    """An event that the first Ctrl-C sets; the second raises as usual."""
-    stop = threading.Event()
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield stop
-        return
-
-    def handle(*_: object) -> None:
-        stop.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, handle)
-    try:
-        yield stop
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @contextmanager

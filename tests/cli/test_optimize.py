@@ -1,3 +1,4 @@
+import io
 import signal
 import subprocess
 import sys
@@ -89,15 +90,20 @@ def test_a_saved_design_starts_a_run(capsys):
     assert "of the saved run" in capsys.readouterr().err
 
 
-def test_ctrl_c_prints_and_saves_the_best_so_far(monkeypatch, capsys):
+@pytest.mark.parametrize(
+    ("signals", "code"), [([signal.SIGINT], 130), ([signal.SIGTERM, signal.SIGTERM], 143)]
+)
+def test_a_signal_prints_and_saves_the_best_so_far(monkeypatch, capsys, signals, code):
     solve = torchsim.FastSolver.solve
 
     def interrupted(*arguments):
-        signal.raise_signal(signal.SIGINT)
+        for number in signals:
+            signal.raise_signal(number)
         return solve(*arguments)
 
     monkeypatch.setattr(torchsim.FastSolver, "solve", interrupted)
-    assert optimize("--users 2 --restarts 2 --out run.npz") == 130
+    assert optimize("--users 2 --restarts 2 --out run.npz") == code
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     result = torchsim.load_result("run.npz")
     assert result.interrupted and "Interrupted" in capsys.readouterr().out
     plain.check_result(result)
@@ -130,6 +136,7 @@ def test_one_output_failing_after_the_run_costs_no_other(tmp_path, monkeypatch, 
         ("--channel h.npz --drops 2", "at most the file's 1"),
         ("--channel h.npz --atoms 4 4", "--atoms"),
         ("--channel h.npz --broadside", "drawn drops"),
+        ("--paths 3", "--scenario rayleigh"),
         ("--axes knb", "no --channel"),
         ("--init h.npz", "expected a result"),
         ("--drops 0", "--drops"),
@@ -148,3 +155,26 @@ def test_a_mistake_is_one_line_before_any_work(tmp_path, monkeypatch, capsys, fl
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert [path.name for path in tmp_path.iterdir()] == ["h.npz"]
+
+
+def test_rayleigh_drops():
+    for flags, paths in (("", None), ("--paths 9", 9)):
+        problem = saved(f"--scenario rayleigh --seed 2 --max-iterations 0 {flags}").problem
+        drawn = torchsim.sample_rayleigh(problem.geometry, 4, seed=2, paths=paths)
+        assert problem.channel.values.equal(drawn.values)
+
+
+def test_a_name_that_the_console_cannot_show_is_no_failure(monkeypatch):
+    console = io.TextIOWrapper(io.BytesIO(), "cp1252")
+    monkeypatch.setattr(sys, "stdout", console)
+    assert optimize("--max-iterations 0 --out λ.npz") == 0
+    assert rb"Saved \u03bb.npz" in console.buffer.getvalue()
+
+
+def test_the_help_gives_an_example_without_importing_torch():
+    command = [sys.executable, "-X", "importtime", "-m", "torchsim", "--help"]
+    root = plain.__file__.rpartition("tests")[0]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=root, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "argparse" in imported and not imported & {"torch", "numpy"}
+    assert "torchsim optimize --drops" in done.stdout

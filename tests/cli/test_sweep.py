@@ -1,5 +1,6 @@
 import contextlib
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -9,6 +10,7 @@ import psutil
 import pytest
 
 from torchsim.cli._main import main
+from torchsim.sweeps._jobs import solve_task
 
 SPEC = """
 [vary]
@@ -132,3 +134,17 @@ def test_a_mistake_is_one_line_before_any_work(tmp_path, capsys, words, message)
     assert main(["sweep", *words, "--out", str(tmp_path / "out")]) == 2
     error = capsys.readouterr().err
     assert message in error and error.count("\n") == 1 and not (tmp_path / "out").exists()
+
+
+def test_sigterm_stops_a_sweep_with_a_word_and_keeps_the_finished_tasks(
+    command, tmp_path, monkeypatch, capsys
+):
+    def solve(task):
+        if finished(tmp_path) == 2:
+            signal.raise_signal(signal.SIGTERM)
+        return solve_task(task)
+
+    monkeypatch.setattr("torchsim.sweeps._executors.solve_task", solve)
+    assert main([*command, "--out", str(tmp_path), "--workers", "1"]) == 143
+    assert capsys.readouterr().err == "torchsim sweep: stopped by SIGTERM before it finished\n"
+    assert finished(tmp_path) == 2

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -138,3 +139,57 @@ def test_a_folder_of_format_1_is_still_read(tmp_path):
     (tmp_path / "stored" / "settings.json").write_text(json.dumps(data.settings | {"format": 2}))
     with pytest.raises(ValueError, match="expected sweep format 1, got 2"):
         sweep(Sweep("stored", {"bits": [1]}), out=tmp_path)
+
+
+def test_a_folder_of_the_last_release_is_solved_again_and_its_tables_are_kept(tmp_path):
+    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
+    spec = Sweep("stored", {"bits": [1, None]}, TINY | {"atoms": (2, 2), "max_iterations": 0})
+    with pytest.raises(FileExistsError, match=r"other settings \(seed\)"):
+        sweep(spec, drops=2, out=tmp_path, workers=1, seed=1)
+    report = sweep(spec, drops=2, out=tmp_path, workers=1)
+    assert (report.solved, report.reused) == (2, 0) and "stored.torchsim-0.1.0" in report.totals
+    old = SweepData.load(tmp_path, report.kept[0].name)
+    assert old.whole and read(report.kept[0] / "results.csv") == read(
+        FIXTURE / "stored/results.csv"
+    )
+    again = sweep(spec, drops=2, out=tmp_path, workers=1)
+    assert (again.solved, again.kept) == (0, ())
+
+
+def test_a_learned_start_is_known_by_its_checkpoint(tmp_path, monkeypatch):
+    spec = Sweep("mine", {"init": ["zf", "learned"]}, {"max_iterations": 0})
+    first = sweep(spec, drops=1, out=tmp_path, workers=1)
+    monkeypatch.setattr("torchsim.sweeps._jobs.content_hash", lambda path: "retrained")
+    second = sweep(spec, drops=1, out=tmp_path, workers=1)
+    assert (first.solved, second.solved, second.reused, len(second.kept)) == (2, 1, 1, 1)
+
+
+def test_drops_come_from_the_rayleigh_sampler_or_from_a_file(tmp_path):
+    geometry, path = torchsim.Geometry(layers=2, atoms=(3, 2), antennas=2), tmp_path / "h.npy"
+    channel = torchsim.sample_rayleigh(geometry, 11, 2)
+    np.save(path, channel.matrix)
+    direct = torchsim.optimize(torchsim.Problem(geometry, channel), init="zf", max_iterations=0)
+    spec = Sweep("mine", {"layers": [2]}, {"atoms": (3, 2), "antennas": 2, "max_iterations": 0})
+    run = partial(sweep, spec, drops=11, out=tmp_path, workers=1, users=2, overwrite=True)
+    for source in ({"scenario": "rayleigh"}, {"channel": path}):
+        rates = [row["sum_rate"] for row in run(**source).rows["mine"]]
+        np.testing.assert_allclose(rates, direct.sum_rate)
+    np.save(path, 2 * channel.matrix)
+    assert run(channel=path).reused == 0
+    with pytest.raises(ValueError, match="drops: expected at most the 11"):
+        run(channel=path, drops=12)
+    with pytest.raises(ValueError, match="broadside: not a setting of the scenario 'rayleigh'"):
+        run(scenario="rayleigh", broadside=True)
+
+
+def test_a_label_that_begins_with_an_underscore_is_in_the_legend(tmp_path):
+    solver = troubled(lambda: None)
+    type(solver).name = "_mine"
+    sweep(
+        Sweep("a", {"bits": [1], "solver": [solver, "fast"]}, TINY),
+        drops=1,
+        out=tmp_path,
+        workers=1,
+    )
+    (legend,) = curves_figure(SweepData.load(tmp_path, "a")).legends
+    assert [text.get_text().strip("\u200b") for text in legend.texts] == ["_mine", "fast"]

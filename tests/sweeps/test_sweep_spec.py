@@ -27,10 +27,11 @@ def test_a_file_saved_on_windows_reads_the_same(tmp_path, encoding):
     assert Sweep.from_toml(path) == Sweep.from_toml(EXAMPLE)
 
 
-def test_a_sweep_is_named_after_its_file(tmp_path):
-    path = tmp_path / "mein größter Lauf.toml"
+@pytest.mark.parametrize("name", ["mein größter Lauf", "re\u0301sume\u0301", "परीक्षा"])
+def test_a_sweep_is_named_after_its_file(tmp_path, name):
+    path = tmp_path / f"{name}.toml"
     path.write_text("[vary]\nlayers = [2]")
-    assert Sweep.from_toml(path).name == "mein größter Lauf"
+    assert Sweep.from_toml(path).name == name
 
 
 @pytest.mark.parametrize(

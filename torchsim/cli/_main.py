@@ -2,10 +2,12 @@
 
 import argparse
 import importlib
+import io
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from torchsim._signals import interrupt_on_sigterm
 from torchsim._version import __version__
 
 # Each is a module `_<name>` with `add_arguments(parser)` and `run(arguments) -> exit code`.
@@ -15,7 +17,19 @@ _COMMANDS = {
     "sweep": "run a figure of the paper, or a sweep of your own",
     "train": "train a warm start",
 }
+_DESCRIPTION = """\
+Design stacked intelligent metasurfaces (SIM) whose layers can move or bend.
+A base station sends through the layers to several users, and torchsim chooses
+the precoder, the phases of the atoms and the shapes of the layers."""
+_EXAMPLES = """\
+examples:
+  torchsim optimize --drops 10 --bits 2 --out run.npz --plot run.png
+  torchsim optimize --channel H.mat --axes knb --atoms 10x10 --out atoms.csv
+  torchsim sweep power --drops 20 --out runs
+
+torchsim COMMAND --help lists the options of a command."""
 EXIT_INTERRUPTED = 130
+EXIT_TERMINATED = 143
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,9 +38,32 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a Windows code page lacks λ
     words = list(sys.argv[1:] if argv is None else argv)
+    name = " ".join(["torchsim", *words[:1]])
+    with interrupt_on_sigterm() as termination:
+        try:
+            code = _run(words, name)
+        except KeyboardInterrupt:
+            code = EXIT_INTERRUPTED
+            if not termination.received:
+                print(f"{name}: interrupted", file=sys.stderr)
+    if termination.received:
+        print(f"{name}: stopped by SIGTERM before it finished", file=sys.stderr)
+        return EXIT_TERMINATED
+    return code
+
+
+def _run(words: list[str], full_name: str) -> int:
     # Abbreviated flags would stop working whenever a release adds a flag.
-    parser = _Parser(prog="torchsim", allow_abbrev=False)
+    parser = _Parser(
+        prog="torchsim",
+        description=_DESCRIPTION,
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
     parser.add_argument("--version", action="version", version=f"torchsim {__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, summary in _COMMANDS.items():
@@ -45,8 +82,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         return arguments.run(arguments)
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
         message = " ".join(str(error).split())
-        print(f"torchsim {arguments.command}: error: {message}", file=sys.stderr)
+        print(f"{full_name}: error: {message}", file=sys.stderr)
         return 2
-    except KeyboardInterrupt:
-        print(f"torchsim {arguments.command}: interrupted", file=sys.stderr)
-        return EXIT_INTERRUPTED

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ from torchsim.model._channel import Channel
 from torchsim.model._geometry import Geometry
 from torchsim.model._limits import ARCHITECTURES
 from torchsim.model._rates import DEFAULT_NOISE_DBM, DEFAULT_POWER_DBM
+from torchsim.model._rayleigh import sample_rayleigh
 from torchsim.model._scenario import DEFAULT_FREQUENCY_HZ, sample_channels
 from torchsim.problem._problem import PRECODINGS, Problem
 from torchsim.problem._result import Result
@@ -24,6 +26,8 @@ from torchsim.problem._score import fitted
 from torchsim.solvers._registry import SOLVERS
 
 _DEFAULT_DROPS = 4
+_DRAWING_FLAGS = ("broadside", "scenario", "paths")
+_READING_FLAGS = ("variable", "axes", "conjugate")
 _LENGTHS = {
     "thickness": "from the antennas to the last layer (default 6)",
     "atom_spacing": "centre to centre (default 0.5)",
@@ -46,14 +50,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--users", **count, help="to draw (default 4), or how many the file has")
     add("--broadside", action="store_true", help="draw the users in front of the surface")
     add(
+        "--scenario",
+        type=str.lower,
+        choices=("paper", "rayleigh"),
+        help="what to draw: the paper's paths (default), or correlated Rayleigh fading",
+    )
+    add("--paths", **count, help="Rayleigh fading as N plane waves, so the last layer can morph")
+    add(
         "--frequency-ghz",
         **number,
         default=DEFAULT_FREQUENCY_HZ / 1e9,
         help="for the drawn path loss and for millimetres in a .csv (default %(default)g)",
     )
-    add("--channel", metavar="FILE", help="your own channels: .mat, .npy, .npz, .pt or .csv")
+    add("--channel", metavar="FILE", help="your own channels: .mat, .npy, .npz, .pt, .h5 or .csv")
     add("--variable", metavar="NAME", help="which array of the file")
-    add("--axes", metavar="ORDER", help="the file's order of b drops, k users, n atoms, as in knb")
+    add(
+        "--axes",
+        metavar="ORDER",
+        help="the file's order of b drops, k users, n atoms, c re/im, as in knb",
+    )
     add("--conjugate", action="store_true", help="for files from code written with h^H")
 
     add = parser.add_argument_group("geometry, in wavelengths").add_argument
@@ -122,6 +137,12 @@ def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
+def _refuse(arguments: argparse.Namespace, names: Iterable[str], reason: str) -> None:
+    for name, value in _given(arguments, *names).items():
+        if value is not False:
+            raise ValueError(f"--{name.replace('_', '-')} {reason}")
+
+
 def _given_numbers(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, words in _given(arguments, *names).items():
@@ -152,14 +173,16 @@ def _geometry(arguments: argparse.Namespace) -> Geometry:
 def _channel(arguments: argparse.Namespace, geometry: Geometry, frequency_hz: float) -> Channel:
     drops = None if arguments.drops is None else check.integer("--drops", arguments.drops)
     if arguments.channel is None:
-        for name in ("variable", "axes", "conjugate"):
-            if getattr(arguments, name):
-                raise ValueError(f"--{name} describes a file, and there is no --channel")
-        scenario = _given(arguments, "users", "seed", "broadside")
-        return sample_channels(drops or _DEFAULT_DROPS, frequency_hz=frequency_hz, **scenario)
-    if arguments.broadside:
-        raise ValueError("--broadside applies to drawn drops, not to those of --channel")
-    reading = _given(arguments, "variable", "axes", "conjugate", "users")
+        _refuse(arguments, _READING_FLAGS, "describes a file, and there is no --channel")
+        given = _given(arguments, "users", "seed") | {"frequency_hz": frequency_hz}
+        drops = drops or _DEFAULT_DROPS
+        if arguments.scenario == "rayleigh":
+            _refuse(arguments, ["broadside"], "applies to the paper's scenario, not to rayleigh")
+            return sample_rayleigh(geometry, drops, paths=arguments.paths, **given)
+        _refuse(arguments, ["paths"], "applies to --scenario rayleigh")
+        return sample_channels(drops, broadside=arguments.broadside, **given)
+    _refuse(arguments, _DRAWING_FLAGS, "applies to drawn drops, not to those of --channel")
+    reading = _given(arguments, *_READING_FLAGS, "users")
     channel = load_channel(arguments.channel, geometry=geometry, **reading)
     if drops is not None and drops > channel.drops:
         raise check.expected("--drops", f"at most the file's {channel.drops}", drops)

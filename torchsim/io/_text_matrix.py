@@ -22,7 +22,7 @@ def read_text_matrix(text: str, *, is_matrix: bool) -> np.ndarray:
         "\n" if _NOTE.match(line) else _SPACED_SIGN.sub(r"\1", line)
         for line in io.StringIO(text, newline=None)
     ]
-    separator = max(_SEPARATORS, key=lambda trial: _numeric_lines(lines[:HEADER_WITHIN], trial))
+    separator = max(_SEPARATORS, key=lambda trial: _fit(lines[:HEADER_WITHIN], trial))
     rows = [row for at, line in enumerate(lines, 1) if (row := _row(line, separator, at))]
     first = next((at for at, (_, cells) in enumerate(rows) if not _is_title(cells)), None)
     if first is None:
@@ -50,9 +50,12 @@ def _row(line: str, separator: str, number: int) -> Row | None:
     return None
 
 
-def _numeric_lines(lines: list[str], separator: str) -> int:
-    rows = (row[1] for line in lines if (row := _row(line, separator, 0)))
-    return sum(len(cells) > 1 and all(parsed(c) is not None for c in cells if c) for cells in rows)
+def _fit(lines: list[str], separator: str) -> tuple[int, int]:
+    """How many lines the separator cuts into numbers only, and how many numbers it finds."""
+    rows = (row[1] for line in lines if (row := _row(line, separator, 0)) and len(row[1]) > 1)
+    numeric = [[parsed(cell) is not None for cell in cells if cell] for cells in rows]
+    whole = sum(map(all, numeric))
+    return whole, 0 if whole else sum(map(sum, numeric))
 
 
 def _is_title(cells: list[str]) -> bool:

@@ -25,7 +25,8 @@ def series_style(index: int) -> dict[str, Any]:
 
 def literal(text: str) -> str:
     """`text` so that matplotlib draws it as it is, and not as mathematics."""
-    return text.replace("$", r"\$")
+    # Legends leave out labels that begin with an underscore, so a space of no width goes first.
+    return "\u200b" * text.startswith("_") + text.replace("$", r"\$")
 
 
 def new_figure(width: float, height: float) -> Figure:

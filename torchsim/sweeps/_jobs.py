@@ -20,25 +20,20 @@ from torchsim._starts import resolve_start
 from torchsim._version import __version__
 from torchsim.analysis._perturbation import flexibility_gain
 from torchsim.model._geometry import Geometry
-from torchsim.model._scenario import sample_channels
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
 from torchsim.solvers._protocol import Solver
 from torchsim.solvers._registry import SOLVERS, resolve_solver
+from torchsim.sweeps._drops import DROP_SETTINGS, Drops, content_hash, defaults
+from torchsim.warmstart._shipped import shipped_paths
 
 Arrays = dict[str, np.ndarray]  # each has one item per drop
 
 
-def _defaults(function: Any, *left_out: str) -> dict[str, Any]:
-    parameters = inspect.signature(function).parameters
-    return {name: given.default for name, given in parameters.items() if name not in left_out}
-
-
-_GEOMETRY = _defaults(Geometry)
-_SCENARIO = _defaults(sample_channels, "drops", "first_drop")
-_PROBLEM = _defaults(Problem, "geometry", "channel")
+_GEOMETRY = defaults(Geometry)
+_PROBLEM = defaults(Problem, "geometry", "channel")
 _METHOD = {"solver": "fast", "init": "zf", "max_iterations": None, "restarts": 1}
-SETTINGS = (*_GEOMETRY, *_SCENARIO, *_PROBLEM, *_METHOD)
+SETTINGS = (*_GEOMETRY, *DROP_SETTINGS, *_PROBLEM, *_METHOD)
 
 _PLAIN_STARTS = ("zf", "random")
 _NAMED_STARTS = (*_PLAIN_STARTS, "learned", "auto")
@@ -85,7 +80,7 @@ class Job:
     """Everything but the drops that determines the numbers at one point."""
 
     geometry: Geometry
-    scenario: dict[str, Any]
+    drops: Drops
     problem: dict[str, Any]
     solver: Solver
     init: str
@@ -95,9 +90,9 @@ class Job:
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Job":
         """Check one point's settings as `optimize` would, without solving anything."""
-        geometry, scenario, problem, method = (
+        geometry, problem, method = (
             {name: settings.get(name, default) for name, default in group.items()}
-            for group in (_GEOMETRY, _SCENARIO, _PROBLEM, _METHOD)
+            for group in (_GEOMETRY, _PROBLEM, _METHOD)
         )
         init, limit = method["init"], method["max_iterations"]
         if not isinstance(init, str):
@@ -108,7 +103,7 @@ class Job:
             init = str(Path(init).expanduser().resolve())
         job = cls(
             Geometry(**geometry),
-            scenario,
+            Drops.of(settings),
             problem,
             solver_from(method["solver"]),
             init,
@@ -132,19 +127,21 @@ class Job:
         return dataclasses.replace(self, geometry=geometry, problem=problem)
 
     def problem_on(self, first_drop: int, drops: int) -> Problem:
-        channel = sample_channels(drops, first_drop=first_drop, **self.scenario)
+        channel = self.drops.take(self.geometry, first_drop, drops)
         return Problem(self.geometry, channel, **self.problem)
 
     @cached_property
     def description(self) -> dict[str, Any]:
-        """Every setting, defaults included. A checkpoint is known by its content."""
-        init = self.init
-        if init not in _NAMED_STARTS:
-            init = "sha256:" + hashlib.sha256(Path(init).read_bytes()).hexdigest()
-        settings = dataclasses.asdict(self.geometry) | self.scenario | self.problem
+        return self.describe()
+
+    def describe(self) -> dict[str, Any]:
+        """Every setting, defaults included. Files are known by their present content."""
+        settings = dataclasses.asdict(self.geometry) | self.drops.description | self.problem
+        if self.init in ("learned", "auto"):
+            settings["shipped_checkpoint"] = [content_hash(path) for path in shipped_paths()]
         return plain("settings", settings) | {
             "solver": solver_settings(self.solver) | {"class": type(self.solver).__name__},
-            "init": init,
+            "init": self.init if self.init in _NAMED_STARTS else content_hash(self.init),
             "max_iterations": self.max_iterations,
             "restarts": self.restarts,
             "torchsim": __version__,
@@ -156,6 +153,7 @@ class Job:
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
     def tasks(self, drops: int) -> list["Task"]:
+        self.drops.take(self.geometry, drops - 1, 1)  # a file may hold too few
         size = 1 if self.solver.name == "ao" else _BLOCK_DROPS  # one AO drop can take minutes
         return [Task(self, first, min(size, drops - first)) for first in range(0, drops, size)]
 
@@ -175,10 +173,12 @@ class Task:
 
 def solve_task(task: Task) -> Arrays:
     job = task.job
-    if (wanted := job.description["torchsim"]) != __version__:
-        raise RuntimeError(f"expected torchsim {wanted} on the worker, got {__version__}")
+    # Another machine may have another release, and a file may change while the sweep runs.
+    for name, found in job.describe().items():
+        if found != (planned := job.description.get(name)):
+            raise RuntimeError(f"expected {name} {planned} as when the sweep began, got {found}")
     # `optimize` counts drops from 0, so with one seed all blocks would share their random starts.
-    seed = np.random.default_rng([job.scenario["seed"], task.first_drop]).integers(2**30)
+    seed = np.random.default_rng([job.drops.seed, task.first_drop]).integers(2**30)
     with one_torch_thread():
         result = optimize(
             job.problem_on(task.first_drop, task.drops),

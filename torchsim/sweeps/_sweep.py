@@ -22,7 +22,6 @@ from torchsim.sweeps._sweep_data import Row, SweepData
 from torchsim.sweeps._sweep_plots import curves_figure, shapes_figure
 from torchsim.sweeps._sweep_spec import Point, Sweep, describe
 
-_OUTPUTS = ("results.csv", "summary.csv", "history.csv", "shapes.csv", "figure.png", "figure.pdf")
 _MOST_DROPS = 10**6
 
 
@@ -31,9 +30,13 @@ class SweepReport:
     """What `sweep` did. Printing it gives the summaries.
 
     Attributes:
-        rows, summary: by sweep name, the rows of `results.csv` and `summary.csv` as dictionaries.
-        solved, reused: how many tasks were computed now, and how many were found in `folder`.
+        folder: where the tables and figures are.
+        rows: by sweep name, the rows of `results.csv` as dictionaries.
+        summary: the same for `summary.csv`.
+        solved: how many tasks this call computed.
+        reused: how many tasks were found in `folder`.
         failures: one line for each task that failed.
+        kept: the folders to which the tables and figures of another release were copied.
     """
 
     folder: Path
@@ -42,13 +45,14 @@ class SweepReport:
     solved: int
     reused: int
     failures: tuple[str, ...]
+    kept: tuple[Path, ...] = ()
 
     @property
     def totals(self) -> str:
         return (
             f"{self.solved} task(s) solved, {self.reused} reused, {len(self.failures)} failed; "
             f"tables and figures are in {self.folder}"
-        )
+        ) + "".join(f"\nThose of another release are kept in {path}" for path in self.kept)
 
     def __repr__(self) -> str:
         lines = []
@@ -87,12 +91,16 @@ def sweep(
             `"shapes"`, `"morph-range"`, `"siso"`, `"layers"`, `"atoms"`, `"power"`, `"bits"`,
             or `"all"`.
         out: a folder, made if need be.
+        drops: how many at each point.
         workers: local processes; by default one per core. The numbers do not depend on it.
         scheduler: the address of a Dask scheduler, to run on its workers instead.
         progress: show a bar; by default on a terminal.
         overwrite: replace tables and figures that were made with other settings.
         settings: fixed settings that replace the sweep's own, such as `solver="ao-local"` or
             `passive=True`. With `"all"`, a sweep that varies one of them goes on varying it.
+
+    Returns:
+        The rows of the tables, and what was solved, reused or failed.
 
     Example:
         >>> import tempfile
@@ -113,17 +121,18 @@ def sweep(
     plans = [(spec, spec.points()) for spec in resolve_sweeps(what, settings)]
     folder = Path(out).expanduser()
     for spec, points in plans:
-        stored.check_replaceable(folder / spec.name, points, check.flag("overwrite", overwrite))
-    stored.prepare(folder)
-
+        stored.check_replaceable(folder, spec, points, check.flag("overwrite", overwrite))
     all_points = [point for _, points in plans for point in points]
     tasks = {task.key: task for point in all_points for task in point.job.tasks(drops)}
+    stored.prepare(folder)
+
     # Block by block through all points, so that the pace so far predicts the time left.
     missing = sorted(
         (task for key, task in tasks.items() if stored.load_task(folder, key) is None),
         key=lambda task: task.first_drop,
     )
     failures = _solve(missing, all_points, folder, workers, scheduler, progress)
+    kept = [stored.keep_other_release(folder / spec.name, points) for spec, points in plans]
     written = {spec.name: _write(folder, spec, points, drops, failures) for spec, points in plans}
     return SweepReport(
         folder=folder,
@@ -132,6 +141,7 @@ def sweep(
         solved=len(missing) - len(failures),
         reused=len(tasks) - len(missing),
         failures=tuple(failures.values()),
+        kept=tuple(filter(None, kept)),
     )
 
 
@@ -185,7 +195,7 @@ def _write(
     keys = dict.fromkeys(task.key for point in points for task in point.job.tasks(drops))
     failed = [failures[key] for key in keys if key in failures]
     # Old tables go first, so that they never lie beside new settings; `_tasks/` can remake them.
-    for name in _OUTPUTS:
+    for name in stored.OUTPUTS:
         (own / name).unlink(missing_ok=True)
     stored.write_settings(own, spec, points, drops, failed, complete=False)
     data = SweepData.load(folder, spec.name)

@@ -1,8 +1,11 @@
 """The output folder: finished tasks in `_tasks/`, and a folder of tables for each sweep."""
 
 import csv
+import itertools
 import json
 import platform
+import re
+import shutil
 import zipfile
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,7 +23,9 @@ from torchsim.sweeps._sweep_spec import Point, Sweep, label
 
 FORMAT_VERSION = 1
 SETTINGS_FILE = "settings.json"
+OUTPUTS = ("results.csv", "summary.csv", "history.csv", "shapes.csv", "figure.png", "figure.pdf")
 
+_RELEASE_KEYS = ("torchsim", "shipped_checkpoint")  # they change the numbers, and are no settings
 _TASKS = "_tasks"
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "cvxpy")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -71,24 +76,70 @@ def read_settings(sweep_folder: Path) -> dict[str, Any]:
     return settings
 
 
-def check_replaceable(sweep_folder: Path, points: Sequence[Point], overwrite: bool) -> None:
-    """Refuse to write over anything but this same sweep, on however many drops."""
+def check_replaceable(folder: Path, spec: Sweep, points: Sequence[Point], overwrite: bool) -> None:
+    """Refuse to write over anything but this same sweep, on however many drops, of any release."""
+    sweep_folder = folder / spec.name
     if sweep_folder.exists() and not sweep_folder.is_dir():
         raise NotADirectoryError(f"{sweep_folder}: expected a folder, got a file")
     if overwrite or not any(sweep_folder.glob("[!.]*")):
         return
     found = "files that no sweep wrote"
     if (sweep_folder / SETTINGS_FILE).exists():
-        stored = read_settings(sweep_folder).get("points", [])
-        if [(p["labels"], p["key"]) for p in stored] == [(p.labels, p.job.key) for p in points]:
-            return
-        old = stored[0]["settings"] if stored else {}
-        changed = [key for key, new in points[0].job.description.items() if old.get(key) != new]
+        settings = read_settings(sweep_folder)
+        stored = settings.get("points", [])
+        if [old["labels"] for old in stored] == [point.labels for point in points]:
+            if [old["key"] for old in stored] == [point.job.key for point in points]:
+                return
+            # Releases differ in their defaults, so only what the user gave can be compared.
+            if _is_other_release(stored, points) and settings["fixed"] == _fixed_labels(spec):
+                return
+        old, new = stored[0]["settings"] if stored else {}, points[0].job.description
+        changed = [
+            key for key in new if key not in _RELEASE_KEYS and old.get(key, new[key]) != new[key]
+        ]
+        changed = changed or sorted(settings.get("fixed", {}).keys() ^ spec.fixed.keys())
         found = f"a sweep with other settings ({', '.join(changed) or 'the varied values'})"
     raise FileExistsError(
         f"{sweep_folder} holds {found}; choose another folder, or use --force (overwrite=True) "
         "to replace its tables and figures"
     )
+
+
+def _fixed_labels(spec: Sweep) -> dict[str, Any]:
+    return {key: label(key, value) for key, value in spec.fixed.items()}
+
+
+def _is_other_release(stored: Sequence[Mapping[str, Any]], points: Sequence[Point]) -> bool:
+    return any(
+        old["settings"][key] != point.job.description[key]
+        for old, point in zip(stored, points, strict=False)
+        for key in _RELEASE_KEYS
+        if key in old["settings"] and key in point.job.description
+    )
+
+
+def keep_other_release(sweep_folder: Path, points: Sequence[Point]) -> Path | None:
+    """Copy another release's tables and figures to a folder beside them, so that none is lost."""
+    try:
+        settings = read_settings(sweep_folder)
+        if not _is_other_release(settings["points"], points):
+            return None
+        version = re.sub(r"[^\w.]", "", settings["versions"]["torchsim"])
+    except (OSError, ValueError, KeyError):  # no sweep is there
+        return None
+    content = (sweep_folder / SETTINGS_FILE).read_bytes()
+    for count in itertools.count(1):
+        # No sweep's own name has a dot.
+        name = f"{sweep_folder.name}.torchsim-{version}" + f"-{count}" * (count > 1)
+        kept = sweep_folder.with_name(name)
+        if not (kept / SETTINGS_FILE).exists() or (kept / SETTINGS_FILE).read_bytes() == content:
+            break
+    kept.mkdir(exist_ok=True)
+    for name in (SETTINGS_FILE, *OUTPUTS):
+        if (sweep_folder / name).exists():
+            with atomic_path(kept / name, overwrite=True) as partial:
+                shutil.copyfile(sweep_folder / name, partial)
+    return kept
 
 
 def write_settings(
@@ -105,7 +156,7 @@ def write_settings(
         "drops": drops,
         "complete": complete,
         "failures": list(failures),
-        "fixed": {key: label(key, value) for key, value in spec.fixed.items()},
+        "fixed": _fixed_labels(spec),
         "versions": {"torchsim": __version__, "python": platform.python_version()}
         | {package: metadata.version(package) for package in _PACKAGES},
         "machine": {"processor": processor(), "cores": psutil.cpu_count()},

@@ -4,6 +4,7 @@ import itertools
 import json
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -33,8 +34,10 @@ class Point:
 class Sweep:
     """Every combination of some settings, each solved on the same drops. `sweep` runs it.
 
-    A setting is any argument of `Geometry`, `sample_channels` or `Problem`, or one of `solver`,
+    A setting is any argument of `Geometry`, `Problem` or `sample_channels`, or one of `solver`,
     `init`, `max_iterations` and `restarts`. Each has its usual default, but `init` is `"zf"`.
+    With `scenario="rayleigh"`, the arguments of `sample_rayleigh` take the place of those of
+    `sample_channels`; with `channel`, the path of a file, those of `load_channel` do.
 
     Args:
         name: of the output folder: letters, digits, spaces, `-` and `_`.
@@ -52,7 +55,7 @@ class Sweep:
     fixed: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not _NAME.fullmatch(self.name):
+        if not isinstance(self.name, str) or not _is_folder_name(self.name):
             what = "up to 64 letters, digits, spaces, '-' and '_' that begin with a letter or digit"
             raise check.expected("name", what, self.name)
         vary = {key: _values(key, item) for key, item in _settings("vary", self.vary).items()}
@@ -89,6 +92,12 @@ class Sweep:
             except (ValueError, TypeError) as error:
                 raise ValueError(f"sweep {self.name!r} at {describe(labels)}: {error}") from None
         return points
+
+
+def _is_folder_name(name: str) -> bool:
+    """Accents may follow their letters: macOS gives file names so, and many scripts write so."""
+    letters = name[:1] + "".join(c for c in name[1:] if unicodedata.category(c)[0] != "M")
+    return _NAME.fullmatch(letters) is not None
 
 
 def describe(labels: Mapping[str, Label]) -> str:
