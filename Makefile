@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST ?= .venv-lowest
 
-.PHONY: run test lint wheel-check
+.PHONY: run test lint wheel-check test-lowest
 
 run: .venv/installed
 	$(BIN)/torchsim optimize $(ARGS)
@@ -18,6 +19,13 @@ lint: .venv/dev-installed
 
 wheel-check: .venv/dev-installed
 	bash .ci/check-wheel
+
+# The tests on the lowest versions that pyproject.toml allows. PINS="torch==2.13.0" replaces one.
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	$(PYTHON) .ci/lowest.py $(PINS) > $(LOWEST)/constraints.txt
+	$(LOWEST)/bin/pip install -q -c $(LOWEST)/constraints.txt -e ".[cluster]" hypothesis pytest
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -q $(ARGS)
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
