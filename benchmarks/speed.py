@@ -18,9 +18,9 @@ from matplotlib.figure import Figure
 from plain_adam import plain_adam
 
 import torchsim
+from torchsim._simd import splat, total
 from torchsim.solvers.fast._numba_engine import NumbaEngine
 from torchsim.solvers.fast._qos import set_demands
-from torchsim._simd import splat, total
 from torchsim.solvers.fast._state import LANES, initial_state
 from torchsim.solvers.fast._torch_engine import TorchEngine
 

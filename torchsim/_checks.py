@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsim._tensors import has_values, widened
+
 ArrayLike: TypeAlias = Any  # a tensor, a NumPy array, a (nested) list or a number
 
 
@@ -112,7 +114,7 @@ def tensor(name: str, value: ArrayLike, *, complex_valued: bool = False) -> Tens
     if result.is_complex() and not complex_valued:
         raise ValueError(f"{name}: expected real numbers, got {result.dtype}")
     if not (result.is_complex() or result.is_floating_point()):
-        result = result.double()
+        result = widened(result)
     if result.dtype in (torch.float16, torch.bfloat16):
         result = result.float()
     if result.numel() == 0:
@@ -124,7 +126,7 @@ def tensor(name: str, value: ArrayLike, *, complex_valued: bool = False) -> Tens
 
 def finite(name: str, value: Tensor) -> None:
     # A sum is the cheapest test; it can overflow, so look closer before refusing.
-    if value.is_meta or torch.isfinite(value.detach().sum()):
+    if not has_values(value) or torch.isfinite(value.detach().sum()):
         return
     bad = ~torch.isfinite(value)
     if bad.any():
@@ -152,7 +154,7 @@ def batched(
 
 def per_user(name: str, value: ArrayLike, drops: int, users: int) -> Tensor:
     """A number, [K] or [B, K] as float64 [1 or B, K]."""
-    result = tensor(name, value).double()
+    result = widened(tensor(name, value))
     if result.shape not in ((), (1,), (users,), (1, users), (drops, users)):
         raise ValueError(
             f"{name}: expected a number, shape [K={users}] or [B={drops}, K={users}], "
@@ -162,7 +164,7 @@ def per_user(name: str, value: ArrayLike, drops: int, users: int) -> Tensor:
 
 
 def non_negative(name: str, value: Tensor) -> Tensor:
-    if not value.is_meta and (value < 0).any():
+    if has_values(value) and (value < 0).any():
         raise expected(name, "numbers >= 0", value.min().item())
     return value
 
@@ -186,4 +188,7 @@ def common_type(*tensors: Tensor) -> tuple[torch.device, torch.dtype]:
 def cast(value: Tensor, device: torch.device | str | None, real: torch.dtype | None) -> Tensor:
     """Move a real or complex tensor to the precision of the real dtype `real`."""
     dtype = real.to_complex() if real is not None and value.is_complex() else real
-    return value.to(device=device, dtype=dtype)
+    # In two steps, so that float64 never reaches a device that has none.
+    if value.device.type == "cpu":
+        return value.to(dtype=dtype).to(device=device)
+    return value.to(device=device).to(dtype=dtype)

@@ -10,15 +10,17 @@ import torch
 from torchsim import _checks as check
 from torchsim._runtime import one_torch_thread, plain_tensors, progress_bar, stop_on_interrupt
 from torchsim._starts import random_start, resolve_start
-from torchsim.problem._design import Design, choose_designs
-from torchsim.problem._memory import available_bytes, drop_slices, require_memory, scoring_bytes
+from torchsim.model._chain import Diffraction
+from torchsim.model._design import Design
+from torchsim.problem._groups import checked_parts
+from torchsim.problem._hold import HOLDABLE, admitting, with_held
+from torchsim.problem._memory import available_bytes, drop_slices, require_memory
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result, Status
-from torchsim.problem._score import Score, beats, fitted, score
-from torchsim.solvers._protocol import Outcome, Run, Solver, join_outcomes, padded, unchanged
+from torchsim.problem._score import Score, fitted, power_gain, score
+from torchsim.solvers._protocol import Run, Solver, join_outcomes, unchanged
+from torchsim.solvers._ranking import Scored, keep_better
 from torchsim.solvers._registry import resolve_solver
-
-Scored = tuple[Outcome, Score]
 
 
 def optimize(
@@ -33,24 +35,32 @@ def optimize(
     progress: bool | None = None,
     workers: int | None = None,
     max_memory_gb: float | None = None,
+    hold: Sequence[str] | str = (),
 ) -> Result:
-    """Choose each drop's precoder, phases and shapes for the highest (weighted) sum rate.
+    """Choose each drop's precoder, phases and shapes for the problem's objective.
 
     Ctrl-C returns the best designs so far, marked as interrupted.
 
     Args:
-        solver: `"fast"`, `"ao"` (the paper's algorithm), `"ao-local"`, or a settings object.
+        problem: What to optimise.
+        solver: `"fast"`, `"ao"` (the paper's algorithm), `"ao-local"`, a settings object such as
+            `FastSolver(effort=4)`, or your own `Solver`.
         init: `"zf"` (flat, zero phases, zero-forcing), `"random"`, `"learned"`, `"auto"` (learned
-            where a shipped checkpoint fits, else `"zf"`), a `Design`, a `WarmStart` or the path
-            of a checkpoint.
-        max_iterations: per restart; 0 returns the start, made valid and scored.
-        restarts: runs per drop, of which the best is kept. The later ones begin from the start's
+            in the paper's model, else `"zf"`), a `Design`, a `WarmStart` or the path of a
+            checkpoint. A `Design` with one drop serves every drop.
+        max_iterations: Per restart; 0 returns the start, made valid and scored.
+        restarts: Runs per drop, of which the best is kept. The later ones begin from the start's
             shape with random phases.
-        seed: of the random starts. The same seed gives the same result.
-        device: where to compute; by default where the channel is.
-        progress: show a bar; by default on a terminal, once the run has taken a second.
-        workers: cores to use; by default `torch.get_num_threads()`.
-        max_memory_gb: refuse a request estimated above this; by default the free memory.
+        seed: Of the random starts. The same seed gives the same result.
+        device: Where to compute; by default where the channel is.
+        progress: Show a bar; by default on a terminal, once the run has taken a second.
+        workers: Cores to use; by default `torch.get_num_threads()`.
+        max_memory_gb: Refuse a request estimated above this; by default the free memory.
+        hold: `"morph"`, `"phases"` or both: these parts of the start are kept exactly. With both,
+            only the precoder is solved for. Any architecture can hold a bent shape.
+
+    Returns:
+        The designs with their rates, computed in float64.
 
     Example:
         >>> from torchsim import Geometry, sample_channels
@@ -67,25 +77,40 @@ def optimize(
     workers = torch.get_num_threads() if workers is None else check.integer("workers", workers)
     if progress is not None:
         check.flag("progress", progress)
+    hold = checked_parts("hold", hold, HOLDABLE)
+    if hasattr(method, "check"):
+        method.check(problem)
     with plain_tensors(), one_torch_thread():
         if device is not None:
             problem = problem.replace(channel=problem.channel.to(_usable(device)))
-        chunks = _plan_chunks(problem, method.working_bytes(problem), max_memory_gb)
-        start = resolve_start(problem, init, seed)
+        solved = problem
+        if isinstance(init, Design):
+            init = fitted(problem, init, "init")
+            solved = admitting(problem, init, hold)
+        chunks = _plan_chunks(solved, method.working_bytes(solved), max_memory_gb)
+        start = resolve_start(solved, init, seed, hold)
         with stop_on_interrupt() as stop, progress_bar(problem.drops * restarts, progress) as bar:
-            run = Run(max_iterations, seed, workers, start.warm, stop, bar)
+            run = Run(max_iterations, seed, workers, start.warm, stop, bar, hold)
             parts = []
             for drops in chunks:
-                chunk = problem if len(chunks) == 1 else problem[drops]
+                chunk = solved if len(chunks) == 1 else solved[drops]
                 design = start.build(chunk, drops)
                 parts.append(_solve_chunk(method, chunk, drops, design, run, restarts))
-        return _assemble(problem, parts, began, method.name, start.name)
+        result = _assemble(solved, parts, began, method.name, start.name)
+        return dataclasses.replace(result, problem=problem, hold=hold, remarks=start.remarks)
 
 
 def evaluate(problem: Problem, design: Design) -> Result:
     """Score `design` as it is, in float64; `feasible` says whether it meets the constraints.
 
-    A design with one drop is applied to every drop of the problem.
+    To solve the precoder again for this problem, use `optimize` with `hold` instead.
+
+    Args:
+        problem: The stack, the users and the constraints.
+        design: One item per drop, or a single one for every drop.
+
+    Returns:
+        The design with its rates.
     """
     began = time.perf_counter()
     check.instance("problem", problem, Problem)
@@ -94,7 +119,7 @@ def evaluate(problem: Problem, design: Design) -> Result:
         parts = []
         for drops in _plan_chunks(problem, 0, None):
             judged = score(problem[drops], design[drops])
-            parts.append((unchanged(design[drops], judged.rates.sum(1), Status.EVALUATED), judged))
+            parts.append((unchanged(design[drops], judged.figure, Status.EVALUATED), judged))
         return _assemble(problem, parts, began, "none", "given")
 
 
@@ -111,13 +136,16 @@ def _plan_chunks(problem: Problem, solver_bytes: int, max_memory_gb: float | Non
     if max_memory_gb is not None:
         limit = 1e9 * check.number("max_memory_gb", max_memory_gb, above=0)
     geometry = problem.geometry
-    per_drop = solver_bytes + scoring_bytes(problem.limits, problem.channel, problem.passive)
+    # The drops of a group are in the solver together, but pass through the stack in parts.
+    working = solver_bytes * problem._group + problem._bytes_per_drop
     # Two copies of the design and of a typical history, as the chunks are joined.
     kept = 32 * (
         geometry.layers * geometry.atoms_per_layer + geometry.antennas * problem.users + 100
     )
-    require_memory(problem.limits, problem.drops, per_drop, kept, limit)
-    return drop_slices(problem.drops, per_drop, limit - kept * problem.drops)
+    chain = isinstance(problem._model, Diffraction)
+    require_memory(problem.limits, problem.drops, working, kept, limit, chain)
+    per_drop = solver_bytes + problem._bytes_per_drop
+    return drop_slices(problem.drops, per_drop, limit - kept * problem.drops, problem._group)
 
 
 def _solve_chunk(
@@ -126,53 +154,25 @@ def _solve_chunk(
     judged = score(problem, start)
     if run.max_iterations == 0 or run.stop.is_set():
         status = Status.INTERRUPTED if run.stop.is_set() else Status.ITERATION_LIMIT
-        return unchanged(start, judged.rates.sum(1), status), judged
-    first = method.solve(problem, start, run)
-    first.history[:, 0] = judged.rates.sum(1)
+        return unchanged(start, judged.figure, status), judged
+
+    def solved(begin: Design, terms: Run) -> Scored:
+        outcome = method.solve(problem, begin, terms)
+        design = with_held(outcome.design, start, run.hold)
+        return dataclasses.replace(outcome, design=design), score(problem, design)
+
+    first, first_score = solved(start, run)
+    first.history[:, 0] = judged.figure
     # A solver works in its own precision; the start stays wherever float64 says it is better.
     fallback = dataclasses.replace(first, design=start, history=first.history[:, :1])
-    best = _keep_better((fallback, judged), (first, score(problem, first.design)))
+    best = keep_better(problem, (fallback, judged), (first, first_score))
     for restart in range(1, restarts):
         if run.stop.is_set():
             return dataclasses.replace(best[0], status=(Status.INTERRUPTED,) * len(start)), best[1]
         again = random_start(problem, drops, run.seed, restart, start.morph)
-        outcome = method.solve(
-            problem, again, dataclasses.replace(run, warm=False, seed=run.seed + restart)
-        )
-        best = _keep_better(best, (outcome, score(problem, outcome.design)))
+        terms = dataclasses.replace(run, warm=False, seed=run.seed + restart)
+        best = keep_better(problem, best, solved(with_held(again, start, run.hold), terms))
     return best
-
-
-def _keep_better(old: Scored, new: Scored) -> Scored:
-    (kept, kept_score), (found, found_score) = old, new
-    wins = beats(found_score, kept_score) & found_score.buildable
-    pairs = zip(vars(found_score).values(), vars(kept_score).values(), strict=True)
-    judged = Score(*(torch.where(wins.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
-    columns = max(kept.history.shape[1], found.history.shape[1])
-    history = padded(kept.history, columns)
-    final = judged.rates.sum(1, keepdim=True)
-    # Restarts count as running side by side. The one with the higher sum rate is in front only
-    # if it meets QoS, never fell, and the weights are all 1.
-    rival = padded(found.history, columns)
-    plain = (kept_score.shortfall == 0) & (kept_score.objective == kept_score.rates.sum(1))
-    rising = plain & (history.diff() >= 0).all(1) & (history[:, 0] <= final[:, 0])
-    ahead = torch.where(rising[:, None], history.maximum(rival), rival)
-    history = torch.cat([history[:, :1], torch.where(wins[:, None], ahead, history)[:, 1:]], 1)
-    # Where the solver's last figure stands, the float64 one replaces it.
-    settled = (history == history[:, -1:]) | torch.isclose(history, final, rtol=1e-5, atol=0)
-    history[:, 1:] = torch.where(settled, final, history)[:, 1:]
-    winners = [False] * len(wins) if wins.is_meta else wins.tolist()
-    status = tuple(
-        after if won or after == Status.INTERRUPTED else before
-        for won, before, after in zip(winners, kept.status, found.status, strict=True)
-    )
-    return Outcome(
-        design=choose_designs(wins, found.design, kept.design),
-        status=status,
-        iterations=torch.maximum(kept.iterations, found.iterations),
-        history=history,
-        failures=torch.where(wins, found.failures, kept.failures),
-    ), judged
 
 
 def _assemble(
@@ -195,9 +195,10 @@ def _assemble(
         status=tuple(status),
         iterations=outcome.iterations,
         history=outcome.history,
-        power_gain=judged.power_gain,
+        power_gain=power_gain(problem, outcome.design),
         failures=outcome.failures,
         seconds=time.perf_counter() - began,
         solver=solver,
         init=init,
+        stages=outcome.stages,
     )

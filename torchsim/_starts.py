@@ -13,12 +13,15 @@ import torch
 from torch import Tensor
 
 from torchsim import _checks as check
-from torchsim.model._cascade import cascaded_channel
+from torchsim._tensors import has_values
+from torchsim.model._chain import Diffraction
+from torchsim.model._design import Design, choose_designs
 from torchsim.model._rates import root_watts
-from torchsim.problem._design import Design, choose_designs
+from torchsim.problem._groups import group_first
+from torchsim.problem._hold import with_held
 from torchsim.problem._precoders import unit_power, zero_forcing
 from torchsim.problem._problem import Problem
-from torchsim.problem._score import beats, fitted, made_buildable, score
+from torchsim.problem._score import TOLERANCE, beats, made_buildable, score
 from torchsim.warmstart._network import WarmStart
 from torchsim.warmstart._shipped import shipped_model
 
@@ -32,6 +35,7 @@ class Start:
     name: str
     warm: bool
     build: Callable[[Problem, slice], Design]
+    remarks: tuple[str, ...] = ()  # for the result's notes
 
 
 def _with_simple_precoder(problem: Problem, phases: Tensor, morph: Tensor) -> Design:
@@ -41,10 +45,10 @@ def _with_simple_precoder(problem: Problem, phases: Tensor, morph: Tensor) -> De
     design = made_buildable(problem, Design(phases, morph, root_watts(problem.power_dbm) * equal))
     if problem.precoding == "diagonal":
         return design
-    cascade = cascaded_channel(
-        problem.geometry, problem.scaled_channel, *design.parts[:2], passive=problem.passive
-    )
-    return Design(design.phases, design.morph, zero_forcing(cascade, problem.power_dbm))
+    precoder = zero_forcing(problem._cascade(design.phases, design.morph), problem.power_dbm)
+    if "precoder" in problem.shared:
+        precoder = group_first(precoder, problem._group)
+    return Design(design.phases, design.morph, precoder)
 
 
 def flat_start(problem: Problem) -> Design:
@@ -70,18 +74,36 @@ def random_start(
 
 def _better_of_flat(problem: Problem, learned: Design) -> Design:
     flat = flat_start(problem)
-    return choose_designs(beats(score(problem, flat), score(problem, learned)), flat, learned)
+    wins = beats(score(problem, flat), score(problem, learned), problem._group)
+    return choose_designs(wins, flat, learned)
 
 
-def resolve_start(problem: Problem, init: Any, seed: int) -> Start:
-    """Check `init` against the whole problem, before any work."""
+def _given_start(problem: Problem, given: Design, hold: tuple[str, ...]) -> Start:
+    def build(chunk: Problem, drops: slice) -> Design:
+        return with_held(made_buildable(chunk, given[drops]), given[drops], hold)
+
+    if not has_values(given.morph) or problem.limits.violation(given.morph).max() <= TOLERANCE:
+        return Start("given", True, build)
+    change = "flattened" if problem.architecture == "rsim" else "moved to the nearest valid shape"
+    remark = (
+        f"The start has a shape that {problem.architecture.upper()} cannot take, so it was "
+        f"{change}. hold=('morph',) (--hold morph) keeps a shape as it is."
+    )
+    return Start("given", True, build, (remark,))
+
+
+def resolve_start(problem: Problem, init: Any, seed: int, hold: tuple[str, ...] = ()) -> Start:
+    """Check `init` against the whole problem, before any work. A `Design` must be `fitted`."""
     if isinstance(init, Design):
-        given = fitted(problem, init, "init")
-        return Start("given", True, lambda chunk, drops: made_buildable(chunk, given[drops]))
+        return _given_start(problem, init, hold)
     name = init if isinstance(init, str) else None
     if name == "random":
         return Start(name, False, lambda chunk, drops: random_start(chunk, drops, seed))
-    model = None if name == "zf" else _model(problem, init)
+    learnable = isinstance(problem._model, Diffraction)
+    if name == "learned" and not learnable:
+        what = f"'zf', 'random' or a Design with propagation={problem._model.name!r}"
+        raise check.expected("init", f"{what} (the learned start is for the paper's model)", init)
+    model = None if name == "zf" or (name == "auto" and not learnable) else _model(problem, init)
     if model is None:
         return Start("zf", False, lambda chunk, _: flat_start(chunk))
 

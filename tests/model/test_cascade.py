@@ -56,7 +56,7 @@ def test_the_norm_of_a_large_flat_gap_is_found_without_its_matrix():
     flat = torch.zeros(1, 1, dtype=torch.float64)
     gap = _gaps.build_gap(geometry, 1, flat, flat)
     dense = _gaps.build_gap(geometry, 1, flat, flat.expand(1, 400)).matrix
-    found = _gaps.passive_divisor(gap, gap.strongest_input()).item()
+    found = _gaps.passive_divisor(gap, _gaps.strongest_input(gap)).item()
     assert found == pytest.approx(np.linalg.norm(dense[0], 2), rel=1e-6)
 
 

@@ -9,9 +9,9 @@ from torchsim import _checks as check
 from torchsim._runtime import one_torch_thread, plain_tensors
 from torchsim.model._adjoint import ShapedStack
 from torchsim.model._channel import flat_paths
+from torchsim.model._design import Design
 from torchsim.model._rates import LN2, root_watts, squared
-from torchsim.problem._design import Design
-from torchsim.problem._memory import drop_slices, scoring_bytes
+from torchsim.problem._memory import drop_slices
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import fitted
 
@@ -55,7 +55,7 @@ def flexibility_gain(problem: Problem, design: Design) -> FlexibilityGain:
         )
     with plain_tensors(), one_torch_thread():
         design = fitted(problem, design)
-        per_drop = scoring_bytes(problem.limits, problem.channel, problem.passive)
+        per_drop = problem._bytes_per_drop
         parts = [_snr_and_slope(problem[s], design[s]) for s in drop_slices(len(design), per_drop)]
         snr, slope = map(torch.cat, zip(*parts, strict=True))
         pull = slope.sum(-1, keepdim=True) if problem.architecture == "dsim" else slope

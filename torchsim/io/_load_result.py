@@ -15,8 +15,8 @@ from torchsim.io._guards import Refusal
 from torchsim.io._python_files import npz_entries
 from torchsim.io._stored import NUMERIC_KINDS, Stored
 from torchsim.model._channel import Channel
+from torchsim.model._design import Design
 from torchsim.model._geometry import Geometry
-from torchsim.problem._design import Design
 from torchsim.problem._memory import available_bytes
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result, Status

@@ -6,11 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.model._cascade import leaving_layers, seen_from_layers
-from torchsim.model._channel import steer
 from torchsim.model._diffraction import coefficient, coefficient_slope, phasor
-from torchsim.model._gaps import Coefficient, Gap, build_gap, passive_divisor, source_heights
+from torchsim.model._gaps import (
+    Coefficient,
+    Gap,
+    build_gap,
+    passive_divisor,
+    source_heights,
+    strongest_input,
+)
 from torchsim.model._geometry import Geometry
+from torchsim.model._receivers import LayerReceivers
+from torchsim.model._sweeps import leaving_layers, seen_from_layers
 
 
 def atom_products(rows: Sequence[Tensor], fields: Sequence[Tensor]) -> Tensor:
@@ -28,7 +35,7 @@ class Norm(NamedTuple):
 
 
 def exact_norm(layer: int, gap: Gap) -> Norm:
-    strongest = gap.strongest_input()
+    strongest = strongest_input(gap)
     divisor = passive_divisor(gap, strongest)
     return Norm(divisor, gap.forward(strongest).conj() * (divisor > 1) / divisor**2, strongest)
 
@@ -37,7 +44,7 @@ class ShapedStack:
     """A stack of one shape, with the cascaded channel and its gradient for any phases.
 
     Args:
-        paths: the result of `flat_paths`.
+        receivers: such as the result of `flat_paths`.
         heights: per layer, [B or 1, N or 1].
         norm: finds each gap's divisor in passive mode.
         laterals: see `build_gap`.
@@ -46,7 +53,7 @@ class ShapedStack:
     def __init__(
         self,
         geometry: Geometry,
-        paths: tuple[Tensor, Tensor],
+        receivers: LayerReceivers,
         heights: Sequence[Tensor],
         passive: bool,
         norm: Callable[[int, Gap], Norm] = exact_norm,
@@ -54,7 +61,7 @@ class ShapedStack:
     ) -> None:
         self.geometry, self.heights = geometry, heights
         self._laterals = {} if laterals is None else laterals
-        self.h, self._h_slope = steer(*paths, heights[-1])
+        self.h, self._h_slope = receivers.from_layer(heights[-1])
         self.gaps = [self._gap(layer, coefficient) for layer in range(geometry.layers)]
         self._norms = [norm(layer, gap) for layer, gap in enumerate(self.gaps) if passive]
         for layer, found in enumerate(self._norms):

@@ -1,45 +1,36 @@
-"""The channel through the whole stack."""
-
-from collections.abc import Sequence
+"""The channel through the whole stack, in any propagation model."""
 
 import torch
 from torch import Tensor
 
 from torchsim import _checks as check
-from torchsim.model._channel import Channel, check_fits, flat_paths, steer
-from torchsim.model._diffraction import phasor
-from torchsim.model._gaps import Gap, build_gaps, layer_heights
+from torchsim.model._chain import Diffraction
+from torchsim.model._channel import Channel, check_fits
 from torchsim.model._geometry import Geometry
+from torchsim.model._propagation import Propagation
+
+PROPAGATIONS: dict[str, type[Propagation]] = {"diffraction": Diffraction}
 
 
-def seen_from_layers(gaps: Sequence[Gap], responses: Tensor, h: Tensor) -> list[Tensor]:
-    """The users' channels from each plane, for the atom responses [B, L, N] and h [B, K, N].
-
-    Item 0 is the cascaded channel [B, K, M] from the antennas, item `l + 1` is [B, K, N] from
-    just after the phase shifts of layer `l`, and so the last item is `h`.
-    """
-    rows = [h]
-    for layer in reversed(range(len(gaps))):
-        rows.append(gaps[layer].backward(rows[-1] * responses[:, layer, None]))
-    return rows[::-1]
-
-
-def leaving_layers(gaps: Sequence[Gap], responses: Tensor, feed: Tensor) -> list[Tensor]:
-    """The field that leaves each plane: item 0 is `feed` [B, C, M], item `l + 1` is [B, C, N]."""
-    fields = [feed]
-    for layer, gap in enumerate(gaps):
-        fields.append(gap.forward(fields[-1]) * responses[:, layer, None])
-    return fields
+def resolve_propagation(propagation: str | Propagation, passive: bool = False) -> Propagation:
+    """The model that a user's `propagation` and `passive` arguments stand for."""
+    if not isinstance(propagation, Propagation):
+        propagation = PROPAGATIONS[check.choice("propagation", propagation, PROPAGATIONS)]()
+    if not check.flag("passive", passive):
+        return propagation
+    if not isinstance(propagation, Diffraction):
+        raise ValueError(
+            f"passive: expected False with propagation={propagation.name!r}, got True; it corrects "
+            "the paper's model only, so leave it out or use propagation='diffraction'"
+        )
+    return Diffraction(passive=True)
 
 
-def stack_parts(
-    geometry: Geometry, channel: Channel, heights: Sequence[Tensor], passive: bool
-) -> tuple[list[Gap], Tensor]:
-    """The gaps and h [B, K, N] for each layer's heights; a matrix channel pins the last layer."""
-    if channel.matrix is not None:
-        heights = [*heights[:-1], heights[-1].new_zeros(1, 1)]
-    h, _ = steer(*flat_paths(geometry, channel), heights[-1])
-    return build_gaps(geometry, heights, passive), h
+def usable_morph(channel: Channel, morph: Tensor) -> Tensor:
+    """`morph` [B, L, N], with a flat last layer if the channel is a matrix."""
+    if channel.matrix is None:
+        return morph
+    return torch.cat([morph[:, :-1], torch.zeros_like(morph[:, -1:])], 1)
 
 
 def cascaded_channel(
@@ -49,16 +40,28 @@ def cascaded_channel(
     morph: check.ArrayLike = None,
     *,
     passive: bool = False,
+    propagation: str | Propagation = "diffraction",
 ) -> Tensor:
-    """G = H(y) Φ_L Ω_L(y) ··· Φ_1 Ω_1(y), from the antennas to the users: [B, K, M].
+    r"""The channel G from the antennas, through the stack, to the users.
 
-    It is differentiable in the phases, the morphing and the channel.
+    In the paper's model, with $\Phi_l$ the diagonal matrix of layer $l$'s phase shifts and
+    $\Omega_l$ the matrix of the gap before it,
+
+    $$G = H(y)\,\Phi_L \Omega_L(y) \cdots \Phi_1 \Omega_1(y).$$
+
+    It is differentiable in the phases, the morphing and the channel, also under `torch.func`.
 
     Args:
+        geometry: The stack.
+        channel: From the last layer to the users; B drops, or one.
         phases: [B, L, N] or [L, N], radians.
         morph: [B, L, N] or [L, N], wavelengths along y; flat by default. With a matrix channel
             the last layer's are taken as zero.
-        passive: divide each Ω by max(1, its spectral norm).
+        passive: Divide each Ω by max(1, its spectral norm).
+        propagation: `"diffraction"` (the paper's model), `"dipoles"`, or a `Propagation`.
+
+    Returns:
+        [B, K, M], complex, in linear amplitude.
 
     Example:
         >>> from torchsim import sample_channels
@@ -66,23 +69,14 @@ def cascaded_channel(
         torch.Size([3, 4, 6])
     """
     check_fits(geometry, channel)
+    model = resolve_propagation(propagation, passive)
+    model.check(geometry, channel)
     axes = geometry.layers, geometry.atoms_per_layer
     phases = check.batched("phases", phases, L=axes[0], N=axes[1])
     if morph is None:
-        morph = phases.new_zeros(axes)
+        morph = torch.zeros(axes, dtype=phases.dtype, device=phases.device)
     morph = check.batched("morph", morph, L=axes[0], N=axes[1])
     drops = check.common_drops(channel=channel.drops, phases=len(phases), morph=len(morph))
-    device, dtype = check.common_type(channel.values, phases, morph)
-    heights = layer_heights(morph.to(device, dtype))
-    gaps, h = stack_parts(
-        geometry, channel.to(device, dtype), heights, check.flag("passive", passive)
-    )
-    responses = phasor(phases.to(device, dtype))
-    return seen_from_layers(gaps, responses, h)[0].expand(drops, -1, -1)
-
-
-def power_gain(gaps: Sequence[Gap], responses: Tensor, precoder: Tensor) -> Tensor:
-    """[B]: ‖field leaving the last layer‖² / ‖W‖², and 0 where nothing is sent."""
-    leaving = leaving_layers(gaps, responses, precoder.mT)[-1]
-    sent = precoder.abs().square().sum((1, 2))
-    return leaving.abs().square().sum((1, 2)) / torch.where(sent > 0, sent, 1)
+    like = check.common_type(channel.values, phases, morph)
+    morph = usable_morph(channel, morph.to(*like))
+    return model.cascade(geometry, channel.to(*like), phases.to(*like), morph).expand(drops, -1, -1)

@@ -13,7 +13,9 @@ def phasor(angle: Tensor) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
-def _path(lateral_squared: Tensor, gap: float, offset: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _path(
+    lateral_squared: Tensor, gap: Tensor | float, offset: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
     axial = gap + offset
     distance = (lateral_squared + axial.square()).sqrt()
     # distance - gap without cancellation, so that float32 keeps the phase across wide gaps.
@@ -21,14 +23,18 @@ def _path(lateral_squared: Tensor, gap: float, offset: Tensor) -> tuple[Tensor, 
     return axial, distance.reciprocal(), phasor(TWO_PI * (excess + gap % 1))
 
 
-def coefficient(lateral_squared: Tensor, gap: float, offset: Tensor, area: float) -> Tensor:
+def coefficient(
+    lateral_squared: Tensor, gap: Tensor | float, offset: Tensor, area: float
+) -> Tensor:
     """A·y/d² · (1/(2πd) − j) · exp(j2πd), with y = gap + offset and d² = lateral² + y²."""
     axial, inverse, wave = _path(lateral_squared, gap, offset)
     amplitude = area * axial * inverse.square()
     return torch.complex(amplitude * inverse / TWO_PI, -amplitude) * wave
 
 
-def coefficient_slope(lateral_squared: Tensor, gap: float, offset: Tensor, area: float) -> Tensor:
+def coefficient_slope(
+    lateral_squared: Tensor, gap: Tensor | float, offset: Tensor, area: float
+) -> Tensor:
     """The derivative of `coefficient` with respect to `offset`."""
     axial, inverse, wave = _path(lateral_squared, gap, offset)
     amplitude = area * inverse.square()

@@ -11,6 +11,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchsim._tensors import is_constant
 from torchsim.model._diffraction import coefficient
 from torchsim.model._geometry import Geometry
 
@@ -32,8 +33,11 @@ class Gap(Protocol):
     def divided(self, divisor: Tensor) -> "Gap":
         """Ω / divisor, for a real divisor [B or 1, 1, 1]."""
 
-    def strongest_input(self) -> Tensor:
-        """[B or 1, 1, sources]: the unit field that Ω amplifies most, without a gradient."""
+    def singular_inputs(self) -> tuple[Tensor, Tensor]:
+        """Power gains [B or 1, J], largest first, and their unit fields [B or 1, J, sources].
+
+        Neither carries a gradient.
+        """
 
 
 @dataclass(frozen=True)
@@ -49,9 +53,9 @@ class DenseGap:
     def divided(self, divisor: Tensor) -> "DenseGap":
         return DenseGap(self.matrix / divisor)
 
-    def strongest_input(self) -> Tensor:
+    def singular_inputs(self) -> tuple[Tensor, Tensor]:
         matrix = self.matrix.detach()
-        return torch.linalg.eigh(matrix.mH @ matrix).eigenvectors[..., -1].unsqueeze(1)
+        return _descending_modes(matrix.mH @ matrix)
 
 
 @dataclass(frozen=True)
@@ -70,24 +74,27 @@ class ConvolutionGap:
     def divided(self, divisor: Tensor) -> "ConvolutionGap":
         return ConvolutionGap(self.spectrum / divisor.unsqueeze(-1))
 
-    @torch.no_grad()
-    def strongest_input(self) -> Tensor:
+    def singular_inputs(self) -> tuple[Tensor, Tensor]:
         """By Rayleigh-Ritz on a Krylov space, since the matrix is never formed."""
-        atoms = self.spectrum[0].numel() // 4
-        basis = self.spectrum.new_zeros(len(self.spectrum), min(_LANCZOS_STEPS, atoms), atoms)
-        images = torch.zeros_like(basis)
+        gap, atoms = ConvolutionGap(self.spectrum.detach()), self.spectrum[0].numel() // 4
         # A chirp has a share in every symmetry class of the grid.
-        chirp = torch.arange(atoms, device=basis.device).square().to(basis.dtype).sin()
-        vector = chirp.expand(len(basis), 1, atoms)
-        for step in range(basis.shape[1]):
+        chirp = torch.arange(atoms, device=gap.spectrum.device).square()
+        vector = chirp.to(gap.spectrum.dtype).sin().expand(len(gap.spectrum), 1, atoms)
+        basis, images = vector[:, :0], []
+        for _ in range(min(_LANCZOS_STEPS, atoms)):
             for _ in range(2):
-                vector = vector - (vector @ basis[:, :step].mH) @ basis[:, :step]
-                vector = unit_rows(vector)
-            image = self.forward(vector)
-            basis[:, step], images[:, step] = vector[:, 0], image[:, 0]
-            vector = self.backward(image.conj()).conj()
-        mix = torch.linalg.eigh(images.conj() @ images.mT).eigenvectors[..., -1]
-        return unit_rows(mix.unsqueeze(1) @ basis)
+                vector = unit_rows(vector - (vector @ basis.mH) @ basis)
+            basis = torch.cat([basis, vector], 1)
+            images.append(gap.forward(vector))
+            vector = gap.backward(images[-1].conj()).conj()
+        outputs = torch.cat(images, 1)
+        gains, mixes = _descending_modes(outputs.conj() @ outputs.mT)
+        return gains, unit_rows(mixes @ basis)
+
+
+def _descending_modes(gram: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(gram)
+    return values.flip(-1), vectors.mT.flip(-2)
 
 
 def unit_rows(rows: Tensor) -> Tensor:
@@ -113,7 +120,7 @@ def build_gap(
     if layer == 0 or offset.shape[1:] != (1, 1):
         laterals = {} if laterals is None else laterals
         if (layer > 0) not in laterals:
-            laterals[layer > 0] = geometry.lateral_squared(layer, target.device).to(target.dtype)
+            laterals[layer > 0] = geometry.lateral_squared(layer, target.device, target.dtype)
         return DenseGap(entry(laterals[layer > 0], gap, offset, area))
     # Between flat layers an entry depends only on the difference of the two grid positions.
     columns, rows = geometry.atoms
@@ -129,6 +136,11 @@ def build_gap(
     return DenseGap(table[:, (row[:, None] - row).abs(), (column[:, None] - column).abs()])
 
 
+def strongest_input(gap: Gap) -> Tensor:
+    """[B or 1, 1, sources]: the unit field that the gap amplifies most, without a gradient."""
+    return gap.singular_inputs()[1][:, :1]
+
+
 def passive_divisor(gap: Gap, strongest: Tensor) -> Tensor:
     """[B or 1, 1, 1]: max(1, spectral norm), given the gap's strongest input."""
     return torch.linalg.vector_norm(gap.forward(strongest), dim=-1, keepdim=True).clamp(min=1)
@@ -136,12 +148,24 @@ def passive_divisor(gap: Gap, strongest: Tensor) -> Tensor:
 
 def made_passive(gap: Gap) -> Gap:
     """The gap divided by max(1, its spectral norm)."""
-    return gap.divided(passive_divisor(gap, gap.strongest_input()))
+    gains, inputs = gap.singular_inputs()
+    strongest = inputs[:, :1]
+    # First-order perturbation adds zero to the field, and makes the norm's second derivative right.
+    # Autograd through `eigh` would divide by zero, as a flat gap has equal singular values.
+    returned = gap.backward(gap.forward(strongest).conj()).conj()
+    apart = (gains[:, :1] - gains).unsqueeze(1)
+    distinct = apart > torch.finfo(gains.dtype).eps ** 0.5 * gains[:, :1, None]
+    mixes = ((returned - returned.detach()) @ inputs.mH) / torch.where(distinct, apart, torch.inf)
+    return gap.divided(passive_divisor(gap, unit_rows(strongest + mixes @ inputs)))
 
 
 def source_heights(heights: Sequence[Tensor], layer: int) -> Tensor:
     """The heights of what lies behind `layer`; the antennas do not move."""
-    return heights[layer - 1] if layer else heights[0].new_zeros(1, 1)
+    return (
+        heights[layer - 1]
+        if layer
+        else torch.zeros(1, 1, dtype=heights[0].dtype, device=heights[0].device)
+    )
 
 
 def build_gaps(geometry: Geometry, heights: Sequence[Tensor], passive: bool) -> list[Gap]:
@@ -154,9 +178,13 @@ def build_gaps(geometry: Geometry, heights: Sequence[Tensor], passive: bool) -> 
 
 
 def layer_heights(morph: Tensor) -> list[Tensor]:
-    """Split [B, L, N] by layer, and shrink the axes along which a layer is constant."""
+    """Split [B, L, N] by layer. Plain numbers shrink along the axes where a layer is constant.
+
+    That saves the matrices of large flat layers. A tensor that is being differentiated or mapped
+    keeps every atom, since equal heights do not have equal derivatives.
+    """
     heights = list(morph.unbind(1))
-    if morph.requires_grad or morph.is_meta:
+    if not is_constant(morph):
         return heights
     heights = [h[:, :1] if (h == h[:, :1]).all() else h for h in heights]
     return [h[:1] if (h == h[:1]).all() else h for h in heights]

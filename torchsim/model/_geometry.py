@@ -124,28 +124,42 @@ class Geometry:
                 arguments[displaced] = None
         return Geometry(**arguments | changes)
 
-    def atom_xz(self, device: torch.device | None = None) -> Tensor:
-        """[N, 2] positions from atom 0, in float64."""
-        index = torch.arange(self.atoms_per_layer, device=device)
-        grid = torch.stack([index % self.atoms[0], index // self.atoms[0]], -1)
-        return grid.double() * self.atom_spacing
+    @property
+    def centre_xz(self) -> tuple[float, float]:
+        """The centre of a layer, from atom 0."""
+        columns, rows = self.atoms
+        return (columns - 1) / 2 * self.atom_spacing, (rows - 1) / 2 * self.atom_spacing
 
-    def antenna_xz(self, device: torch.device | None = None) -> Tensor:
-        """[M, 2] positions from atom 0, in float64."""
+    # These three work in float64 on the CPU and then convert, as some devices have no float64.
+
+    def atom_xz(
+        self, device: torch.device | None = None, dtype: torch.dtype = torch.float64
+    ) -> Tensor:
+        """[N, 2]: the atoms' positions from atom 0, on the CPU unless `device` is given."""
+        index = torch.arange(self.atoms_per_layer, device="cpu")
+        grid = torch.stack([index % self.atoms[0], index // self.atoms[0]], -1)
+        return (grid.double() * self.atom_spacing).to(dtype).to(device)
+
+    def antenna_xz(
+        self, device: torch.device | None = None, dtype: torch.dtype = torch.float64
+    ) -> Tensor:
+        """[M, 2]: the antennas' positions from atom 0, on the CPU unless `device` is given."""
         positions = self.antenna_positions or [
             (0.0, (m - (self.antennas - 1) / 2) * self.antenna_spacing)
             for m in range(self.antennas)
         ]
-        centre_x, centre_z = ((count - 1) / 2 * self.atom_spacing for count in self.atoms)
+        centre_x, centre_z = self.centre_xz
         shifted = [(x + centre_x, z + centre_z) for x, z in positions]
-        return torch.tensor(shifted, dtype=torch.float64, device=device)
+        return torch.tensor(shifted, dtype=dtype, device="cpu").to(device)
 
-    def lateral_squared(self, layer: int, device: torch.device | None = None) -> Tensor:
-        """[N, sources] squared x-z distances from a layer's atoms to what lies behind it."""
-        targets = self.atom_xz(device)
-        sources = self.antenna_xz(device) if layer == 0 else targets
+    def lateral_squared(
+        self, layer: int, device: torch.device | None = None, dtype: torch.dtype = torch.float64
+    ) -> Tensor:
+        """[N, sources]: squared x-z distances from a layer's atoms to what lies behind it."""
+        targets = self.atom_xz()
+        sources = self.antenna_xz() if layer == 0 else targets
         along_x, along_z = (targets[:, axis, None] - sources[:, axis] for axis in (0, 1))
-        return along_x.square_().add_(along_z.square_())
+        return (along_x.square() + along_z.square()).to(dtype).to(device)
 
     def source_area(self, layer: int) -> float:
         """The area of each element that radiates towards `layer`."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsim import _checks as check
+from torchsim._tensors import constant_like
 from torchsim.model._geometry import Geometry
 
 ARCHITECTURES = ("rsim", "dsim", "hsim", "sfim")
@@ -26,7 +27,7 @@ class Rows:
     def shortfall(self, morph: Tensor) -> Tensor:
         """[B, rows]: positive where a row is broken."""
         flat = morph.flatten(1)
-        return flat.new_tensor(self.bound) - (flat[:, self.high] - flat[:, self.low])
+        return constant_like(self.bound, flat) - (flat[:, self.high] - flat[:, self.low])
 
 
 def _joined(parts: list[tuple[np.ndarray, np.ndarray, float]]) -> Rows:
@@ -169,8 +170,8 @@ class ShapeLimits:
     def violation(self, morph: Tensor) -> Tensor:
         """[B]: by how many wavelengths the worst constraint is broken; 0 if valid."""
         parts = [
-            (morph - morph.new_tensor(self.upper)).flatten(1),
-            (morph.new_tensor(self.lower) - morph).flatten(1),
+            (morph - constant_like(self.upper, morph)).flatten(1),
+            (constant_like(self.lower, morph) - morph).flatten(1),
             self.aligned_rows.shortfall(morph),
             self.lateral_rows.shortfall(morph),
         ]

@@ -4,14 +4,18 @@ import torch
 from torch import Tensor, nn
 
 from torchsim import _checks as check
-from torchsim.model._cascade import seen_from_layers, stack_parts
+from torchsim.model._cascade import resolve_propagation, usable_morph
 from torchsim.model._channel import Channel, check_fits
+from torchsim.model._design import Design
 from torchsim.model._diffraction import phasor
 from torchsim.model._gaps import build_gap, made_passive
 from torchsim.model._geometry import Geometry
 from torchsim.model._limits import ShapeLimits
 from torchsim.model._phases import checked_bits, quantize
 from torchsim.model._projection import projector
+from torchsim.model._propagation import Propagation
+
+_SHAPE_TOLERANCE = 1e-6
 
 
 class SIMLayer(nn.Module):
@@ -56,7 +60,7 @@ class SIMLayer(nn.Module):
         source = check.tensor("source_heights", 0.0 if source_heights is None else source_heights)
         if source.shape not in ((), (1,), (sources,)):
             raise check.expected("source_heights", f"shape [{sources}] or [1]", list(source.shape))
-        source = source.to(*like).reshape(1, -1)
+        source = check.cast(source, *like).reshape(1, -1)
         gap = build_gap(self.geometry, self.index, source, self.heights[None])
         arriving = (made_passive(gap) if self.passive else gap).forward(
             field.reshape(1, -1, sources)
@@ -101,6 +105,15 @@ class FlexibleLayer(SIMLayer):
 class SIM(nn.Module):
     """A stack with one set of phases and one shape, shared by all the drops it is called on.
 
+    Its parameters start at zero. Calling it on a `Channel` gives `cascaded_channel`.
+
+    Args:
+        geometry: The stack.
+        architecture: `"rsim"`, `"dsim"`, `"hsim"` or `"sfim"`, as in `Problem`.
+        bits: Quantise the phases in `forward`, with a straight-through gradient.
+        passive: Divide each gap's matrix by max(1, its spectral norm).
+        propagation: `"diffraction"` (the paper's model), `"dipoles"`, or a `Propagation`.
+
     Example:
         >>> from torchsim import sample_channels
         >>> SIM(Geometry(), "hsim")(sample_channels(3)).shape
@@ -114,9 +127,12 @@ class SIM(nn.Module):
         *,
         bits: int | None = None,
         passive: bool = False,
+        propagation: str | Propagation = "diffraction",
     ) -> None:
         super().__init__()
         kinds = ShapeLimits(geometry, architecture).kinds
+        resolve_propagation(propagation, passive).check(geometry, None)
+        self.propagation = propagation
         self.geometry, self.architecture = geometry, architecture
         self.bits, self.passive = checked_bits(bits), check.flag("passive", passive)
         self.layers = nn.ModuleList(
@@ -144,11 +160,45 @@ class SIM(nn.Module):
     def forward(self, channel: Channel) -> Tensor:
         """The cascaded channel [B, K, M], on the module's device and in its precision."""
         check_fits(self.geometry, channel)
-        phases = self.phases
-        heights = [layer.heights[None] for layer in self._stack()]
-        channel = channel.to(phases.device, phases.dtype)
-        gaps, h = stack_parts(self.geometry, channel, heights, self.passive)
-        return seen_from_layers(gaps, phasor(phases)[None], h)[0]
+        model = resolve_propagation(self.propagation, self.passive)
+        model.check(self.geometry, channel)
+        phases, morph = self.phases[None], usable_morph(channel, self.morph[None])
+        limits = ShapeLimits.of(self.geometry, self.architecture, channel.matrix is not None)
+        return model._cascade_within(limits, channel.to(phases.device, phases.dtype), phases, morph)
+
+    @torch.no_grad()
+    def load_design(self, design: Design) -> None:
+        """Set the phases and the shape from a design of one drop, such as `result.design[0]`.
+
+        The precoder is not part of the module. A shape that the architecture cannot take is an
+        error, and then nothing changes.
+        """
+        check.instance("design", design, Design)
+        shape = [1, self.geometry.layers, self.geometry.atoms_per_layer]
+        if list(design.phases.shape) != shape:
+            what = f"one drop of shape {shape}, such as design[0]"
+            raise check.expected("design", what, list(design.phases.shape))
+        heights = ShapeLimits(self.geometry, self.architecture).heights(design.morph)
+        lost = design.morph - torch.stack([h.expand(1, shape[2]) for h in heights], 1)
+        if lost.abs().max() > _SHAPE_TOLERANCE:
+            raise ValueError(
+                f"design: expected a shape that {self.architecture!r} can take, got heights up to "
+                f"{lost.abs().max():.3g} wavelengths from one; use SIM(geometry, 'sfim')"
+            )
+        for layer, phases, morph in zip(self._stack(), design.phases[0], heights, strict=True):
+            layer.phases.copy_(phases)
+            if isinstance(layer, FlexibleLayer):
+                layer.morph.copy_(morph[0])
+
+    def design(self, precoder: check.ArrayLike) -> Design:
+        """A copy of the phases and the shape as a `Design`, for `evaluate` or as a start.
+
+        Args:
+            precoder: [B, M, K] or [M, K], complex, in √W.
+        """
+        antennas = self.geometry.antennas
+        precoder = check.batched("precoder", precoder, complex_valued=True, M=antennas, K=None)
+        return Design(*(part.detach().clone() for part in (self.phases, self.morph, precoder)))
 
     @torch.no_grad()
     def project_(self, *, pinned_last: bool = False) -> None:

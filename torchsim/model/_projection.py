@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsim import _checks as check
+from torchsim._tensors import constant_like
 from torchsim.model._geometry import Geometry
 from torchsim.model._limits import ShapeLimits
 
@@ -29,7 +30,9 @@ class ColumnProjection:
     def __init__(self, limits: ShapeLimits, like: Tensor) -> None:
         self._whole_layers = limits.architecture == "dsim"
         bounds = (*isotonic_bounds(limits), limits.lower, limits.upper)
-        parts = [like.new_tensor(part[:, :1] if self._whole_layers else part) for part in bounds]
+        parts = [
+            constant_like(part[:, :1] if self._whole_layers else part, like) for part in bounds
+        ]
         self._shift, self._rising_lower, self._rising_upper, self._lower, self._upper = parts
         index = torch.arange(limits.geometry.layers, device=like.device)
         first, last = index[:, None, None], index[None, :, None]

@@ -6,11 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.model._cascade import leaving_layers, stack_parts
+from torchsim.model._cascade import usable_morph
 from torchsim.model._channel import Channel
+from torchsim.model._design import Design
 from torchsim.model._diffraction import phasor
-from torchsim.model._gaps import layer_heights
-from torchsim.problem._design import Design
+from torchsim.model._gaps import build_gaps, layer_heights
+from torchsim.model._sweeps import leaving_layers
 from torchsim.problem._problem import Problem
 
 AZIMUTHS = np.linspace(-math.pi, math.pi, 181)
@@ -31,7 +32,9 @@ def beam_pattern(problem: Problem, design: Design) -> np.ndarray:
     """[K, zeniths, azimuths] in W, for a problem and a design of one drop."""
     design = design.to(problem.device, torch.float64)
     channel = problem.channel.to(torch.float64)
-    gaps, _ = stack_parts(problem.geometry, channel, layer_heights(design.morph), problem.passive)
+    gaps = build_gaps(
+        problem.geometry, layer_heights(usable_morph(channel, design.morph)), problem.passive
+    )
     leaving = leaving_layers(gaps, phasor(design.phases), design.precoder.mT)[-1][0]
     return _towards_grid(problem, design.morph[:, -1] * (channel.matrix is None), leaving)
 

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsim import _checks as check
+from torchsim._tensors import widened
 from torchsim.model._gaps import unit_rows
 from torchsim.model._rates import (
     DEFAULT_NOISE_DBM,
@@ -22,10 +23,20 @@ def unit_power(precoder: Tensor) -> Tensor:
 
 
 def zero_forcing(cascade: check.ArrayLike, power_dbm: float = DEFAULT_POWER_DBM) -> Tensor:
-    """The pseudo-inverse of G [B, K, M] with unit-norm columns and equal power: W [B, M, K] in √W.
+    r"""The zero-forcing precoder with equal powers, which is the paper's starting point.
 
-    It is computed in float64, because a flat stack is badly conditioned. If the users' channels
-    are dependent it nulls interference in the least-squares sense; a zero channel gets no power.
+    $$w_k = \sqrt{P/K}\; \frac{[G^{+}]_k}{\|[G^{+}]_k\|},$$
+
+    where $[G^{+}]_k$ is column $k$ of the pseudo-inverse. It is computed in float64, because a flat
+    stack is badly conditioned. If the users' channels are dependent it nulls interference in the
+    least-squares sense. A user with a zero channel gets no power.
+
+    Args:
+        cascade: G [B, K, M] or [K, M].
+        power_dbm: The total power P.
+
+    Returns:
+        W [B, M, K], complex, in √W.
 
     Example:
         >>> zero_forcing([[2.0, 0.0]], power_dbm=30).real
@@ -34,9 +45,9 @@ def zero_forcing(cascade: check.ArrayLike, power_dbm: float = DEFAULT_POWER_DBM)
     """
     given = check.batched("cascade", cascade, complex_valued=True, K=None, M=None)
     amplitude = root_watts(check.number("power_dbm", power_dbm))
-    g = unit_rows(given.to(torch.complex128))
+    g = unit_rows(widened(given))
     columns = torch.linalg.pinv(g, rtol=_RANK_TOLERANCE).mT * (g != 0).any(-1, keepdim=True)
-    return (amplitude * unit_power(unit_rows(columns).mT)).to(given.dtype)
+    return (amplitude * unit_power(unit_rows(columns).mT)).to(given.dtype).to(given.device)
 
 
 def regularised_inverse(g: Tensor, loading: Tensor, noise: Tensor) -> Tensor:
@@ -54,20 +65,34 @@ def wmmse(
     *,
     iterations: int = 200,
 ) -> Tensor:
-    """A local maximum of Σ weight_k · rate_k by weighted MMSE: W [B, M, K] in √W, at full power.
+    r"""A precoder at a local maximum of the weighted sum rate, by weighted MMSE.
 
-    It starts from regularised zero-forcing, works in float64 and is differentiable.
+    With the signal $s_k = |g_k^T w_k|^2$, the interference plus noise $i_k$, and the channels
+    divided by the noise amplitudes, each iteration sets
+
+    $$w_k \propto \Big(G^H \Lambda G + \frac{\operatorname{tr}\Lambda}{P} I\Big)^{-1} g_k^*\,
+    \frac{\mu_k\, g_k^T w_k}{i_k}, \qquad \Lambda_{kk} = \frac{\mu_k s_k}{i_k (s_k + i_k)},$$
+
+    and scales W to the power P. This is the algorithm of Christensen, Agarwal, de Carvalho and
+    Cioffi, "Weighted sum-rate maximization using weighted MMSE for MIMO-BC beamforming design"
+    (2008). It starts from regularised zero-forcing, works in float64 and is differentiable.
 
     Args:
         cascade: G [B, K, M] or [K, M].
-        noise_dbm, weights: a number, [K] or [B, K].
+        power_dbm: The total power P.
+        noise_dbm: A number, [K] or [B, K].
+        weights: μ: a number, [K] or [B, K]; ones by default.
+        iterations: How many to run.
+
+    Returns:
+        W [B, M, K], complex, in √W.
     """
     given = check.batched("cascade", cascade, complex_valued=True, K=None, M=None)
     drops, users, _ = given.shape
     amplitude = root_watts(check.number("power_dbm", power_dbm))
     weight = check.per_user("weights", 1.0 if weights is None else weights, drops, users)
-    weight = check.non_negative("weights", weight).to(given.device)
-    g = amplitude * over_noise(given.to(torch.complex128), noise_dbm, drops)
+    g = amplitude * over_noise(widened(given), noise_dbm, drops)
+    weight = check.non_negative("weights", weight).to(g.device)
     equal = torch.ones_like(g.real[..., 0])
     w = unit_power(unit_rows(regularised_inverse(g, equal, equal.sum(1)).mT).mT)
     for _ in range(check.integer("iterations", iterations, 0)):
@@ -78,4 +103,4 @@ def wmmse(
         total = loading.sum(1)
         directions = regularised_inverse(g, loading, torch.where(total > 0, total, 1))
         w = unit_power(directions * (weight * received.diagonal(0, 1, 2) / rest)[:, None])
-    return (amplitude * w).to(given.dtype)
+    return (amplitude * w).to(given.dtype).to(given.device)

@@ -1,6 +1,7 @@
 """What is to be optimised."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torchsim import _checks as check
-from torchsim.model._cascade import cascaded_channel
+from torchsim.model._cascade import resolve_propagation, usable_morph
 from torchsim.model._channel import Channel, check_fits
 from torchsim.model._geometry import Geometry
 from torchsim.model._limits import ShapeLimits
 from torchsim.model._phases import checked_bits
+from torchsim.model._propagation import Propagation
 from torchsim.model._rates import (
     DEFAULT_NOISE_DBM,
     DEFAULT_POWER_DBM,
@@ -21,7 +23,10 @@ from torchsim.model._rates import (
     root_watts,
     sinr,
 )
-from torchsim.problem._memory import drop_slices, scoring_bytes
+from torchsim.problem._groups import checked_parts
+from torchsim.problem._memory import drop_slices
+from torchsim.problem._objective import Objective
+from torchsim.problem._objectives import resolve_objective
 from torchsim.problem._precoders import zero_forcing
 
 PRECODINGS = ("full", "diagonal")
@@ -32,19 +37,37 @@ _PER_USER_FIELDS = ("noise_dbm", "min_rate", "weights")
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Maximise each drop's (weighted) sum rate. `problem[i]` and `problem[i:j]` pick drops.
+    r"""A stack, its users, and what to optimise. `problem[i]` and `problem[i:j]` pick drops.
+
+    By default this is the paper's problem, for each drop on its own:
+
+    $$\max_{W,\,\Phi,\,y} \sum_k w_k R_k \quad\text{such that}\quad \|W\|^2 \le P,\;
+    R_k \ge R_k^{\min},$$
+
+    with the phases on their levels and the shape $y$ within the geometry's limits.
 
     Args:
+        geometry: The stack.
+        channel: B drops of K users.
         architecture: `"rsim"` (rigid), `"dsim"` (layers shift), `"hsim"` (the first and last
             layers morph) or `"sfim"` (all do).
-        bits: phases are multiples of 2π/2^bits; `None` for continuous phases.
-        power_dbm: the budget for ‖W‖².
-        noise_dbm: a number, [K] or [B, K].
+        bits: Phases are multiples of 2π/2^bits; `None` for continuous phases.
+        power_dbm: The budget P for ‖W‖².
+        noise_dbm: A number, [K] or [B, K].
         min_rate: bit/s/Hz for each user: a number, [K], [B, K], or `"zf"` for the paper's rule,
             95% of the SINR under zero-forcing through the flat stack with zero phases.
         weights: [K] or [B, K], non-negative.
         precoding: `"full"`, or `"diagonal"`: antenna k feeds user k, with power control only.
-        passive: divide each gap's matrix by max(1, its spectral norm).
+        passive: Divide each gap's matrix by max(1, its spectral norm).
+        propagation: `"diffraction"` (the paper's model), `"dipoles"`, or a `Propagation` such as
+            `Dipoles(loss=0.05)`.
+        objective: `"sum-rate"`; `"max-min"`, the highest value of the least rate / weight;
+            `"min-power"`, the least ‖W‖² that meets `min_rate`, up to `power_dbm`; a
+            differentiable function from rates [B, K] to a value [B] to maximise; or an
+            `Objective`.
+        shared: Any of `"morph"`, `"phases"` and `"precoder"`. Each has one value for a whole
+            group of drops, chosen for the group's mean objective. `min_rate` holds in each drop.
+        group_size: The consecutive drops in a group; `None` for all of them.
 
     Example:
         >>> from torchsim import sample_channels
@@ -62,6 +85,10 @@ class Problem:
     weights: check.ArrayLike = None
     precoding: str = "full"
     passive: bool = False
+    propagation: str | Propagation = "diffraction"
+    objective: str | Objective | Callable[[Tensor], Tensor] = "sum-rate"
+    shared: tuple[str, ...] = ()
+    group_size: int | None = None
 
     def __post_init__(self) -> None:
         check_fits(self.geometry, self.channel)
@@ -73,10 +100,12 @@ class Problem:
             power_dbm=check.number("power_dbm", self.power_dbm),
             precoding=check.choice("precoding", self.precoding, PRECODINGS),
             passive=check.flag("passive", self.passive),
+            shared=checked_parts("shared", self.shared),
+            group_size=self._checked_group_size(),
             **{name: self._checked_per_user(name) for name in _PER_USER_FIELDS},
         )
         for name in ("power_dbm", "noise_dbm"):
-            largest = torch.as_tensor(getattr(self, name)).abs().max().item()
+            largest = torch.as_tensor(getattr(self, name), device="cpu").abs().max().item()
             if largest > _MAX_ABS_DBM:
                 raise check.expected(name, f"dBm within ±{_MAX_ABS_DBM:g}", largest)
         if self.precoding == "diagonal" and self.users > self.geometry.antennas:
@@ -84,6 +113,20 @@ class Problem:
                 f"precoding: 'diagonal' expects an antenna for each user, got {self.users} users "
                 f"and {self.geometry.antennas} antennas"
             )
+        self._model.check(self.geometry, self.channel)
+        weights, min_rate = (
+            torch.tensor([value], device="cpu") if isinstance(value, float) else value
+            for value in (self.weights, self.min_rate)
+        )
+        self._objective._check(self.users, weights, min_rate)
+
+    def _checked_group_size(self) -> int | None:
+        if self.group_size is None:
+            return None
+        size = check.integer("group_size", self.group_size)
+        if self.drops % size:
+            raise check.expected("group_size", f"a divisor of the {self.drops} drops", size)
+        return size
 
     def _checked_per_user(self, name: str) -> Any:
         """`None`, `"zf"`, a float, or a float64 tensor [K] or [B, K] on the CPU."""
@@ -108,7 +151,10 @@ class Problem:
             for name in _PER_USER_FIELDS
             if isinstance(value := getattr(self, name), Tensor) and value.ndim == 2
         }
-        return self.replace(channel=self.channel[drops], **per_drop)
+        channel = self.channel[drops]
+        # A selection that is not whole groups becomes one group.
+        size = None if channel.drops % (self.group_size or 1) else self.group_size
+        return self.replace(channel=channel, group_size=size, **per_drop)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arguments changed."""
@@ -131,8 +177,27 @@ class Problem:
         """The valid shapes; a matrix channel pins the last layer."""
         return ShapeLimits.of(self.geometry, self.architecture, self.channel.matrix is not None)
 
+    @cached_property
+    def _model(self) -> Propagation:
+        return resolve_propagation(self.propagation, self.passive)
+
+    @cached_property
+    def _objective(self) -> Objective:
+        return resolve_objective(self.objective)
+
+    @property
+    def _group(self) -> int:
+        """How many consecutive drops are solved together."""
+        return (self.group_size or self.drops) if self.shared else 1
+
+    @cached_property
+    def _bytes_per_drop(self) -> int:
+        return self._model.bytes_per_drop(self.limits, self.channel)
+
     def _table(self, value: Any, default: float) -> Tensor:
-        table = torch.as_tensor(default if value is None else value, dtype=torch.float64)
+        table = torch.as_tensor(
+            default if value is None else value, dtype=torch.float64, device="cpu"
+        )
         return table.to(self.device).expand(self.drops, self.users)
 
     @property
@@ -146,18 +211,20 @@ class Problem:
         factor = root_watts(self.power_dbm) / root_watts(self._table(self.noise_dbm, 0.0))
         return self.channel.to(torch.float64).scaled(factor)
 
+    def _cascade(self, phases: Tensor, morph: Tensor, limits: ShapeLimits | None = None) -> Tensor:
+        """G [B, K, M] of `scaled_channel` for float64 [B or 1, L, N], in chunks of drops."""
+        per_drop = self._model.bytes_per_drop(limits or self.limits, self.channel)
+        morph, parts = usable_morph(self.channel, morph), []
+        for drops in drop_slices(self.drops, per_drop):
+            stack = (part if len(part) == 1 else part[drops] for part in (phases, morph))
+            parts.append(self._model.cascade(self.geometry, self.scaled_channel[drops], *stack))
+        return torch.cat(parts)
+
     @cached_property
     def flat_cascade(self) -> Tensor:
         """G [B, K, M] of `scaled_channel` through the flat stack with zero phases."""
-        geometry, channel = self.geometry, self.scaled_channel
-        zeros = channel.values.real.new_zeros(geometry.layers, geometry.atoms_per_layer)
-        per_drop = scoring_bytes(ShapeLimits(geometry, "rsim"), channel, self.passive)
-        return torch.cat(
-            [
-                cascaded_channel(geometry, channel[part], zeros, passive=self.passive)
-                for part in drop_slices(self.drops, per_drop)
-            ]
-        )
+        zeros = self.scaled_channel.values.real.new_zeros(1, *self.limits.upper.shape)
+        return self._cascade(zeros, zeros, ShapeLimits(self.geometry, "rsim"))
 
     @cached_property
     def thresholds(self) -> Tensor:

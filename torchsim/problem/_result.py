@@ -6,13 +6,14 @@ from enum import StrEnum
 from torch import Tensor
 
 from torchsim._files import PathLike
+from torchsim.model._design import Design
 from torchsim.model._scenario import DEFAULT_FREQUENCY_HZ
-from torchsim.problem._design import Design
 from torchsim.problem._problem import Problem
-from torchsim.problem._score import qos_shortfall
+from torchsim.problem._score import qos_shortfall, transmit_dbm
 
 _DROPS_SHOWN = 8
 _USERS_SHOWN = 8
+_SERVED_RATE = 0.01
 
 
 class Status(StrEnum):
@@ -32,17 +33,24 @@ class Result:
     """Designs and their scores, computed in float64. Printing it gives a short table.
 
     Attributes:
+        problem: What was solved.
+        design: The best design of each drop.
         rates: [B, K] bit/s/Hz.
         feasible: [B], whether every constraint holds.
-        status: one `Status` per drop.
+        status: One `Status` per drop.
         iterations: [B].
-        history: [B, T + 1], the sum rate of the best valid design so far; column 0 is the start.
-            Designs rank by QoS and then by weighted sum rate, so it can fall if QoS is not met
-            at first or if the weights differ.
-        power_gain: [B], ‖field leaving the last layer‖² / ‖W‖².
+        history: [B, T + 1], the objective of the best valid design so far; column 0 is the start.
+            It is the sum rate without the weights, the least rate / weight, the power in dBm, or
+            the value of your function. Designs rank by their minimum rates first, and a group's by
+            their mean, so it can also move the wrong way.
+        power_gain: [B], the power that leaves the stack over ‖W‖².
         failures: [B], the subproblems that failed or were inaccurate.
-        seconds: wall time for all drops.
-        solver, init: the names of the solver and the start.
+        seconds: Wall time for all drops.
+        solver: The name of the solver.
+        init: The name of the start.
+        hold: The parts of the start that were kept.
+        stages: The name and the first iteration of each of the solver's stages.
+        remarks: What happened to the start; `notes` includes them.
     """
 
     problem: Problem
@@ -57,6 +65,9 @@ class Result:
     seconds: float
     solver: str
     init: str
+    hold: tuple[str, ...] = ()
+    stages: tuple[tuple[str, int], ...] = ()
+    remarks: tuple[str, ...] = ()
 
     @property
     def phases(self) -> Tensor:
@@ -77,8 +88,18 @@ class Result:
 
     @property
     def weighted_sum_rate(self) -> Tensor:
-        """[B], what the solvers maximise."""
+        """[B], the default objective."""
         return (self.problem.user_weights * self.rates).sum(1)
+
+    @property
+    def power_dbm(self) -> Tensor:
+        """[B], the power ‖W‖² that the design uses."""
+        return transmit_dbm(self.precoder)
+
+    @property
+    def served(self) -> Tensor:
+        """[B, K], false where a rate is under both 0.01 bit/s/Hz and 1% of the drop's highest."""
+        return self.rates > _SERVED_RATE * self.rates.amax(1, keepdim=True).clamp(max=1)
 
     @property
     def interrupted(self) -> bool:
@@ -87,12 +108,23 @@ class Result:
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of the rates should know, in plain words."""
-        problem, notes = self.problem, []
+        problem, notes = self.problem, list(self.remarks)
         if amplifying := int((self.power_gain > 1 + 1e-6).sum()):
             notes.append(
                 f"Power gain is above 1 in {amplifying} of {problem.drops} drops: the model sends "
-                "out more power than was fed in, which a passive stack cannot. "
-                "passive=True (--passive) rules this out."
+                "out more power than was fed in, so hardware would not reach these rates. To score "
+                "this design with energy conserved, optimize it with propagation='dipoles' and "
+                "hold=('morph', 'phases') (--init FILE --propagation dipoles --hold morph,phases); "
+                "leave out hold to design it again. passive=True (--passive) only caps the gain."
+            )
+        left_out = (~self.served & (problem.user_weights > 0)).any(1) & (self.iterations > 0)
+        if problem._objective.name == "sum-rate" and (
+            count := int((left_out & self.feasible).sum())
+        ):
+            notes.append(
+                f"In {count} of {problem.drops} drops a user is not served, because the sum rate "
+                "is higher without that user. To serve all users, set min_rate (--min-rate) or "
+                "objective='max-min' (--objective max-min)."
             )
         if problem.channel.matrix is not None and problem.architecture != "rsim":
             notes.append("The channel is a matrix, so the last layer stays flat.")
@@ -117,33 +149,46 @@ class Result:
         if self.rates.is_meta:
             return f"Result(drops={self.problem.drops}, device='meta')"
         problem = self.problem
-        phases = "continuous phases" if problem.bits is None else f"{problem.bits}-bit phases"
-        title = (
-            f"{problem.architecture.upper()}{' (passive)' * problem.passive}, {phases}, "
-            f"{problem.power_dbm:g} dBm, {problem.users} users; solver {self.solver}, "
-            f"start {self.init}; rates in bit/s/Hz"
-        )
+        figures = problem._objective._figure(self.rates, problem.user_weights, self.power_dbm)
         table = [["drop", "start", "final", "per user", "QoS", "power gain", "status"]]
-        table += [self._row(drop) for drop in range(min(problem.drops, _DROPS_SHOWN))]
+        table += [
+            self._row(drop, figures[drop]) for drop in range(min(problem.drops, _DROPS_SHOWN))
+        ]
         if problem.drops > _DROPS_SHOWN:
             table.append(["..."] + [""] * 6)
-        start, final = self.history[:, 0].mean(), self.sum_rate.mean()
+        start, final = self.history[:, 0].mean(), figures.mean()
         table.append(
             ["mean", f"{start:.2f}", f"{final:.2f}", "", "", f"{self.power_gain.mean():.2f}", ""]
         )
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
         total = f"{int(self.feasible.sum())} of {problem.drops} feasible, {self.seconds:.2f} s"
-        return "\n".join([title, *lines, total, *self.notes])
+        return "\n".join([self._title(), *lines, total, *self.notes])
 
-    def _row(self, drop: int) -> list[str]:
+    def _title(self) -> str:
+        problem, objective = self.problem, self.problem._objective
+        model = "passive" if problem.passive else problem._model.name
+        terms = [
+            problem.architecture.upper() + f" ({model})" * (model != "diffraction"),
+            "continuous phases" if problem.bits is None else f"{problem.bits}-bit phases",
+            "at most " * objective._saves_power + f"{problem.power_dbm:g} dBm",
+            f"{problem.users} users",
+        ]
+        if problem.shared:
+            terms.append(f"{' and '.join(problem.shared)} shared by {problem._group} drops")
+        if self.hold:
+            terms.append(f"{' and '.join(self.hold)} held")
+        title = f"{', '.join(terms)}; solver {self.solver}, start {self.init}; rates in bit/s/Hz"
+        return title + f"\nstart, final: {objective.label}" * (objective.name != "sum-rate")
+
+    def _row(self, drop: int, figure: Tensor) -> list[str]:
         rates = self.rates[drop]
         users = " ".join(f"{rate:5.2f}" for rate in rates[:_USERS_SHOWN].tolist())
         met = "not met" if qos_shortfall(rates, self.problem.thresholds[drop]) > 0 else "met"
         return [
             str(drop),
             f"{self.history[drop, 0]:.2f}",
-            f"{rates.sum():.2f}",
+            f"{figure:.2f}",
             users + " ..." * (len(rates) > _USERS_SHOWN),
             "none" if self.problem.min_rate is None else met,
             f"{self.power_gain[drop]:.2f}",

@@ -8,7 +8,7 @@ from typing import Protocol, runtime_checkable
 import torch
 from torch import Tensor
 
-from torchsim.problem._design import Design, join_designs
+from torchsim.model._design import Design, join_designs
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Status
 
@@ -18,11 +18,14 @@ class Run:
     """The terms of one call of `Solver.solve`.
 
     Attributes:
-        max_iterations: at least 1, or `None` for the solver's default.
-        workers: how many cores the solver may use. Torch itself is held to one thread.
-        warm: the start is a learned or given design, worth refining as it is.
-        stop: set on Ctrl-C; the solver then returns its best designs promptly.
-        advance: reports progress in drops, fractions too; safe to call from any thread.
+        max_iterations: At least 1, or `None` for the solver's default.
+        seed: For the solver's random choices.
+        workers: How many cores the solver may use. Torch itself is held to one thread.
+        warm: The start is a learned or given design, worth refining as it is.
+        stop: Set on Ctrl-C; the solver then returns its best designs promptly.
+        advance: Reports progress in drops, fractions too; safe to call from any thread.
+        hold: The parts of the start, `"morph"` or `"phases"`, that must not change. `optimize`
+            puts them back into the answer before it scores it.
     """
 
     max_iterations: int | None = None
@@ -31,22 +34,37 @@ class Run:
     warm: bool = False
     stop: threading.Event = field(default_factory=threading.Event)
     advance: Callable[[float], None] = lambda drops: None
+    hold: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A solver's answer, with the fields of `Result` of the same names. `optimize` scores it."""
+    """A solver's answer, which `optimize` scores in float64.
+
+    Attributes:
+        design: One item per drop.
+        status: One `Status` per drop.
+        iterations: [B], integers.
+        history: [B, T + 1], as in `Result`.
+        failures: [B], the subproblems that failed.
+        stages: The name and the first iteration of each stage of the run.
+    """
 
     design: Design
     status: tuple[Status, ...]
     iterations: Tensor
     history: Tensor
     failures: Tensor
+    stages: tuple[tuple[str, int], ...] = ()
 
 
 @runtime_checkable
 class Solver(Protocol):
-    """A settings object that can solve a chunk of drops."""
+    """What `optimize(solver=...)` needs: any object with these three members.
+
+    It may also have `check(problem)`, which `optimize` calls before any work, and which raises
+    `ValueError` for a problem that it cannot solve.
+    """
 
     @property
     def name(self) -> str:
@@ -77,10 +95,11 @@ def join_outcomes(outcomes: Sequence[Outcome]) -> Outcome:
         iterations=torch.cat([outcome.iterations for outcome in outcomes]),
         history=join_histories([outcome.history for outcome in outcomes]),
         failures=torch.cat([outcome.failures for outcome in outcomes]),
+        stages=max((outcome.stages for outcome in outcomes), key=len),
     )
 
 
-def unchanged(start: Design, sum_rate: Tensor, status: Status) -> Outcome:
+def unchanged(start: Design, figure: Tensor, status: Status) -> Outcome:
     """The outcome of no iteration."""
-    none = torch.zeros_like(sum_rate, dtype=torch.long)
-    return Outcome(start, (status,) * len(start), none, sum_rate[:, None], none)
+    none = torch.zeros_like(figure, dtype=torch.long)
+    return Outcome(start, (status,) * len(start), none, figure[:, None], none)

@@ -11,12 +11,12 @@ from torch import Tensor, nn
 from torchsim import _checks as check
 from torchsim._files import PathLike
 from torchsim.model._cascade import cascaded_channel
+from torchsim.model._design import Design
 from torchsim.model._geometry import Geometry
 from torchsim.model._limits import ShapeLimits
 from torchsim.model._phases import quantize
 from torchsim.model._projection import projector
 from torchsim.model._rates import root_watts, sinr_of
-from torchsim.problem._design import Design
 from torchsim.problem._duality import precoder_from_shares, refined_shares, shares_meeting, sinr_for
 from torchsim.problem._problem import PRECODINGS, Problem
 from torchsim.warmstart._checkpoint import read_checkpoint, write_checkpoint

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import torch
 
-from torchsim.problem._design import Design
+from torchsim.model._design import Design
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
 from torchsim.warmstart._network import WarmStart

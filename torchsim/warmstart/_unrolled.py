@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 from torchsim.model._adjoint import ShapedStack, atom_products
-from torchsim.model._cascade import leaving_layers
 from torchsim.model._channel import flat_paths
 from torchsim.model._diffraction import phasor
 from torchsim.model._phases import quantize
 from torchsim.model._rates import squared
+from torchsim.model._sweeps import leaving_layers
 from torchsim.problem._duality import sinr_for
 from torchsim.problem._problem import Problem
 from torchsim.problem._utility import utility

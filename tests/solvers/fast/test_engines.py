@@ -1,6 +1,5 @@
 """The CPU kernel against the torch engine, and the torch engine against autograd."""
 
-import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -10,10 +9,11 @@ from torchsim._starts import random_start
 from torchsim.problem._utility import utility
 from torchsim.solvers.fast._numba_engine import NumbaEngine
 from torchsim.solvers.fast._qos import set_demands
-from torchsim.solvers.fast._state import State, initial_state, split
+from torchsim.solvers.fast._state import State, attenuation, initial_state, split
 from torchsim.solvers.fast._torch_engine import TorchEngine
 
 SMALL = ts.Geometry(layers=3, atoms=(4, 3), antennas=5, gaps=[0.8, 0.5, 0.7])
+POINTS = ts.Channel.from_points([[[0, 5, 1], [2, 3, 0], [-1, 9, 2]]] * 2, gain=1e-6)
 CASES = {
     "sfim": {},
     "rsim": {"architecture": "rsim"},
@@ -23,6 +23,10 @@ CASES = {
     "passive dsim": {"passive": True, "architecture": "dsim"},
     "diagonal": {"precoding": "diagonal", "weights": [1, 2, 0.5]},
     "qos": {"min_rate": [0.5, 3, 0]},
+    "max-min": {"objective": "max-min", "weights": [1, 0, 2], "min_rate": [0, 0.5, 0]},
+    "min-power": {"objective": "min-power", "min_rate": [0.5, 1, 2]},
+    "diagonal min-power": {"objective": "min-power", "min_rate": 1, "precoding": "diagonal"},
+    "points": {"architecture": "rsim", "channel": POINTS},
     "bits": {"bits": 2},
     "lateral rows": {"geometry": SMALL.replace(max_step=0.05, atom_spacing=0.2)},
     "wide gaps": {"geometry": SMALL.replace(gaps=[1, 300.3, 2000.7]), "power_dbm": 130},
@@ -39,6 +43,10 @@ def prepared(name, device="cpu"):
     state = initial_state(problem, random_start(loose, slice(0, 2), seed=0))
     set_demands(problem, state)
     state.pulls[:] = torch.tensor([0.7 * bool(problem.bits), 0.7])
+    attenuation(problem, state.x)[:] = 0.8 * (problem.objective == "min-power")
+    kernel = NumbaEngine(problem)
+    for _ in range(300 * problem.passive):  # until the kernel's carried vectors settle
+        kernel.gradient(state, True)
     problem = problem.replace(channel=problem.channel.to(device))
     return problem, State._make(part.to(device) for part in state)
 
@@ -79,12 +87,34 @@ def test_the_kernel_takes_the_same_steps(name, method):
     assert_near(got.value, want.value, 1e-3)
 
 
-def test_the_kernel_makes_the_same_discrete_moves():
-    slack = torch.from_numpy(np.random.default_rng(0).exponential(size=(3, 3, 12))).float()
-    scale = torch.tensor([0.0, 0.02], dtype=torch.float64)
-    before, (want, _), (got, _) = on_both("bits", lambda e, s, _: e.search(s, slack, scale))
-    assert ((want.x - before).abs() > 1).sum() > 10
-    assert_near(got.x, want.x, 1e-5)
+@pytest.mark.parametrize("engine", [TorchEngine, NumbaEngine])
+def test_the_level_search_ends_where_no_single_move_gains(engine):
+    problem, state = prepared("bits")
+    state.pulls.zero_()
+    phases = split(problem, state.x)[1]
+    phases.copy_(ts.quantize(phases, 2))
+    searcher = engine(problem)
+    searcher.gradient(state, False)
+    before = state.value.clone()
+    searcher.search(state, torch.zeros(25, 3, 12), torch.zeros(2, dtype=torch.float64))
+    assert (state.value > 1.5 * before).all()
+    turns = torch.cat([torch.eye(36), -torch.eye(36)]).view(-1, 3, 12) * torch.pi / 2
+    for drop in range(2):
+        amplitudes, phases, morph = split(problem, state.x[drop : drop + 1].double())
+        g = ts.cascaded_channel(SMALL, problem.scaled_channel[drop], phases + turns, morph)
+        moved = utility(g, amplitudes / amplitudes.norm(), state.terms[drop], False).value
+        assert moved.max() <= state.value[drop] * (1 + 1e-5)
+
+
+def test_slack_lets_the_level_search_take_losing_moves():
+    for engine in (TorchEngine, NumbaEngine):
+        problem, state = prepared("bits")
+        searcher, scale = engine(problem), torch.tensor([0.0, 10.0], dtype=torch.float64)
+        searcher.search(state, torch.zeros(25, 3, 12), scale)
+        best = state.sinr.log1p().sum(1)
+        searcher.search(state, torch.ones(1, 3, 12), scale)
+        kept = state.sinr.log1p().sum(1) / best
+        assert kept[0] > 0.999 and kept[1] < 0.99
 
 
 @pytest.mark.parametrize("name", ["sfim", "diagonal", "qos", "many users"])
@@ -140,7 +170,10 @@ def test_torch_steps_stay_on_the_device():
     problem, state = prepared("passive", "meta")
     engine, pace = TorchEngine(problem), torch.ones(7, device="meta")
     engine.gradient(state, True)
-    with HostTraffic() as traffic:
-        engine.adam(state, pace[None], True)
-        engine.lbfgs(state, pace, 1, True)
-    assert traffic.count == 0 and state.value.is_meta
+    counts = []
+    for steps in (1, 3):  # what is sent once, before the steps, cancels
+        with HostTraffic() as traffic:
+            engine.adam(state, pace.expand(steps, -1), True)
+            engine.lbfgs(state, pace, steps, True)
+        counts.append(traffic.count)
+    assert counts[0] == counts[1] and state.value.is_meta

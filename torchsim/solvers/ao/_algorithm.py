@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import torch
 
-from torchsim.problem._design import Design
+from torchsim.model._design import Design
 from torchsim.problem._result import Status
 from torchsim.solvers._protocol import Outcome
 from torchsim.solvers.ao._drop import Drop

@@ -9,6 +9,7 @@ from torchsim.model._adjoint import ShapedStack
 from torchsim.model._channel import flat_paths
 from torchsim.model._limits import ShapeLimits
 from torchsim.model._rates import rate_of, signal_and_rest
+from torchsim.model._receivers import FlatPaths
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import qos_shortfall
 from torchsim.solvers.ao._stack import DropStack, Layout
@@ -52,7 +53,7 @@ class Drop:
     """The data of one drop; `thresholds` and `weights` are [K]."""
 
     layout: Layout
-    paths: tuple[Tensor, Tensor]
+    paths: FlatPaths
     thresholds: Tensor
     weights: Tensor
     bits: int | None

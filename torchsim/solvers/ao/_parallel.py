@@ -14,8 +14,8 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from torchsim._runtime import one_torch_thread
+from torchsim.model._design import Design
 from torchsim.model._rates import root_watts
-from torchsim.problem._design import Design
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Status
 from torchsim.problem._score import score

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from torchsim import _checks as check
-from torchsim.problem._design import Design
-from torchsim.problem._memory import scoring_bytes
+from torchsim.model._chain import Diffraction
+from torchsim.model._design import Design
 from torchsim.problem._problem import Problem
 from torchsim.solvers._protocol import Outcome, Run
 
@@ -32,11 +32,33 @@ class Settings:
         if self.penalty_shrink >= 1:
             raise check.expected("penalty_shrink", "a number < 1", self.penalty_shrink)
 
+    def check(self, problem: Problem) -> None:
+        """Refuse what the paper's subproblems do not describe."""
+        moving_points = problem.channel.positions is not None and problem.limits.moving[-1]
+        for unsupported, what, reason in (
+            (
+                not isinstance(problem._model, Diffraction),
+                f"propagation={problem._model.name!r}",
+                "its steps need a channel that is linear in each layer's phase shifts",
+            ),
+            (
+                problem._objective.name != "sum-rate",
+                f"objective={problem._objective.name!r}",
+                "its subproblems maximise the sum rate",
+            ),
+            (bool(problem.shared), f"shared={problem.shared}", "it solves each drop on its own"),
+            (moving_points, "points and a last layer that moves", "it assumes plane waves"),
+        ):
+            if unsupported:
+                raise ValueError(
+                    f"solver: expected 'fast' with {what}, got the paper's algorithm; {reason}"
+                )
+
     def working_bytes(self, problem: Problem) -> int:
         """Three stacks (current, trial and slope), and the coefficients of one subproblem."""
         geometry = problem.geometry
         unknowns = max(geometry.atoms_per_layer, geometry.antennas * problem.users)
-        stack = scoring_bytes(problem.limits, problem.channel, problem.passive)
+        stack = problem._bytes_per_drop
         return 3 * stack + 400 * problem.users**2 * unknowns
 
     def solve(self, problem: Problem, start: Design, run: Run) -> Outcome:

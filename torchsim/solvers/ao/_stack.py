@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsim.model._adjoint import ShapedStack
 from torchsim.model._gaps import FFT_MIN_ATOMS, Coefficient, DenseGap, Gap
 from torchsim.model._limits import ShapeLimits
+from torchsim.model._receivers import FlatPaths
 
 
 class Layout:
@@ -48,9 +49,7 @@ class Layout:
 class DropStack(ShapedStack):
     """It builds the moving gaps in one call, and the rigid ones once for each `layout`."""
 
-    def __init__(
-        self, layout: Layout, paths: tuple[Tensor, Tensor], morph: Tensor, passive: bool
-    ) -> None:
+    def __init__(self, layout: Layout, paths: FlatPaths, morph: Tensor, passive: bool) -> None:
         self._layout, self._morph, limits = layout, morph, layout.limits
         self._built: dict[Coefficient, dict[int, Gap]] = {}
         heights = limits.heights(morph)

@@ -4,21 +4,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.model._gaps import build_gaps, passive_divisor, unit_rows
+from torchsim.model._design import Design
+from torchsim.model._gaps import build_gaps, passive_divisor, strongest_input, unit_rows
 from torchsim.model._phases import quantize
 from torchsim.model._projection import ColumnProjection, projector
 from torchsim.model._rates import sinr_of
-from torchsim.problem._design import Design
 from torchsim.problem._duality import shares_meeting
+from torchsim.problem._groups import group_max
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Status
 from torchsim.problem._score import score
-from torchsim.problem._utility import value_and_slope
 from torchsim.solvers._protocol import Outcome, Run
+from torchsim.solvers._stepper import MOMENTUM, SQUARE_DECAY
+from torchsim.solvers.fast._fairness import adapt_power, just_enough_power, rebalance
+from torchsim.solvers.fast._finish import finished_design
 from torchsim.solvers.fast._plan import STEPS, SWEEPS, Stage, ramp
 from torchsim.solvers.fast._qos import Demands, set_demands, still_pressing, update_multipliers
 from torchsim.solvers.fast._record import Record
-from torchsim.solvers.fast._state import MOMENTUM, SQUARE_DECAY, Engine, State, initial_state, split
+from torchsim.solvers.fast._state import Engine, State, initial_state, split
+from torchsim.solvers.fast._terms import activity, standing
 
 _PATIENCE = 3  # iterations over which the gain must stay under the tolerance
 _PASSIVE_CHECK_EVERY = 5  # exact norms cost about as much as an iteration
@@ -34,10 +38,11 @@ class Climb:
         self._problem, self._run, self._engine = problem, run, engine
         self._state = initial_state(problem, start)
         self._demands = set_demands(problem, self._state)
-        self._record = Record(problem, self._state.x, score(problem, start).rates)
-        self._drops = torch.arange(problem.drops, device=problem.device)
-        self._iterations = torch.zeros_like(self._drops)
-        self._converged = torch.zeros_like(self._drops, dtype=torch.bool)
+        self._record = Record(problem, self._state.x, score(problem, start))
+        self._start = start
+        self._iterations = torch.zeros_like(self._state.drop)
+        self._converged = torch.zeros_like(self._state.drop, dtype=torch.bool)
+        self._stages: list[tuple[str, int]] = []
         self._random = np.random.default_rng([run.seed, 2])
         self._moves = any(problem.limits.moving)
         self._best_scout: tuple[Tensor, Tensor] | None = None
@@ -57,20 +62,39 @@ class Climb:
                 if stopping or index == count - 1 or self._worth_offering(stage, index):
                     self._offer(stage)
                 self._record.close_iteration()
-                self._iterations[self._drops] += 1
-                if self._problem.min_rate is not None:
-                    update_multipliers(self._state, self._demands, stage.method == "lbfgs")
+                self._iterations[self._state.drop] += 1
+                if stage.final:
+                    values.append(self._standing(penalised=False))
+                if stage.scout and index == count - 1:
+                    self._keep_best_scout()
+                self._update_terms(stage.method == "lbfgs")
                 if stage.final:
                     values = self._retire(values, index, tolerance)
                 self._report(scheduled)
-                if stopping or not len(self._drops):
+                if stopping or not len(self._state.drop):
                     return self._outcome(stopping)
-            if stage.scout:
-                self._keep_best_scout()
         return self._outcome(False)
+
+    def _update_terms(self, settling: bool) -> None:
+        state, problem = self._state, self._problem
+        if problem._objective._is_minimum:
+            rebalance(problem, state, self._demands.first_scales, settling)
+        if problem._objective._saves_power:
+            adapt_power(problem, state)
+        elif problem.min_rate is not None:
+            update_multipliers(state, self._demands, settling)
+
+    def _standing(self, penalised: bool) -> Tensor:
+        """[B]: the objective without multipliers, by which rows compare."""
+        demands = self._demands
+        stiffness = demands.first_stiffness * penalised
+        terms = torch.stack([demands.first_scales, demands.goal, stiffness], 1)
+        return standing(self._problem, self._state, terms)
 
     def _enter(self, stage: Stage) -> None:
         state, problem = self._state, self._problem
+        if not self._stages or self._stages[-1][0] != stage.name:
+            self._stages.append((stage.name, len(self._record.history) - 1))
         amplitudes, phases, heights = split(problem, state.x)
         if stage.scout:
             state.x[:], state.terms[:] = self._beginning
@@ -100,13 +124,12 @@ class Climb:
         if problem.passive:
             heights = problem.limits.heights(split(problem, state.x)[2].double())
             for layer, gap in enumerate(build_gaps(problem.geometry, heights, False)):
-                state.divisors[:, layer] = passive_divisor(gap, gap.strongest_input()).flatten()
+                state.divisors[:, layer] = passive_divisor(gap, strongest_input(gap)).flatten()
 
     def _atom_worth(self) -> Tensor:
         """[B]: about what one atom adds to the value; penalties and temperatures scale with it."""
-        sinr, weights = self._state.sinr, self._state.terms[:, 0]
-        activity = (weights * sinr / (1 + sinr)).sum(1).clamp(min=0.1)
-        return activity / self._problem.geometry.atoms_per_layer
+        gain = activity(self._problem, self._state).clamp(min=0.1)
+        return gain / self._problem.geometry.atoms_per_layer
 
     def _iterate(self, stage: Stage, index: int) -> None:
         state, problem, shaping = self._state, self._problem, stage.pace[2] > 0
@@ -151,8 +174,13 @@ class Climb:
                 heights.copy_(problem.limits.shrunk(heights))
                 self._set_divisors(state)
             self._engine.gradient(state, False)
-        self._record.offer(self._drops, state.x, state.sinr, self._demands)
-        if problem.min_rate is not None and not stage.final:
+        self._record.offer(state)
+        if problem._objective._saves_power:
+            state = _trial_copy(state)
+            just_enough_power(problem, state)
+            self._engine.gradient(state, False)
+            self._record.offer(state)
+        elif problem.min_rate is not None and not stage.final and "precoder" not in problem.shared:
             self._offer_topped_up(_trial_copy(state))
 
     def _offer_topped_up(self, state: State) -> None:
@@ -161,11 +189,11 @@ class Climb:
         share, least = unit_rows(amplitudes.double()), sinr_of(self._demands.thresholds)
         amplitudes.copy_(shares_meeting(lambda _: state.sinr, share, least, rounds=1))
         self._engine.gradient(state, False)
-        self._record.offer(self._drops, state.x, state.sinr, self._demands)
+        self._record.offer(state)
 
     def _keep_best_scout(self) -> None:
         state = self._state
-        value = value_and_slope(state.sinr, self._beginning[1])[0].nan_to_num(-torch.inf)
+        value = self._standing(penalised=True).nan_to_num(-torch.inf)
         if self._best_scout is None:
             self._best_scout = value, state.x.clone()
             return
@@ -180,16 +208,18 @@ class Climb:
         state = self._state
         # A drop that has needed long is in a narrow valley, where progress comes in bursts.
         patience = max(_PATIENCE, index // 4)
-        values = [*values[-patience:], (state.terms[:, 0] * state.sinr.log1p()).sum(1)]
+        values = values[-patience - 1 :]
         if len(values) <= patience or state.x.is_meta:
             return values
         recent = torch.stack(values)
-        changing = recent.amax(0) - recent.amin(0) > tolerance * values[-1]
-        going = changing | still_pressing(state, self._demands)
+        size = values[-1]
+        if self._problem._objective._exponent is None:  # a custom objective may be near zero
+            size = activity(self._problem, state)
+        changing = recent.amax(0) - recent.amin(0) > tolerance * size
+        going = group_max(changing | still_pressing(state, self._demands), self._problem._group)
         if going.all():
             return values
-        self._converged[self._drops[~going]] = True
-        self._drops = self._drops[going]
+        self._converged[state.drop[~going]] = True
         self._state = State._make(part[going] for part in state)
         self._demands = Demands._make(part[going] for part in self._demands)
         return [value[going] for value in values]
@@ -197,7 +227,7 @@ class Climb:
     def _report(self, scheduled: int) -> None:
         """A drop counts as three quarters done after the schedule, and as done once converged."""
         share = 0.75 * min((len(self._record.history) - 1) / max(scheduled, 1), 1)
-        done = self._problem.drops - len(self._drops) * (1 - share)
+        done = self._problem.drops - len(self._state.drop) * (1 - share)
         self._run.advance(done - self._reported)
         self._reported = done
 
@@ -207,9 +237,10 @@ class Climb:
         unfinished = Status.INTERRUPTED if interrupted else Status.ITERATION_LIMIT
         converged = [False] * drops if self._converged.is_meta else self._converged.tolist()
         return Outcome(
-            design=self._record.design(),
+            design=finished_design(self._problem, self._record.x, self._start, self._run.hold),
             status=tuple(Status.CONVERGED if done else unfinished for done in converged),
             iterations=self._iterations,
             history=torch.stack(self._record.history, 1),
             failures=torch.zeros_like(self._iterations),
+            stages=tuple(self._stages),
         )

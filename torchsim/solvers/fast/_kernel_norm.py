@@ -6,8 +6,10 @@ from typing import Any
 from numpy import ndarray
 
 from torchsim._simd import add_product, inner, pair, put, total, zero
+from torchsim.model._soft_norm import NORM_SQUARINGS
+from torchsim.solvers._stepper import TINY
 from torchsim.solvers.fast._kernel_waves import backward, forward
-from torchsim.solvers.fast._state import BLOCK, DEPENDENT, LANES, NORM_SQUARINGS, TINY
+from torchsim.solvers.fast._state import BLOCK, DEPENDENT, LANES
 
 
 @inner

@@ -8,6 +8,8 @@ from numpy import ndarray
 from torchsim._simd import inner
 from torchsim.problem._utility import SINR_FLOOR
 
+_HUGE = 1e300
+
 
 @inner
 def _power(value: complex) -> float:
@@ -56,8 +58,25 @@ def _interference(g: ndarray, share: ndarray, k: int) -> float:
 
 
 @inner
+def _soft_minimum(sinr: ndarray, terms: ndarray, exponent: float, by_sinr: ndarray) -> float:
+    lowest, powers = _HUGE, 0.0
+    for k in range(len(sinr)):  # by_sinr holds the scaled rates at first
+        by_sinr[k] = terms[0, k] * (math.log1p(sinr[k]) + SINR_FLOOR)
+        if terms[0, k] > 0:
+            lowest = min(lowest, by_sinr[k])
+    for k in range(len(sinr)):
+        if terms[0, k] > 0:
+            powers += (by_sinr[k] / lowest) ** exponent
+    value = lowest * powers ** (1 / exponent)
+    for k in range(len(sinr)):
+        if terms[0, k] > 0:
+            by_sinr[k] = terms[0, k] * (value / by_sinr[k]) ** (1 - exponent) / (1 + sinr[k])
+    return value
+
+
+@inner
 def utility(g: ndarray, share: ndarray, diagonal: bool, terms: ndarray, work: Any) -> float:
-    """The penalised weighted rate. Leaves the SINRs, and the derivatives by them, in `work`."""
+    """As `value_and_slope`. Leaves the SINRs, and the derivatives by them, in `work`."""
     sinr = work.sinr
     if diagonal:
         for k in range(len(g)):
@@ -65,10 +84,14 @@ def utility(g: ndarray, share: ndarray, diagonal: bool, terms: ndarray, work: An
     else:
         _uplink_sinr(g, share, work.small, sinr)
     value = 0.0
+    if work.exponent == 1:
+        for k in range(len(g)):
+            value += terms[0, k] * math.log1p(sinr[k])
+            work.by_sinr[k] = terms[0, k] / (1 + sinr[k])
+    else:
+        value = _soft_minimum(sinr, terms, work.exponent, work.by_sinr)
     for k in range(len(g)):
-        weight, target, stiffness = terms[0, k], terms[1, k], terms[2, k]
-        value += weight * math.log1p(sinr[k])
-        work.by_sinr[k] = weight / (1 + sinr[k])
+        target, stiffness = terms[1, k], terms[2, k]
         if stiffness > 0:
             root = math.sqrt(sinr[k] + SINR_FLOOR)
             missing = target - math.asinh(root)

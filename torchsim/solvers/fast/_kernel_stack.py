@@ -21,10 +21,11 @@ from torchsim._simd import (
     zero,
 )
 from torchsim.model._diffraction import TWO_PI
+from torchsim.solvers._stepper import TINY
 from torchsim.solvers.fast._kernel_norm import soft_norm
 from torchsim.solvers.fast._kernel_rates import sensitivity, utility
 from torchsim.solvers.fast._kernel_waves import add_height_gradient, backward, build_gap, forward
-from torchsim.solvers.fast._state import BLOCK, LANES, TINY
+from torchsim.solvers.fast._state import BLOCK, LANES
 
 
 class Stack(NamedTuple):
@@ -66,6 +67,7 @@ class Work(NamedTuple):
     sinr: ndarray
     by_sinr: ndarray
     by_share: ndarray
+    exponent: float  # of `value_and_slope`
 
 
 @inner
@@ -179,10 +181,11 @@ def sweep_back(stack: Stack, work: Work, x: ndarray) -> None:
 
 @inner
 def share_norm(x: ndarray, users: int) -> float:
+    """What the amplitudes are divided by, so that their squares add up to the power in use."""
     squares = TINY
     for k in range(users):
         squares += np.float64(x[0, k]) ** 2
-    return math.sqrt(squares)
+    return math.sqrt(squares * math.exp(np.float64(x[0, users])))
 
 
 @inner
@@ -262,6 +265,7 @@ def value_and_gradient(
     radial, norm = 0.0, share_norm(x, len(work.share))
     for k in range(len(work.share)):
         radial += work.share[k] * work.by_share[k]
+    radial *= math.exp(np.float64(x[0, len(work.share)]))
     for k in range(len(work.share)):
         gradient[0, k] = (work.by_share[k] - radial * work.share[k]) / norm
     value -= _penalise(stack, x, state.pulls[b], shaping, gradient)

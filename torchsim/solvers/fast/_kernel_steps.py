@@ -6,6 +6,16 @@ from typing import Any
 from numpy import ndarray
 
 from torchsim._simd import inner, kernel, load, maximum, splat, store, total
+from torchsim.solvers._stepper import (
+    BACKOFF,
+    CURVATURE_FLOOR,
+    FORGET_BELOW,
+    MEMORY,
+    MOMENTUM,
+    SQUARE_DECAY,
+    TINY,
+)
+from torchsim.solvers._variables import PROBE
 from torchsim.solvers.fast._kernel_reference import reference
 from torchsim.solvers.fast._kernel_stack import (
     Stack,
@@ -14,18 +24,7 @@ from torchsim.solvers.fast._kernel_stack import (
     project,
     value_and_gradient,
 )
-from torchsim.solvers.fast._state import (
-    BACKOFF,
-    CURVATURE_FLOOR,
-    FORGET_BELOW,
-    GIVE_UP_BELOW,
-    LANES,
-    MEMORY,
-    MOMENTUM,
-    PROBE,
-    SQUARE_DECAY,
-    TINY,
-)
+from torchsim.solvers.fast._state import GIVE_UP_BELOW, LANES
 
 GRADIENT, ADAM, LBFGS = range(3)
 

@@ -12,10 +12,11 @@ from torch import Tensor
 from torchsim._simd import LANES
 from torchsim.model._projection import isotonic_bounds
 from torchsim.problem._problem import Problem
+from torchsim.solvers._stepper import MEMORY
 from torchsim.solvers.fast._kernel_search import run_sweeps
 from torchsim.solvers.fast._kernel_stack import Stack, Work
 from torchsim.solvers.fast._kernel_steps import ADAM, GRADIENT, LBFGS, run_steps
-from torchsim.solvers.fast._state import BLOCK, MEMORY, State, padded, row_length
+from torchsim.solvers.fast._state import BLOCK, State, padded, row_length
 
 _FIRST_CALL = threading.Lock()
 _ALIGNMENT = 16  # float32 numbers in a cache line
@@ -91,6 +92,7 @@ def _work(problem: Problem, length: int) -> Work:
         sinr=np.zeros(users),
         by_sinr=np.zeros(users),
         by_share=np.zeros(users),
+        exponent=problem._objective._exponent or 1.0,
     )
 
 

@@ -33,6 +33,15 @@ class Stage:
     essential: bool = False  # keeps its share of a short run
     final: bool = False  # drops leave it as they converge
 
+    @property
+    def name(self) -> str:
+        """For `Result.stages`."""
+        if self.scout:
+            return "trial starts"
+        if self.method == "adam":
+            return "rounding" if self.level_pull[0] else "Adam"
+        return "L-BFGS" if self.method == "lbfgs" else "level search"
+
 
 def _scout_shapes(problem: Problem) -> list[np.ndarray]:
     """Shapes in other basins than the flat one.

@@ -6,9 +6,12 @@ import torch
 from torch import Tensor
 
 from torchsim.model._rates import sinr_of, squared
+from torchsim.problem._groups import group_max, group_mean
 from torchsim.problem._problem import Problem
 from torchsim.problem._utility import strength
-from torchsim.solvers.fast._state import TINY, State
+from torchsim.solvers._stepper import TINY
+from torchsim.solvers.fast._state import State
+from torchsim.solvers.fast._terms import custom_scale
 
 _MARGIN = 1e-3  # aim a little high, so that the approach from below ends on the feasible side
 _STIFFNESS = 20.0
@@ -21,7 +24,7 @@ _FULL_SCALE_SNR = 8.0
 class Demands(NamedTuple):
     """Each [B, K]."""
 
-    weights: Tensor
+    first_scales: Tensor  # of the users' rates in the objective
     thresholds: Tensor
     goal: Tensor
     first_stiffness: Tensor
@@ -32,13 +35,26 @@ def set_demands(problem: Problem, state: State) -> Demands:
     """Fill `state.terms`, scaled so that the solver sees numbers near 1 at any SNR."""
     h = torch.complex(*state.paths.double().sum(2).unbind(2))
     reach = (squared(h).sum(2) / _FULL_SCALE_SNR).clamp(TINY, 1)  # the order of a low SINR
-    weights, thresholds = problem.user_weights, problem.thresholds
-    demanded = (thresholds > 0) & (reach > TINY)
+    objective, thresholds = problem._objective, problem.thresholds
+    # Where the power is minimised, the objective itself meets the minimum rates.
+    demanded = (thresholds > 0) & (reach > TINY) & (not objective._saves_power)
     goal = strength(sinr_of(thresholds.clamp(max=_LARGEST_RATE))) + _MARGIN * reach.sqrt()
     stiffness = _STIFFNESS * demanded / reach.maximum(goal.square().clamp(max=1))
-    scaled = weights / (weights * reach).amax(1, keepdim=True)
-    state.terms.copy_(torch.stack([scaled, goal, stiffness], 1))
-    return Demands(weights, thresholds, goal, stiffness, torch.full_like(goal, torch.inf))
+    scales = _first_scales(problem, reach)
+    state.terms.copy_(torch.stack([scales, goal, stiffness], 1))
+    return Demands(scales, thresholds, goal, stiffness, torch.full_like(goal, torch.inf))
+
+
+def _first_scales(problem: Problem, reach: Tensor) -> Tensor:
+    """The drops of a group get one factor, so that their values add up to the objective."""
+    objective, group = problem._objective, problem._group
+    if objective._exponent is None:
+        return group_mean(custom_scale(problem), group).expand_as(reach)
+    scales = objective._rate_scales(problem.user_weights, problem.thresholds)
+    if not objective._is_minimum:
+        return scales / group_max((scales * reach).amax(1, keepdim=True), group)
+    lowest = (scales * reach).masked_fill(scales == 0, torch.inf).amin(1, keepdim=True)
+    return problem.users * scales / group_max(lowest, group)
 
 
 def update_multipliers(state: State, demands: Demands, stiffen: bool) -> None:

@@ -1,58 +1,45 @@
-"""The best valid point of each drop so far, and turning points into designs."""
+"""The best valid point of each drop so far."""
+
+import math
 
 import torch
 from torch import Tensor
 
-from torchsim.model._cascade import cascaded_channel
-from torchsim.model._diffraction import TWO_PI
-from torchsim.model._gaps import unit_rows
-from torchsim.model._phases import quantize
-from torchsim.model._projection import ColumnProjection
-from torchsim.model._rates import rate_of, root_watts
-from torchsim.problem._design import Design
-from torchsim.problem._duality import precoder_from_shares
+from torchsim.model._rates import rate_of
 from torchsim.problem._problem import Problem
-from torchsim.problem._score import is_better, qos_shortfall
-from torchsim.solvers.fast._qos import Demands
-from torchsim.solvers.fast._state import split
+from torchsim.problem._score import Score, is_better, qos_shortfall
+from torchsim.solvers.fast._state import State, attenuation
 
 _ROUNDING_ROOM = 1 + 2e-5  # so that QoS met in float32 still holds in float64
+_DECIBELS = 10 / math.log(10)
 
 
 class Record:
-    """It starts from the start's `rates` [B, K]. `drops` index the batch as it first was."""
+    """It begins with the point `x` and the `start`'s score. `x` is then the best of each drop."""
 
-    def __init__(self, problem: Problem, x: Tensor, rates: Tensor) -> None:
-        self._problem, self._x = problem, x.clone()
-        self._shortfall = qos_shortfall(rates, problem.thresholds)
-        self._objective = (problem.user_weights * rates).sum(1)
-        self._sum_rate = rates.sum(1)
-        self.history = [self._sum_rate.clone()]
+    def __init__(self, problem: Problem, x: Tensor, start: Score) -> None:
+        self._problem, self.x = problem, x.clone()
+        self._shortfall, self._merit = start.shortfall.clone(), start.merit.clone()
+        self._figure = start.figure.clone()
+        self.history = [start.figure.clone()]
 
-    def offer(self, drops: Tensor, x: Tensor, sinr: Tensor, demands: Demands) -> None:
-        rates = rate_of(sinr)
-        shortfall = qos_shortfall(rates, demands.thresholds * _ROUNDING_ROOM)
-        objective = (demands.weights * rates).sum(1)
-        better = is_better(shortfall, objective, self._shortfall[drops], self._objective[drops])
-        self._x[drops] = torch.where(better[:, None, None], x, self._x[drops])
+    def offer(self, state: State) -> None:
+        """Keep the rows of `state` that are better. No drop may have two rows."""
+        problem, drops, rates = self._problem, state.drop, rate_of(state.sinr)
+        shortfall = qos_shortfall(rates, problem.thresholds[drops] * _ROUNDING_ROOM)
+        power_dbm = problem.power_dbm - _DECIBELS * attenuation(problem, state.x).double()
+        judged = rates, problem.user_weights[drops], power_dbm
+        merit = problem._objective._merit(*judged)
+        better = is_better(
+            shortfall, merit, self._shortfall[drops], self._merit[drops], problem._group
+        )
+        self.x[drops] = torch.where(better[:, None, None], state.x, self.x[drops])
         for kept, new in (
             (self._shortfall, shortfall),
-            (self._objective, objective),
-            (self._sum_rate, rates.sum(1)),
+            (self._merit, merit),
+            (self._figure, problem._objective._figure(*judged)),
         ):
             kept[drops] = torch.where(better, new, kept[drops])
 
     def close_iteration(self) -> None:
-        self.history.append(self._sum_rate.clone())
-
-    def design(self) -> Design:
-        """In float64, with the precoder solved for."""
-        problem = self._problem
-        amplitudes, phases, morph = split(problem, self._x.double())
-        phases = quantize(phases.remainder(TWO_PI), problem.bits)
-        morph = problem.limits.shrunk(ColumnProjection(problem.limits, morph)(morph))
-        g = cascaded_channel(
-            problem.geometry, problem.scaled_channel, phases, morph, passive=problem.passive
-        )
-        unit = precoder_from_shares(g, unit_rows(amplitudes), problem.precoding == "diagonal")
-        return Design(phases, morph, root_watts(problem.power_dbm) * unit)
+        self.history.append(self._figure.clone())

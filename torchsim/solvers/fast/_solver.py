@@ -6,16 +6,30 @@ from itertools import pairwise
 from typing import ClassVar
 
 from torchsim import _checks as check
+from torchsim.model._chain import Diffraction
+from torchsim.model._design import Design
 from torchsim.model._gaps import FFT_MIN_ATOMS
-from torchsim.problem._design import Design
 from torchsim.problem._problem import Problem
 from torchsim.solvers._protocol import Outcome, Run, join_outcomes
+from torchsim.solvers._stepper import MEMORY
 from torchsim.solvers.fast._climb import Climb
+from torchsim.solvers.fast._held import as_planned, without_phase_steps
 from torchsim.solvers.fast._plan import plan, within
-from torchsim.solvers.fast._state import MEMORY, Engine, row_length
+from torchsim.solvers.fast._state import Engine, row_length
 from torchsim.solvers.fast._torch_engine import TorchEngine
 
 _LEAST_ATOMS_PER_THREAD = 1500  # in all layers and drops; under it Python's share dominates
+
+
+def _beyond_kernel(problem: Problem) -> str:
+    """What the CPU kernel cannot do in this problem, or nothing."""
+    if type(problem._model) is not Diffraction:
+        return f"propagation={problem._model.name!r}"
+    if problem._objective._exponent is None:
+        return f"objective={problem._objective.name!r}"
+    if problem.channel.positions is not None and problem.limits.moving[-1]:
+        return "points and a last layer that moves"
+    return "a shared precoder" if "precoder" in problem.shared else ""
 
 
 @dataclass(frozen=True)
@@ -28,8 +42,8 @@ class FastSolver:
         effort: scales the length of every stage before the last.
         tolerance: a drop has converged when its objective has changed by less than this share
             over three iterations, and over the latest quarter, of the last stage.
-        backend: `"numba"` (the CPU kernel), `"torch"`, or `"auto"`: the kernel on a CPU, except
-            for large flat layers, which torch carries by FFT.
+        backend: `"numba"` (the CPU kernel), `"torch"`, or `"auto"`: the kernel on a CPU for the
+            problems that it covers, except for large flat layers, which torch carries by FFT.
 
     Example:
         >>> FastSolver(effort=3).name
@@ -49,6 +63,11 @@ class FastSolver:
             backend=check.choice("backend", self.backend, ("auto", "numba", "torch")),
         )
 
+    def check(self, problem: Problem) -> None:
+        """Refuse `backend="numba"` for a problem that the kernel does not cover."""
+        if self.backend == "numba" and (reason := _beyond_kernel(problem)):
+            raise check.expected("backend", f"'auto' or 'torch' with {reason}", self.backend)
+
     def _uses_kernel(self, problem: Problem) -> bool:
         on_cpu = problem.device.type == "cpu"
         if self.backend == "numba" and not on_cpu:
@@ -56,7 +75,8 @@ class FastSolver:
         if self.backend != "auto":
             return self.backend == "numba"
         large = problem.geometry.atoms_per_layer >= FFT_MIN_ATOMS
-        return on_cpu and (not large or "flexible" in problem.limits.kinds)
+        suited = not large or "flexible" in problem.limits.kinds
+        return on_cpu and suited and not _beyond_kernel(problem)
 
     def working_bytes(self, problem: Problem) -> int:
         layers, length = problem.geometry.layers, row_length(problem)
@@ -64,27 +84,30 @@ class FastSolver:
         return state + (16 * layers + 16) * length**2 * self._uses_kernel(problem)
 
     def solve(self, problem: Problem, start: Design, run: Run) -> Outcome:
-        groups = min(run.workers, problem.drops, start.phases.numel() // _LEAST_ATOMS_PER_THREAD)
-        if groups <= 1 or problem.device.type != "cpu":
-            return self._solve_group(problem, start, run)
-        # Groups never wait for each other, so a thread that loses its core holds up no other.
-        edges = [problem.drops * group // groups for group in range(groups + 1)]
-        with ThreadPoolExecutor(groups) as pool:
+        groups = problem.drops // problem._group
+        threads = min(run.workers, groups, start.phases.numel() // _LEAST_ATOMS_PER_THREAD)
+        if threads <= 1 or problem.device.type != "cpu":
+            return self._solve_part(problem, start, run)
+        # Parts never wait for each other, so a thread that loses its core holds up no other.
+        edges = [problem._group * (groups * part // threads) for part in range(threads + 1)]
+        with ThreadPoolExecutor(threads) as pool:
             tasks = [
-                pool.submit(self._solve_group, problem[first:last], start[first:last], run)
+                pool.submit(self._solve_part, problem[first:last], start[first:last], run)
                 for first, last in pairwise(edges)
             ]
             return join_outcomes([task.result() for task in tasks])
 
-    def _solve_group(self, problem: Problem, start: Design, run: Run) -> Outcome:
-        engine: Engine
-        if kernel := self._uses_kernel(problem):
+    def _solve_part(self, problem: Problem, start: Design, run: Run) -> Outcome:
+        kernel: Engine | None = None
+        if self._uses_kernel(problem):
             from torchsim.solvers.fast._numba_engine import NumbaEngine  # imports Numba
 
-            engine = NumbaEngine(problem)
-        else:
-            engine = TorchEngine(problem)
-        # Torch visits the atoms one by one, too slowly for a hundred sweeps.
-        stages = plan(problem, run.warm, self.effort, hot_search=kernel)
+            kernel = NumbaEngine(problem)
+        engine = kernel if kernel and not problem.shared else TorchEngine(problem, run.hold, kernel)
+        # Only the kernel is quick enough for a hundred sweeps over the atoms.
+        hot_search = kernel is not None and "phases" not in problem.shared
+        stages = plan(as_planned(problem, run.hold), run.warm, self.effort, hot_search)
+        if "phases" in run.hold:
+            stages = without_phase_steps(stages)
         limit = run.max_iterations or sum(stage.iterations for stage in stages)
         return Climb(problem, start, run, engine).solve(within(stages, limit), self.tolerance)

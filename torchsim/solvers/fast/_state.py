@@ -7,33 +7,31 @@ import torch
 from torch import Tensor
 
 from torchsim.model._channel import flat_paths
+from torchsim.model._design import Design
 from torchsim.model._gaps import unit_rows
-from torchsim.problem._design import Design
+from torchsim.model._rates import root_watts
+from torchsim.model._soft_norm import CARRIED
 from torchsim.problem._problem import Problem
+from torchsim.solvers._stepper import MEMORY
 
 LANES = 8  # float32 numbers in a vector register
-BLOCK = 4  # columns that cross a gap together, and singular vectors carried per gap
-NORM_SQUARINGS = 7
+BLOCK = CARRIED  # columns that cross a gap together
 DEPENDENT = 1e-8  # squared share of a vector's length under which it adds no direction
-TINY = 1e-30
+GIVE_UP_BELOW = 1e-4  # of a full L-BFGS step
 
-MOMENTUM, SQUARE_DECAY = 0.85, 0.99  # Adam
-MEMORY = 10  # this and the rest: L-BFGS
-PROBE = 1e-2  # wavelengths; the step whose projection tells which shape limits bind
-CURVATURE_FLOOR = 1e-8  # least squared cosine between a step and its change of gradient
-BACKOFF, FORGET_BELOW, GIVE_UP_BELOW = 0.4, 0.02, 1e-4
-
+_BEAM_NORM = 0.3  # sets how fast the beams turn, as they share a step size with the amplitudes
 _LEAST_AMPLITUDE = 0.1  # a user at exactly zero would have no gradient
 
 
 class State(NamedTuple):
     """Everything that differs between drops; engines change it in place.
 
-    `x` has R = 2L + 1 rows: the users' amplitudes, then each layer's phases, then each layer's
-    heights. Rows are padded with zeros to a length P of whole vector registers.
+    `x` is laid out as `Variables` says, in rows of P numbers that fill whole vector registers. Its
+    first row holds the users' amplitudes, the `attenuation`, and then the `beams` if there are any.
     """
 
     x: Tensor  # [B, R, P]
+    drop: Tensor  # [B]: which of the problem's drops each row is
     paths: Tensor  # [B, K, I, 2, P]: `flat_paths`, real and imaginary parts
     along_y: Tensor  # [B, K, I]
     terms: Tensor  # [B, 3, K] float64: see `utility`
@@ -64,8 +62,19 @@ class Engine(Protocol):
         """Per-atom sweeps; a move may lose up to slack [sweeps, L, N] times scale [B]."""
 
 
+def has_beams(problem: Problem) -> bool:
+    """Whether the precoder's directions are variables. Else they follow from each drop's G."""
+    return "precoder" in problem.shared and problem.precoding == "full"
+
+
+def first_row_size(problem: Problem) -> int:
+    """The numbers in the first row that steps change."""
+    return problem.users * (1 + 2 * problem.geometry.antennas * has_beams(problem))
+
+
 def row_length(problem: Problem) -> int:
-    longest = max(problem.geometry.atoms_per_layer, problem.geometry.antennas, problem.users)
+    geometry = problem.geometry
+    longest = max(geometry.atoms_per_layer, geometry.antennas, first_row_size(problem) + 2)
     return -(-longest // LANES) * LANES
 
 
@@ -86,14 +95,38 @@ def split(problem: Problem, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return x[:, 0, : problem.users], x[:, 1 : 1 + layers, :atoms], x[:, 1 + layers :, :atoms]
 
 
+def shares(problem: Problem, x: Tensor) -> Tensor:
+    """The amplitudes [B, K] in float64, scaled to norm 1."""
+    return unit_rows(x[:, 0, : problem.users].double())
+
+
+def attenuation(problem: Problem, x: Tensor) -> Tensor:
+    """A view [B] of ln(budget / power). Steps leave it as it is."""
+    return x[:, 0, problem.users]
+
+
+def beams(problem: Problem, x: Tensor) -> Tensor:
+    """A complex view [B, M, K] of the precoder's directions."""
+    users, antennas = problem.users, problem.geometry.antennas
+    first = users + 2 - users % 2  # a complex view needs an even offset
+    pairs = x[:, 0, first : first + 2 * antennas * users].unflatten(1, (antennas, users, 2))
+    return torch.view_as_complex(pairs)
+
+
 def initial_state(problem: Problem, start: Design) -> State:
     geometry, drops, length = problem.geometry, problem.drops, row_length(problem)
     layers, rows = geometry.layers, 2 * geometry.layers + 1
     wide = start.phases.new_zeros
     x = wide(drops, rows, length).float()
     amplitudes, phases, heights = split(problem, x)
-    shares = unit_rows(torch.linalg.vector_norm(start.precoder, dim=1))
-    amplitudes.copy_((shares * problem.users**0.5).clamp(min=_LEAST_AMPLITUDE))
+    columns = torch.linalg.vector_norm(start.precoder, dim=1)
+    amplitudes.copy_((unit_rows(columns) * problem.users**0.5).clamp(min=_LEAST_AMPLITUDE))
+    if problem._objective._saves_power:
+        spent = torch.linalg.vector_norm(columns, dim=1) / root_watts(problem.power_dbm)
+        attenuation(problem, x).copy_((-2 * spent.log()).nan_to_num(0, 0, 0).clamp(min=0))
+    if has_beams(problem):
+        directions = unit_rows(start.precoder.mT)
+        beams(problem, x).copy_(_BEAM_NORM * unit_rows(directions + (columns == 0)[..., None]).mT)
     phases.copy_(start.phases.remainder(2 * np.pi))
     heights.copy_(start.morph)
     paths, along_y = flat_paths(geometry, problem.scaled_channel)
@@ -101,6 +134,7 @@ def initial_state(problem: Problem, start: Design) -> State:
     images = np.random.default_rng(0).normal(size=(layers, BLOCK, 2, geometry.atoms_per_layer))
     return State(
         x=x,
+        drop=torch.arange(drops, device=x.device),
         paths=planar(paths, length),
         along_y=along_y.float().contiguous(),
         terms=wide(drops, 3, problem.users),

@@ -1,0 +1,32 @@
+"""What a tensor allows: reading its values, skipping its derivatives, double precision."""
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for a meta tensor, and inside the transforms of `torch.func`."""
+    try:
+        tensor.data_ptr()
+    except RuntimeError:
+        return False
+    return not tensor.is_meta
+
+
+def is_constant(tensor: Tensor) -> bool:
+    """Whether `tensor` is plain numbers, through which no derivative can be asked."""
+    if tensor.requires_grad or not has_values(tensor):
+        return False
+    return forward_ad.unpack_dual(tensor).tangent is None
+
+
+def constant_like(values: object, like: Tensor) -> Tensor:
+    """As `like.new_tensor`, which the transforms of `torch.func` do not support."""
+    return torch.tensor(values, dtype=like.dtype, device=like.device)
+
+
+def widened(tensor: Tensor) -> Tensor:
+    """In double precision; on the CPU if the device has none, as Apple's GPUs have not."""
+    tensor = tensor.cpu() if tensor.device.type == "mps" else tensor
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)

@@ -1,0 +1,34 @@
+"""A gap's spectral norm from singular vectors that are carried from step to step.
+
+A passive optimum has several nearly equal top singular values, where one vector would lag and the
+norm has a kink. So `CARRIED` vectors advance by one subspace iteration per step, and their singular
+values enter through a high p-norm, which is smooth and at most 0.6% above their maximum.
+"""
+
+import torch
+from torch import Tensor
+
+from torchsim.model._adjoint import Norm
+from torchsim.model._gaps import Gap
+
+CARRIED = 4
+NORM_SQUARINGS = 7
+_TINY = 1e-30
+
+
+def first_images(gap: Gap) -> Tensor:
+    """[B, CARRIED or fewer, N]: the gap applied to its strongest inputs."""
+    return gap.forward(gap.singular_inputs()[1][:, :CARRIED])
+
+
+def soft_norm(gap: Gap, images: Tensor) -> tuple[Norm, Tensor]:
+    """The norm, and the new images of the vectors under the gap."""
+    vectors = torch.linalg.qr(gap.backward(images.conj()).mH).Q.mT
+    images = gap.forward(vectors)
+    gram = (images @ images.mH).to(torch.complex128)
+    trace = gram.diagonal(0, 1, 2).real.sum(1)[:, None, None] + _TINY
+    power = torch.linalg.matrix_power(gram / trace, 2**NORM_SQUARINGS)
+    moment = (power * gram.mT / trace).real.sum((1, 2), keepdim=True) + 1e-300
+    norm = (trace * moment ** (1 / (2**NORM_SQUARINGS + 1))).sqrt().to(images.real.dtype)
+    pull = ((power / (moment * trace)).to(images.dtype) @ images).conj()
+    return Norm(norm.clamp(min=1), pull * (norm > 1), vectors), images

@@ -1,0 +1,46 @@
+"""Parts of a start that stay exactly as they are."""
+
+from torchsim._tensors import has_values
+from torchsim.model._design import Design
+from torchsim.model._limits import ARCHITECTURES, ShapeLimits
+from torchsim.problem._problem import Problem
+from torchsim.problem._score import TOLERANCE, differs_in_group, on_levels
+
+HOLDABLE = ("morph", "phases")
+
+
+def with_held(design: Design, start: Design, hold: tuple[str, ...]) -> Design:
+    """`design` with the parts named in `hold` taken from `start`."""
+    return Design(**vars(design) | {name: getattr(start, name) for name in hold})
+
+
+def admitting(problem: Problem, start: Design, hold: tuple[str, ...]) -> Problem:
+    """The problem under which the held parts of a `fitted` start are valid.
+
+    A held shape does not move, so even rigid layers may be built with it: it need only be within
+    the geometry's limits.
+    """
+    if not has_values(start.morph):
+        return problem
+    for name in set(hold) & set(problem.shared):
+        if differs_in_group(getattr(start, name), name, problem._group).any():
+            raise ValueError(
+                f"init: expected the same {name} in each drop of a group, as they are shared and "
+                "held, got different ones; pass one drop, such as design[0]"
+            )
+    if "phases" in hold and not on_levels(start.phases, problem.bits).all():
+        raise ValueError(
+            f"init: expected held phases on the levels of bits={problem.bits}, got others; round "
+            "them with torchsim.quantize, or use bits=None"
+        )
+    if "morph" not in hold:
+        return problem
+    for architecture in (problem.architecture, *ARCHITECTURES):
+        limits = ShapeLimits(problem.geometry, architecture, problem.limits.pinned)
+        if (violation := limits.violation(start.morph).max()) <= TOLERANCE:
+            return problem.replace(architecture=architecture)
+    flat = ", and a flat last layer as the channel is a matrix" * bool(limits.pinned)
+    raise ValueError(
+        f"init: expected a held shape within the geometry's limits{flat}, got one that breaks them "
+        f"by {violation:.3g} wavelengths; mend it with torchsim.project_morph"
+    )
