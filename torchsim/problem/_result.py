@@ -149,7 +149,7 @@ class Result:
         if self.rates.is_meta:
             return f"Result(drops={self.problem.drops}, device='meta')"
         problem = self.problem
-        figures = problem._objective._figure(self.rates, problem.user_weights, self.power_dbm)
+        figures = self.history[:, -1]
         table = [["drop", "start", "final", "per user", "QoS", "power gain", "status"]]
         table += [
             self._row(drop, figures[drop]) for drop in range(min(problem.drops, _DROPS_SHOWN))
