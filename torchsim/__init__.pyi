@@ -12,6 +12,7 @@ from .io._ray_tracers import channel_from_rays as channel_from_rays
 from .model._cascade import cascaded_channel as cascaded_channel
 from .model._channel import Channel as Channel
 from .model._design import Design as Design
+from .model._dipoles import Dipoles as Dipoles
 from .model._geometry import Geometry as Geometry
 from .model._modules import SIM as SIM
 from .model._modules import FlexibleLayer as FlexibleLayer

@@ -6,10 +6,11 @@ from torch import Tensor
 from torchsim import _checks as check
 from torchsim.model._chain import Diffraction
 from torchsim.model._channel import Channel, check_fits
+from torchsim.model._dipoles import Dipoles
 from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import Propagation
 
-PROPAGATIONS: dict[str, type[Propagation]] = {"diffraction": Diffraction}
+PROPAGATIONS: dict[str, type[Propagation]] = {"diffraction": Diffraction, "dipoles": Dipoles}
 
 
 def resolve_propagation(propagation: str | Propagation, passive: bool = False) -> Propagation:
