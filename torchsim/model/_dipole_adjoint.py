@@ -1,14 +1,18 @@
 """The dipole model along a solver's steps: its gradient, and the effect of changing one atom."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsim.model._channel import Channel
 from torchsim.model._dipole_atoms import Atom
+from torchsim.model._dipole_fields import FarField
 from torchsim.model._dipole_solve import solve
 from torchsim.model._dipole_system import FEED, MATCHED, System, dipole_positions
 from torchsim.model._limits import ShapeLimits
+from torchsim.model._plane_waves import PlaneWaves
 from torchsim.model._propagation import Linearization, Propagation, Pullback
 
 _LEAST_SINE = 1e-7  # of φ/2; it keeps 1/α finite, and the atom transparent to float32
@@ -88,7 +92,11 @@ class KernelLinearization(DipoleLinearization):
         )
         positions = dipole_positions(geometry, shape.detach())
         self._flat = positions[0, self._atoms, 1].numpy()
-        self._rows = None if self._shaping else self._receivers.from_dipoles(positions).detach()
+        self._rows = self._far_field = None
+        if not self._shaping:
+            self._rows = self._receivers.from_dipoles(positions).detach().numpy()
+        elif isinstance(self._receivers, PlaneWaves):
+            self._far_field = FarField.of(channel.values, -self._receivers._cosines).with_slopes()
         self._positions = np.zeros((drops, 3, padded), np.float32)
         self._positions[..., :points] = positions.mT
         self._positions[:, 1, points:] = geometry.morph_range + 1 + np.arange(padded - points)
@@ -111,13 +119,11 @@ class KernelLinearization(DipoleLinearization):
         rows = self._rows
         if rows is None:
             self._positions[:, 1, atoms] = self._flat + morph.detach().numpy().reshape(drops, -1)
-            positions = torch.from_numpy(self._positions[..., : atoms.stop]).mT.requires_grad_()
-            with torch.enable_grad():
-                rows = self._receivers.from_dipoles(positions)
+            rows, through_rows = self._moving_rows()
 
         solved = self._sides.copy()
         moments, adjoint = solved[:, :antennas], solved[:, antennas:]
-        adjoint[:] = rows.detach().numpy().reshape(adjoint.shape)
+        adjoint[:] = rows.reshape(adjoint.shape)
         self._kernel.solve(self._positions, self._diagonal, solved, *self._workspace)
         adjoint[:, :, 1] *= -1  # the kernel negates the magnetic rows
         g = FEED / MATCHED * adjoint[..., :antennas].sum(2)
@@ -129,16 +135,28 @@ class KernelLinearization(DipoleLinearization):
             by_phase = by_load * cosecant * cosecant * (self.atom.width / 2)
             by_height = np.zeros_like(self._positions[:, 1])
             if self._shaping:
-                by_rows = torch.from_numpy(mixed.conj()).view(rows.shape)
-                by_height[:, : atoms.stop] = torch.autograd.grad(rows, positions, by_rows)[0][
-                    ..., 1
-                ]
+                by_height[:, : atoms.stop] = through_rows(mixed)
                 left, right = self._planar(adjoint), self._planar(mixed)
                 self._kernel.height_gradient(self._positions, left, right, by_height)
             by_height = by_height[:, atoms].reshape(phases.shape) * self._moving
             return torch.from_numpy(by_phase.reshape(phases.shape)), torch.from_numpy(by_height)
 
         return torch.from_numpy(g), pullback
+
+    def _moving_rows(self) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """R, and the map from X [B, K, 2, P] to the derivative [B, P] of Re Σ R·X by the heights."""
+        positions = torch.from_numpy(self._positions[..., : self._atoms.stop]).mT
+        if self._far_field is not None:  # this saves a fifth of a step against autograd
+            both = self._far_field.rows(positions).detach().unflatten(2, (4, -1)).numpy()
+            return both[:, :, :2], lambda mixed: (both[:, :, 2:] * mixed).real.sum((1, 2))
+        with torch.enable_grad():
+            rows = self._receivers.from_dipoles(positions.requires_grad_())
+
+        def by_autograd(mixed: np.ndarray) -> np.ndarray:
+            by_rows = torch.from_numpy(mixed.conj()).view(rows.shape)
+            return torch.autograd.grad(rows, positions, by_rows)[0][..., 1].numpy()
+
+        return rows.detach().numpy(), by_autograd
 
     def _planar(self, values: np.ndarray) -> np.ndarray:
         """Complex [..., P] as [..., (real, imaginary), padded P]."""

@@ -61,3 +61,10 @@ class Atom(NamedTuple):
         sine, cosine = (phases / 2).sin(), (phases / 2).cos()
         real = self.offset.real * sine + self.width * cosine
         return sine / torch.complex(real, self.offset.imag * sine)
+
+    def phase_per_own_phase(self, phases: Tensor) -> Tensor:
+        """dφ/dψ, where the atom alone would have 1/α = cot(ψ/2) − j(1 + loss)."""
+        sine, cosine = (phases / 2).sin(), (phases / 2).cos()
+        return (
+            sine.square() + (self.offset.real * sine + self.width * cosine).square()
+        ) / self.width

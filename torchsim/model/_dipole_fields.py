@@ -6,6 +6,7 @@ go as $e^{+jkr}$ with $k = 2\pi$.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -66,13 +67,30 @@ def element_pattern(directions: Tensor) -> Tensor:
     return math.sqrt(DIPOLE_GAIN) * (1 - share).masked_fill(undefined, 0)
 
 
-def far_field(gain: Tensor, directions: Tensor, positions: Tensor) -> Tensor:
-    """[B, K, 2P]: what each user receives from each unit moment at `positions` [B, P, 3].
+class FarField(NamedTuple):
+    """Users that are reached by plane waves."""
 
-    A user's paths have `gain` [B, K, I] and leave in the true `directions` [B, K, I, 3].
-    """
-    waves = phasor((-TWO_PI * directions) @ positions.mT.unsqueeze(-3))
-    return ((gain.unsqueeze(-1) * element_pattern(directions)).mT @ waves).flatten(-2)
+    weights: Tensor  # [B, K, 2, I]: each path's gain from an electric and a magnetic dipole
+    wave_vectors: Tensor  # [B, K, I, 3]: its radians of phase per wavelength of position
+
+    @classmethod
+    def of(cls, gain: Tensor, directions: Tensor) -> "FarField":
+        """For paths with `gain` [B, K, I] that leave in the true `directions` [B, K, I, 3]."""
+        return cls((gain.unsqueeze(-1) * element_pattern(directions)).mT, -TWO_PI * directions)
+
+    def rows(self, positions: Tensor) -> Tensor:
+        """[B, K, 2P]: what each user receives from each unit moment at `positions` [B, P, 3]."""
+        return (self.weights @ phasor(self.wave_vectors @ positions.mT.unsqueeze(-3))).flatten(-2)
+
+    def with_slopes(self) -> "FarField":
+        """The same, with 2P more `rows`: their derivatives by the height of their own point."""
+        slopes = 1j * self.wave_vectors[..., None, :, 1] * self.weights
+        return self._replace(weights=torch.cat([self.weights, slopes], -2))
+
+
+def far_field(gain: Tensor, directions: Tensor, positions: Tensor) -> Tensor:
+    """The `rows` of `FarField.of(gain, directions)`."""
+    return FarField.of(gain, directions).rows(positions)
 
 
 def radiated(green: Tensor, moments: Tensor) -> Tensor:

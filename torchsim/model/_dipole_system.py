@@ -18,13 +18,16 @@ FEED = 1j / math.sqrt(2)  # each of its moments, alone in space, for unit availa
 
 
 def dipole_positions(geometry: Geometry, morph: Tensor) -> Tensor:
-    """[B, P, 3]: the M antennas and then the L·N atoms, from atom 0 of the flat last layer."""
+    """[B, P, 3]: the M antennas and then the L·N atoms, from atom 0 of the flat last layer.
+
+    `morph` is [B, L, N], or [B, L, 0] for the antennas alone.
+    """
     depths = list(itertools.accumulate(reversed(geometry.layer_gaps), initial=0.0))
     planes = -constant_like(depths[::-1], morph)
     heights = (morph + planes[1:, None]).flatten(1)
     y = torch.cat([planes[0].expand(len(morph), geometry.antennas), heights], 1)
     like = morph.device, morph.dtype
-    atoms = geometry.atom_xz(*like).repeat(geometry.layers, 1)
+    atoms = geometry.atom_xz(*like)[: morph.shape[2]].repeat(geometry.layers, 1)
     x, z = torch.cat([geometry.antenna_xz(*like), atoms]).unbind(-1)
     return torch.stack([x.expand_as(y), y, z.expand_as(y)], -1)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsim import _checks as check
+from torchsim._tensors import is_constant
 from torchsim.model._channel import Channel
 from torchsim.model._dipole_adjoint import DipoleLinearization, KernelLinearization
 from torchsim.model._dipole_atoms import Atom
@@ -61,16 +62,22 @@ class Dipoles(Propagation):
     def _atom(self, geometry: Geometry) -> Atom:
         return Atom.in_lattice(geometry.atom_spacing, self.loss)
 
+    def _system(self, geometry: Geometry, phases: Tensor, morph: Tensor) -> System:
+        if phases.is_cpu and is_constant(phases) and is_constant(morph) and not phases.any():
+            # Transparent atoms have no moments, so the usual start costs next to nothing.
+            phases, morph = phases[..., :0], morph[..., :0]
+        return System.of(geometry, self._atom(geometry), phases, morph)
+
     def cascade(
         self, geometry: Geometry, channel: Channel, phases: Tensor, morph: Tensor
     ) -> Tensor:
-        system = System.of(geometry, self._atom(geometry), phases, morph)
+        system = self._system(geometry, phases, morph)
         return channel._receivers(geometry).from_dipoles(system.positions) @ system.moments()
 
     def radiated_power(
         self, geometry: Geometry, phases: Tensor, morph: Tensor, precoder: Tensor
     ) -> Tensor:
-        system = System.of(geometry, self._atom(geometry), phases, morph)
+        system = self._system(geometry, phases, morph)
         return radiated(system.green, system.moments() @ precoder).sum(-1)
 
     def check(self, geometry: Geometry, channel: Channel | None) -> None:
