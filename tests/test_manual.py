@@ -51,4 +51,4 @@ def test_imports_point_up_the_layout():
                 parts = (getattr(node, "module", None) or "").split(".")
                 if parts[:1] == ["torchsim"] and set(parts[1:2]) & set(LAYERS[rank + 1 :]):
                     against.add(f"{layer}/{path.name}")
-    assert against == {"problem/_result.py"}  # `Result.save`
+    assert not against

@@ -14,6 +14,7 @@ from torch import Tensor
 from torchsim._tensors import has_values, widened
 
 ArrayLike: TypeAlias = Any  # a tensor, a NumPy array, a (nested) list or a number
+_MAX_SNR_DB = 280
 
 
 def expected(name: str, what: str, got: object) -> ValueError:
@@ -167,6 +168,18 @@ def non_negative(name: str, value: Tensor) -> Tensor:
     if has_values(value) and (value < 0).any():
         raise expected(name, "numbers >= 0", value.min().item())
     return value
+
+
+def signal_to_noise(amplitudes: Tensor) -> None:
+    """For a channel scaled to unit power and noise: the solvers square it in float32."""
+    if not amplitudes.is_meta and (peak := amplitudes.abs().max().item()) > 10 ** (
+        _MAX_SNR_DB / 20
+    ):
+        raise ValueError(
+            f"power_dbm, noise_dbm, channel: expected an SNR of at most {_MAX_SNR_DB} dB, got "
+            f"{20 * math.log10(peak):.0f} dB; powers are in dBm, and the channel is in linear "
+            "amplitude with the path loss included"
+        )
 
 
 def common_drops(**counts: int) -> int:

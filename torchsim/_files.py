@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
@@ -12,6 +12,15 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 def _sibling(path: Path) -> Path:
     return path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+
+
+def checked_suffix(path: Path, suffixes: Collection[str]) -> str:
+    suffix = path.suffix.lower()
+    if suffix not in suffixes:
+        raise ValueError(
+            f"{path}: expected a name ending in {', '.join(suffixes)}, got {suffix or 'no suffix'}"
+        )
+    return suffix
 
 
 def check_writable(path: PathLike, *, overwrite: bool) -> Path:

@@ -83,6 +83,7 @@ def optimize(
     with plain_tensors(), one_torch_thread():
         if device is not None:
             problem = problem.replace(channel=problem.channel.to(_usable(device)))
+        check.signal_to_noise(problem.scaled_channel.values)
         solved = problem
         if isinstance(init, Design):
             init = fitted(problem, init, "init")

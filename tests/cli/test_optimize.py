@@ -137,6 +137,16 @@ def test_one_output_failing_after_the_run_costs_no_other(tmp_path, monkeypatch, 
         ("--channel h.npz --atoms 4 4", "--atoms"),
         ("--channel h.npz --broadside", "drawn drops"),
         ("--paths 3", "--scenario rayleigh"),
+        ("--dipole-loss 0.1", "--propagation dipoles"),
+        ("--propagation dipoles --passive", "passive"),
+        ("--objective min-power", "min_rate"),
+        ("--shared shape", "'morph'"),
+        ("--group-size 2", "needs --shared"),
+        ("--angle-error 0.1", "needs --error-samples"),
+        ("--error-samples 3", "needs --gain-error-db"),
+        ("--point 0 5 0 --drops 2", "not to --point"),
+        ("--point 0 0.2 0", "morph_range"),
+        ("--from h.npz", "one of them"),
         ("--axes knb", "no --channel"),
         ("--init h.npz", "expected a result"),
         ("--drops 0", "--drops"),
@@ -178,3 +188,61 @@ def test_the_help_gives_an_example_without_importing_torch():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "argparse" in imported and not imported & {"torch", "numpy"}
     assert "torchsim optimize --drops" in done.stdout
+
+
+def from_saved(flags):
+    assert (
+        main(["optimize", *flags.split(), "--max-iterations", "3", "--out", "new.npz", "--force"])
+        == 0
+    )
+    return torchsim.load_result("new.npz")
+
+
+def test_one_command_scores_a_saved_design_as_dipoles():
+    first = saved("--drops 3 --users 2 --seed 5 --broadside --bits 2 --passive --frequency-ghz 10")
+    second = from_saved("--init run.npz --hold morph,phases --propagation dipoles --out new.csv")
+    assert second.morph.equal(first.morph) and second.phases.equal(first.phases)
+    wanted = first.problem.replace(propagation="dipoles", passive=False)
+    assert (second.problem.bits, second.problem.propagation) == (2, "dipoles")
+    torch.testing.assert_close(torchsim.evaluate(wanted, second.design).rates, second.rates)
+    assert (second.sum_rate > torchsim.evaluate(wanted, first.design).sum_rate).all()
+    assert np.genfromtxt("new.csv", delimiter=",", names=True)["frequency_hz"][0] == 10e9
+
+
+def test_flags_change_the_saved_problem():
+    first = saved(
+        "--drops 3 --users 2 --bits 2 --min-rate 0.01 --propagation dipoles --dipole-loss 0.1 "
+        "--max-iterations 0"
+    )
+    second = from_saved(
+        "--from run.npz --drops 2 --bits continuous --min-rate none --max-step 0.2"
+    ).problem
+    assert (second.bits, second.min_rate, second.propagation) == (None, None, torchsim.Dipoles(0.1))
+    assert second.geometry == first.problem.geometry.replace(max_step=0.2)
+    assert second.channel.gain.equal(first.problem.channel.gain[:2])
+
+
+def test_a_shared_shape_is_held_on_new_drops():
+    first = saved("--drops 3 --users 2 --shared morph --objective max-min --init random")
+    second = from_saved("--from run.npz --hold morph --scenario paper --seed 1 --drops 5")
+    assert second.morph.equal(first.morph[[0] * 5]) and first.morph.any()
+    assert (second.problem.objective, second.problem.shared) == ("max-min", ())
+    assert second.problem.channel.gain.equal(torchsim.sample_channels(5, 2, 1).gain)
+
+
+def test_a_robust_design_and_its_test_on_other_errors():
+    errors = "--drops 2 --users 2 --gain-error-db -10 --angle-error 0.03"
+    first = saved(f"{errors} --error-samples 3 --shared morph,phases,precoder")
+    drawn = torchsim.sample_channels(2, 2).perturbed(3, -10, 0.03)
+    assert first.problem.channel.zenith.equal(drawn.zenith) and first.problem.group_size == 3
+    flags = f"--from run.npz --hold morph,phases --scenario paper {errors} --error-samples 4"
+    second = from_saved(f"{flags} --error-seed 1")
+    assert second.phases.equal(first.phases[[0] * 4 + [3] * 4])
+    assert not second.problem.channel.zenith[0].equal(drawn.zenith[0])
+
+
+def test_users_at_points_and_an_absurd_power(capsys):
+    result = saved("--point -2 8 0 --point 2 9 1 --max-iterations 0")
+    assert result.problem.channel.positions.tolist() == [[[-2, 8, 0], [2, 9, 1]]]
+    assert optimize("--power-dbm 400") == 2
+    assert "power_dbm, noise_dbm, channel: expected an SNR" in capsys.readouterr().err

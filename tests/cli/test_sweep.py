@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 from torchsim.cli._main import main
-from torchsim.sweeps._jobs import solve_task
+from torchsim.sweeps._solve_task import solve_task
 
 SPEC = """
 [vary]

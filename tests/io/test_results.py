@@ -1,6 +1,7 @@
 import csv
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,6 @@ from hypothesis import strategies as st
 
 import torchsim
 from torchsim import Channel, Design, Geometry, Problem, load_channel, load_result
-from torchsim.io._save import save_result
 
 FIXTURES = Path(__file__).parent / "fixtures"
 GEOMETRY = Geometry(layers=2, atoms=(3, 2), antennas=2, thickness=2.0)
@@ -88,8 +88,65 @@ def test_format_1_still_opens_and_its_rates_are_true(name):
     torch.testing.assert_close(resumed.rates, loaded.rates)
 
 
+def test_format_2_opens_with_every_option():
+    loaded = load_result(FIXTURES / "result_v2_points.npz")
+    problem = loaded.problem
+    assert (problem.propagation, problem.objective) == (torchsim.Dipoles(0.05), "max-min")
+    assert (problem.shared, problem.group_size, loaded.hold) == (("morph",), 2, ("phases",))
+    assert problem.channel.positions[3].tolist() == [[3, 6, 0], [-2, 5, 1]]
+    assert problem.channel.gain[0, :, 0].tolist() == [1e-4, 2e-4j] and loaded.stages[0][1] <= 1
+    torch.testing.assert_close(torchsim.evaluate(problem, loaded.design).rates, loaded.rates)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"propagation": "dipoles", "objective": "min-power", "min_rate": 0.01},
+        {"propagation": torchsim.Dipoles(0.1), "shared": ("morph", "phases"), "group_size": 3},
+        {"channel": Channel.from_points([[[0, 5, 0]], [[1, 4, 2]]], [[1e-4], [1e-4j]])},
+    ],
+)
+def test_the_options_of_format_2_come_back(tmp_path, options):
+    saved = started(Problem(**{"geometry": GEOMETRY, "channel": PATHS} | options))
+    saved = replace(saved, hold=("morph",), stages=(("a", 0), ("b", 7)), remarks=("Moved.",))
+    for name in ("run.npz", "run.mat"):
+        saved.save(tmp_path / name)
+        channel = load_channel(tmp_path / name)
+        assert channel.response(GEOMETRY).equal(saved.problem.channel.response(GEOMETRY))
+    loaded = load_result(tmp_path / "run.npz")
+    assert (repr(loaded), loaded.stages) == (repr(saved), saved.stages)
+    for name in options.keys() - {"channel"}:
+        assert getattr(loaded.problem, name) == getattr(saved.problem, name)
+    exported = scipy.io.loadmat(tmp_path / "run.mat", simplify_cells=True)
+    np.testing.assert_array_equal(exported["used_power_dbm"], saved.power_dbm)
+    assert exported["power_dbm"] == 25
+
+
+class Halved(torchsim.Propagation):
+    def cascade(self, geometry, channel, phases, morph):
+        return torchsim.cascaded_channel(geometry, channel, phases, morph) / 2
+
+
+def fairness(rates):
+    return rates.log().sum(1)
+
+
+@pytest.mark.parametrize("own", [{"objective": fairness}, {"propagation": Halved()}])
+def test_code_is_saved_by_name_only(tmp_path, own):
+    saved = started(Problem(GEOMETRY, PATHS, min_rate="zf", **own))
+    saved.save(tmp_path / "run.npz")
+    load_result(tmp_path / "run.npz").save(tmp_path / "again.npz")
+    loaded = load_result(tmp_path / "again.npz")
+    assert repr(loaded) == repr(saved)
+    torchsim.plot_beams(loaded)
+    with pytest.raises(ValueError, match=r"only the name.*(fairness|Halved).*problem.replace"):
+        torchsim.evaluate(loaded.problem, loaded.design)
+    again = torchsim.evaluate(loaded.problem.replace(**own), loaded.design)
+    torch.testing.assert_close(again.history, saved.history)
+
+
 def test_the_mat_file(tmp_path, result):
-    save_result(result, tmp_path / "run.mat", frequency_hz=3.5e9)
+    result.save(tmp_path / "run.mat", frequency_hz=3.5e9)
     stored = scipy.io.loadmat(tmp_path / "run.mat", simplify_cells=True)
     for name in TENSORS:
         np.testing.assert_array_equal(stored[name], getattr(result, name).squeeze())
@@ -117,7 +174,7 @@ def test_the_hardware_table(tmp_path, bits):
     phases[1, 0, 5], morph[1, 0, 5], phases[0, 0, 0] = -math.pi / 2, -0.25, -1e-20
     problem = Problem(GEOMETRY, PATHS[:2], bits=bits)
     scored = torchsim.evaluate(problem, Design(phases, morph, np.eye(2) / 10))
-    save_result(scored, tmp_path / "atoms.csv", frequency_hz=29_979_245_800)  # λ = 10 mm
+    scored.save(tmp_path / "atoms.csv", frequency_hz=29_979_245_800)  # λ = 10 mm
     rows = list(csv.DictReader((tmp_path / "atoms.csv").read_text().splitlines()))
     (moved,) = (row for row in rows if float(row["phase_rad"]) or float(row["displacement_mm"]))
     assert len(rows) == 24
@@ -155,7 +212,7 @@ def test_wrong_arguments(tmp_path, result):
     with pytest.raises(ValueError, match=r"ending in \.npz, \.mat, \.csv, got \.json"):
         result.save(tmp_path / "run.json")
     with pytest.raises(ValueError, match="frequency_hz"):
-        save_result(result, tmp_path / "run.csv", frequency_hz=0)
+        result.save(tmp_path / "run.csv", frequency_hz=0)
     with pytest.raises(ValueError, match="export only"):
         load_result(FIXTURES / "result_v1_paths.mat")
 
@@ -169,7 +226,7 @@ def with_many_layers(settings):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("torchsim_format", lambda _: 2, "format 2.*newer torchsim"),
+        ("torchsim_format", lambda _: 3, "format 3.*newer torchsim"),
         ("torchsim_format", None, "expected a result saved by torchsim"),
         ("morph", None, "'morph' is missing"),
         ("rates", lambda rates: rates[:1], r"rates of shape \[2, 2\]"),

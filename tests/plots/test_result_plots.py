@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import matplotlib
@@ -7,7 +8,15 @@ import pytest
 
 import torchsim
 from torchsim import Channel, Geometry, Problem
-from torchsim.plots._beams import AZIMUTHS, ZENITHS, beam_pattern, user_directions
+from torchsim.plots._beams import (
+    AZIMUTHS,
+    ZENITHS,
+    Planes,
+    beam_pattern,
+    from_normal,
+    path_angles,
+    user_directions,
+)
 
 GEOMETRY = Geometry(layers=2, atoms=(3, 2), antennas=2)
 
@@ -35,9 +44,9 @@ def test_the_figure_shows_the_chosen_drop_and_leaves_no_state(result, tmp_path):
 def test_the_pattern_is_the_power_received_over_a_unit_path(result):
     pattern = beam_pattern(result.problem[0], result.design[0])
     phases, morph, precoder = (part[0].numpy() for part in result.design.parts)
-    probe = Channel.from_paths([[1.0]], [[AZIMUTHS[120]]], [[ZENITHS[30]]])
+    probe = Channel.from_paths([[1.0]], [[AZIMUTHS[80]]], [[ZENITHS[20]]])
     received = plain.cascade(GEOMETRY, probe, 0, phases, morph) @ precoder
-    np.testing.assert_allclose(pattern[:, 30, 120], np.abs(received[0]) ** 2)
+    np.testing.assert_allclose(pattern[:, 20, 80], np.abs(received[0]) ** 2)
 
 
 def test_users_are_marked_in_the_direction_of_their_strongest_path():
@@ -61,3 +70,67 @@ def test_bad_requests_are_refused(result, tmp_path):
         torchsim.plot_phases(result, tmp_path / "a.jpg")
     with pytest.raises(ValueError, match="drop: expected an integer from 0 to 1"):
         torchsim.plot_beams(result, drop=2)
+
+
+def test_the_pattern_follows_the_propagation_model(result):
+    problem, design = result.problem[0].replace(propagation="dipoles"), result.design[0]
+    probe = Channel.from_paths([[1.0]], [[AZIMUTHS[40]]], [[ZENITHS[20]]])
+    cascade = torchsim.cascaded_channel(GEOMETRY, probe, *design.parts[:2], propagation="dipoles")
+    expected = (cascade @ design.precoder).abs().square()[0, 0]
+    np.testing.assert_allclose(beam_pattern(problem, design)[:, 20, 40], expected)
+
+
+def test_the_front_view_has_true_directions():
+    """A ray that leaves 30° from the normal towards the stack's +x, which is the scene's −y."""
+    ray = torchsim.channel_from_rays([[1.0]], [[-math.pi / 6]], [[math.pi / 2]])
+    np.testing.assert_allclose(
+        from_normal(*user_directions(Problem(GEOMETRY, ray))), [[0], [math.pi / 6]], atol=1e-12
+    )
+    np.testing.assert_allclose(from_normal(*path_angles(np.array(2.0), np.array(1.8))), [2, 1.8])
+
+
+def test_a_user_without_a_rate_is_marked_as_not_served(result):
+    rates = result.rates.new_tensor([[3, 0], [3, 3]])
+    figure = torchsim.plot_beams(dataclasses.replace(result, rates=rates))
+    panels = [axes for axes in figure.axes if axes.get_title()]
+    assert [[text.get_text() for text in axes.texts] for axes in panels] == [[], ["not served"]] * 2
+
+
+def test_the_curve_follows_the_objective_and_shows_the_stages(result):
+    marked = dataclasses.replace(
+        result,
+        problem=result.problem.replace(objective="max-min"),
+        history=result.history.expand(-1, 11),
+        stages=(("explore", 0), ("refine", 4), ("not reached", 10)),
+    )
+    axes = torchsim.plot_convergence(marked).axes[0]
+    assert axes.get_ylabel() == "Lowest rate (bit/s/Hz)"
+    assert [(t.get_text(), t.get_position()[0]) for t in axes.texts] == [
+        ("explore", 2),
+        ("refine", 7),
+    ]
+    assert torchsim.plot_phases(result).axes[0].get_title() == "Layer 0"
+
+
+def test_the_field_of_a_lens_peaks_at_its_user():
+    geometry = Geometry(layers=1, atoms=(16, 16), antennas=1, thickness=4)
+    channel = Channel.from_points([[1.5, 4, 1.5]])
+    each_atom = np.eye(256)
+    arriving = torchsim.cascaded_channel(
+        geometry, Channel.from_matrix(each_atom), np.zeros((1, 256))
+    )
+    phases = -(arriving[0, :, 0] * channel.response(geometry)[0, 0]).angle()[None]
+    lens = torchsim.evaluate(
+        Problem(geometry, channel), torchsim.Design(phases, 0 * phases, [[0.1]])
+    )
+    mesh = torchsim.plot_beams(lens).axes[0].collections[0]
+    peak = mesh.get_coordinates().reshape(-1, 2)[mesh.get_array().argmax()]
+    np.testing.assert_allclose(peak, [1.5 * 2**0.5, 4], atol=0.5)
+
+
+def test_each_plane_passes_through_its_user():
+    positions = np.array([[1.0, 5, 2], [-3, 7, 0.5], [2, 6, -4]])
+    planes = Planes.through(positions)
+    for user, position in enumerate(positions):
+        point = planes.points(planes.offset[user], planes.along[[user]], position[[1]])
+        np.testing.assert_allclose(point[0, 0], position, atol=1e-8)

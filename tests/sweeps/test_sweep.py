@@ -159,7 +159,7 @@ def test_a_folder_of_the_last_release_is_solved_again_and_its_tables_are_kept(tm
 def test_a_learned_start_is_known_by_its_checkpoint(tmp_path, monkeypatch):
     spec = Sweep("mine", {"init": ["zf", "learned"]}, {"max_iterations": 0})
     first = sweep(spec, drops=1, out=tmp_path, workers=1)
-    monkeypatch.setattr("torchsim.sweeps._jobs.content_hash", lambda path: "retrained")
+    monkeypatch.setattr("torchsim.sweeps._jobs.shipped_digest", lambda problem: "retrained")
     second = sweep(spec, drops=1, out=tmp_path, workers=1)
     assert (first.solved, second.solved, second.reused, len(second.kept)) == (2, 1, 1, 1)
 
@@ -193,3 +193,51 @@ def test_a_label_that_begins_with_an_underscore_is_in_the_legend(tmp_path):
     )
     (legend,) = curves_figure(SweepData.load(tmp_path, "a")).legends
     assert [text.get_text().strip("\u200b") for text in legend.texts] == ["_mine", "fast"]
+
+
+def tiny_problem(drops, **options):
+    geometry = torchsim.Geometry(layers=2, atoms=(3, 2), antennas=2)
+    return torchsim.Problem(geometry, torchsim.sample_channels(drops, 2), **options)
+
+
+def test_tables_and_the_figure_follow_the_objective_and_the_model(tmp_path):
+    options = {"objective": "min-power", "min_rate": 1e-4}
+    spec = Sweep("a", {"dipole_loss": [0, 0.1]}, TINY | options | {"propagation": "dipoles"})
+    report = sweep(spec, drops=2, out=tmp_path, workers=1, hold="morph,phases")
+    problem = tiny_problem(2, propagation=torchsim.Dipoles(0.1), **options)
+    direct = torchsim.optimize(problem, init="zf", max_iterations=2, hold=("morph", "phases"))
+    for column in ("objective_value", "used_power_dbm"):
+        np.testing.assert_allclose([row[column] for row in report.rows["a"][2:]], direct.power_dbm)
+    assert "objective_value" in read(tmp_path / "a" / "history.csv")[0]
+    axes = curves_figure(SweepData.load(tmp_path, "a")).axes[0]
+    assert axes.get_ylabel() == "Transmit power (dBm)"
+    assert axes.lines[0].get_ydata()[1] == pytest.approx(direct.power_dbm.mean())
+
+
+def test_a_group_is_never_cut_and_counts_as_one_sample(tmp_path):
+    spec = Sweep("a", {"group_size": [4, None]}, TINY | {"shared": "morph", "init": "random"})
+    report = sweep(spec, drops=16, out=tmp_path, workers=1)
+    small, whole = SweepData.load(tmp_path, "a").points
+    shapes = [len(np.unique(point.arrays["morph"], axis=0)) for point in (small, whole)]
+    assert shapes == [4, 1]
+    low, high = stats.ttest_1samp(small.sum_rate.reshape(4, 4).mean(1), 0).confidence_interval()
+    assert report.summary["a"][0]["ci95"] == pytest.approx((high - low) / 2)
+    with pytest.raises(ValueError, match="a multiple of group_size=4"):
+        sweep(spec, drops=6, out=tmp_path)
+
+
+def test_under_channel_errors_a_design_is_scored_on_errors_that_it_has_not_seen(tmp_path):
+    fixed = TINY | {"power_dbm": 60, "max_iterations": 20}
+    spec = Sweep("a", {"gain_error_db": [None, -5], "error_samples": [0, 16]}, fixed)
+    report = sweep(spec, drops=2, out=tmp_path, workers=1)
+    exact, same, blind, robust = (row["sum_rate"] for row in report.summary["a"])
+    assert exact == same > blind and robust > blind and report.solved == 3
+
+
+def test_a_saved_design_can_be_held(tmp_path):
+    first = torchsim.optimize(tiny_problem(2, shared="morph"), init="random", max_iterations=0)
+    first.save(tmp_path / "shape.npz")
+    fixed = TINY | {"init": tmp_path / "shape.npz", "hold": ["morph"], "architecture": "rsim"}
+    sweep(Sweep("a", {"power_dbm": [30]}, fixed), drops=3, out=tmp_path, workers=1)
+    (point,) = SweepData.load(tmp_path, "a").points
+    np.testing.assert_array_equal(point.arrays["morph"], first.morph[[0] * 3].float())

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchsim import FastSolver, Sweep
+from torchsim import Dipoles, FastSolver, Sweep
 from torchsim.sweeps._jobs import Job
 from torchsim.sweeps._sweep import resolve_sweeps
 
@@ -50,6 +50,10 @@ def test_a_sweep_is_named_after_its_file(tmp_path, name):
         ("[vary]\nseed = [2020-01-01]", "seed: expected a number"),
         ("name = '../up'\n[vary]\nlayers = [2]", "name: expected"),
         ("name = '_tasks'\n[vary]\nlayers = [2]", "name: expected"),
+        ("[vary]\ndipole_loss = [0.1]", "no effect without propagation"),
+        ("[vary]\nsolver = ['ao']\n[fixed]\npropagation = 'dipoles'", "expected 'fast'"),
+        ("[vary]\nshared = ['morph']\n[fixed]\nangle_error = 0.1", "with channel errors"),
+        ("[vary]\nhold = ['precoder']", "hold: expected one of"),
         ("[vary\n", "line 1"),
         ("", "at least one setting"),
     ],
@@ -67,10 +71,23 @@ def test_spellings_of_one_problem_share_a_key():
     assert Job.of({}).key == Job.of({"thickness": 6, "solver": FastSolver(), "users": 4}).key
 
 
+def fairness(rates):
+    return rates.log().sum(1)
+
+
+def test_an_objective_or_a_model_given_as_code_has_a_label():
+    spec = Sweep("a", {"objective": [fairness], "propagation": [Dipoles(0.1)]})
+    assert spec.points()[0].labels == {"objective": "fairness", "propagation": "dipoles(loss=0.1)"}
+    with pytest.raises(ValueError, match="a function made with def"):
+        Sweep("a", {"objective": [lambda rates: rates.sum(1)]})
+
+
 def test_any_change_that_matters_changes_the_key():
     changes = {"seed": 1, "scatter_loss_db": 14, "passive": True, "bits": 2, "max_step": 0.1}
     changes |= {"solver": FastSolver(effort=2), "init": "random", "max_iterations": 3}
     changes |= {"restarts": 2, "architecture": "hsim", "min_rate": "zf", "gaps": 6}
+    changes |= {"propagation": "dipoles", "objective": fairness, "shared": "morph", "hold": "morph"}
+    changes |= {"gain_error_db": -10, "angle_error": 0.1, "scenario": "rayleigh"}
     keys = {Job.of({name: value}).key for name, value in changes.items()} | {Job.of({}).key}
     assert len(keys) == len(changes) + 1
 

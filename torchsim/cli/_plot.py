@@ -4,8 +4,7 @@ import argparse
 from pathlib import Path
 
 from torchsim import _checks as check
-from torchsim._files import PathLike, check_writable
-from torchsim.io._guards import checked_suffix
+from torchsim._files import PathLike, check_writable, checked_suffix
 from torchsim.io._load_result import load_result
 from torchsim.problem._result import Result
 

@@ -10,7 +10,7 @@ from torchsim.solvers._registry import SOLVERS
 from torchsim.sweeps._jobs import SETTINGS
 from torchsim.sweeps._paper_sweeps import PAPER_SWEEPS
 
-_SETTING_FLAGS = ("solver", "init", "passive", "max_iterations", "seed")
+_SETTING_FLAGS = ("solver", "init", "passive", "max_iterations", "seed", "propagation", "objective")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--solver", metavar="NAME", help=f"{', '.join(SOLVERS)} (default fast)")
     add("--init", metavar="START", help="zf (default), random, learned, auto or a checkpoint")
     add("--passive", action="store_true", default=None, help="let no gap amplify")
+    add("--propagation", metavar="NAME", help="diffraction (default) or dipoles")
+    add("--objective", metavar="NAME", help="sum-rate (default), max-min or min-power")
     add("--max-iterations", type=int, metavar="N", help="default: the solver's own limit")
     add("--seed", type=int, metavar="N", help="of the drops and of random starts (default 0)")
     add(

@@ -3,7 +3,7 @@
 import importlib
 import math
 import zipfile
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
@@ -26,15 +26,6 @@ _STAND_INS = {
 
 class Refusal(ValueError):
     """A reader's own complaint; `reading` puts the file's name before it."""
-
-
-def checked_suffix(path: Path, suffixes: Collection[str]) -> str:
-    suffix = path.suffix.lower()
-    if suffix not in suffixes:
-        raise ValueError(
-            f"{path}: expected a name ending in {', '.join(suffixes)}, got {suffix or 'no suffix'}"
-        )
-    return suffix
 
 
 def existing_file(path: PathLike) -> Path:

@@ -1,4 +1,4 @@
-"""`load_channel`: a channel matrix or a path list from a file."""
+"""`load_channel`: a channel matrix, a path list or points from a file."""
 
 import math
 import re
@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from torchsim import _checks as check
-from torchsim._files import PathLike
+from torchsim._files import PathLike, checked_suffix
+from torchsim._saving import VERSION_KEY
 from torchsim._text import decoded
 from torchsim.io import _guards as guard
 from torchsim.io._axes import (
@@ -22,12 +23,13 @@ from torchsim.io._axes import (
 from torchsim.io._guards import Refusal
 from torchsim.io._path_csv import read_path_csv
 from torchsim.io._path_lists import conjugated, without_padding
+from torchsim.io._point_csv import read_point_csv
 from torchsim.io._python_files import open_numpy, open_torch
-from torchsim.io._result_format import MATRIX_KEY, PATH_KEYS, VERSION_KEY
 from torchsim.io._stored import Node, Stored, by_name, long_axes
 from torchsim.io._text_matrix import read_text_matrix
 from torchsim.model._channel import Channel
 from torchsim.model._geometry import Geometry
+from torchsim.problem._record import MATRIX_KEY, PATH_KEYS, POINTS_KEY
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _HDF5_SUFFIXES = (".h5", ".hdf5")
@@ -50,7 +52,8 @@ def load_channel(
     """Read a channel from `.mat`, `.npy`, `.npz`, `.pt`, `.h5` or a text file.
 
     A file with `gain`, `azimuth` and `zenith` is a path list, which lets the last layer morph.
-    Any other holds a matrix. Amplitudes are linear and include the path loss. Arrays named like
+    One with `positions`, and perhaps `gain`, holds the points of `Channel.from_points`. Any other
+    holds a matrix. Amplitudes are linear and include the path loss. Arrays named like
     `H_real` and `H_imag` are read as one complex array, `H`.
 
     Args:
@@ -76,7 +79,7 @@ def load_channel(
         check.instance("geometry", geometry, Geometry)
     users = None if users is None else check.integer("users", users)
     file = guard.existing_file(path)
-    is_text = _is_text(file, guard.checked_suffix(file, _SUFFIXES))
+    is_text = _is_text(file, checked_suffix(file, _SUFFIXES))
     with guard.reading(file):
         limit = guard.MAX_CSV_BYTES if is_text else guard.MAX_FILE_BYTES
         guard.check_bytes("the file", file.stat().st_size, limit)
@@ -89,6 +92,10 @@ def load_channel(
                 channel = _from_arrays(by_name(root), variable, order, geometry, users)
         if users not in (None, channel.users):
             raise Refusal(f"expected {users} users, got {channel}")
+        if conjugate and channel.positions is not None:
+            raise Refusal(
+                "conjugate does not apply to points, whose waves follow from their places"
+            )
     return conjugated(channel) if conjugate else channel
 
 
@@ -112,7 +119,7 @@ def _opened(file: Path, variable: str | None) -> AbstractContextManager[Node]:
 def _from_text(
     text: str, variable: str | None, axes: str | None, geometry: Geometry | None, users: int | None
 ) -> Channel:
-    if (channel := read_path_csv(text)) is not None:
+    if (channel := read_point_csv(text) or read_path_csv(text)) is not None:
         if variable is not None or axes is not None:
             raise Refusal("variable and axes do not apply to a CSV whose header names both")
         return channel
@@ -131,6 +138,8 @@ def _from_arrays(
 ) -> Channel:
     if variable not in arrays and (names := _path_list_names(arrays, variable)):
         return _path_list(arrays, names, axes)
+    if name := _points_name(arrays, variable):
+        return _points(arrays, name, axes)
     if VERSION_KEY in arrays and variable in (None, MATRIX_KEY):
         variable, axes = MATRIX_KEY, axes or "bkn"
     name = _matrix_name(arrays, variable, geometry)
@@ -190,6 +199,29 @@ def _path_list(arrays: Arrays, names: list[str], axes: str | None) -> Channel:
         parts[name] = np.deg2rad(values) if in_degrees else values
     with guard.as_refusal():
         return Channel.from_paths(*without_padding(**parts))
+
+
+def _points_name(arrays: Arrays, variable: str | None) -> str | None:
+    """Files with a matrix often hold the users' positions too, so these count only if alone."""
+    if variable is not None:
+        is_points = variable in arrays and variable.rpartition(".")[2] == POINTS_KEY
+        return variable if is_points else None
+    others = (item for name, item in arrays.items() if name not in (POINTS_KEY, "gain"))
+    alone = all(item.is_part or math.prod(item.shape) == 1 for item in others)
+    return POINTS_KEY if POINTS_KEY in arrays and (alone or VERSION_KEY in arrays) else None
+
+
+def _points(arrays: Arrays, name: str, axes: str | None) -> Channel:
+    order = (axes or default_order(name, arrays[name].shape)).replace("c", "")
+    guard.check_values(name, arrays[name].shape)
+    positions, gain = arranged(name, arrays[name].read(), order), np.ones(())
+    if stored := arrays.get(name.removesuffix(POINTS_KEY) + "gain"):
+        guard.check_values("gain", stored.shape)
+        gain = stored.read().squeeze()
+        gain = gain.T if order.find("k") < order.find("b") else gain
+        gain = gain.reshape(-1, 1) if positions.shape[1] == 1 else gain
+    with guard.as_refusal():
+        return Channel.from_points(positions, gain)
 
 
 def _listing(arrays: Arrays) -> str:

@@ -2,23 +2,23 @@
 
 import json
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchsim._files import PathLike
+from torchsim._free_memory import free_bytes
+from torchsim._saving import SETTINGS_KEY, VERSION, VERSION_KEY, Record
 from torchsim._version import __version__
 from torchsim.io import _guards as guard
-from torchsim.io import _result_format as layout
 from torchsim.io._guards import Refusal
 from torchsim.io._python_files import npz_entries
 from torchsim.io._stored import NUMERIC_KINDS, Stored
-from torchsim.model._channel import Channel
 from torchsim.model._design import Design
-from torchsim.model._geometry import Geometry
-from torchsim.problem._memory import available_bytes
-from torchsim.problem._problem import Problem
+from torchsim.problem._record import DESIGN_KEYS, MATRIX_KEY, SCORE_KEYS, stored_problem
 from torchsim.problem._result import Result, Status
 
 _COPIES_WHILE_LOADING = 3
@@ -28,41 +28,61 @@ def load_result(path: PathLike) -> Result:
     """Read a result saved as `.npz`, onto the CPU.
 
     `evaluate(result.problem, result.design)` gives its rates again, and
-    `optimize(result.problem, init=result.design)` goes on from it.
+    `optimize(result.problem, init=result.design)` goes on from it. An objective or a propagation
+    model of your own is saved by name only, so give it again first, with `problem.replace`.
+
+    Args:
+        path: the file, from this release or any earlier one.
+
+    Returns:
+        The result, with its problem.
     """
+    return load_with_settings(path)[0]
+
+
+def load_with_settings(path: PathLike) -> tuple[Result, dict[str, Any]]:
+    with opened_record(path) as record:
+        return _result(record.arrays, record.settings), record.settings
+
+
+@contextmanager
+def opened_record(
+    path: PathLike, version_key: str = VERSION_KEY, newest: int = VERSION
+) -> Iterator[Record]:
+    """A saved `.npz`. Whatever fails within the block is reported as damage to that file."""
     file = guard.existing_file(path)
     with guard.reading(file):
         if file.suffix.lower() in (".mat", ".csv"):
             raise Refusal(f"expected a result saved as .npz; {file.suffix} is for export only")
         with zipfile.ZipFile(file) as archive:
             # Memory is the only limit, so that whatever could be saved can be loaded.
-            room = available_bytes(torch.device("cpu")) // _COPIES_WHILE_LOADING
-            guard.check_unpacked(archive, room)
+            guard.check_unpacked(archive, free_bytes() // _COPIES_WHILE_LOADING)
             entries = npz_entries(archive, NUMERIC_KINDS + "bU")
-            _check_version(entries)
+            version = _version(entries, version_key, newest)
             arrays = {name: entry.read() for name, entry in entries.items()}
         try:
-            return _result(arrays, json.loads(arrays[layout.SETTINGS_KEY].item()))
+            yield Record(arrays, json.loads(arrays[SETTINGS_KEY].item()), version_key, version)
         except KeyError as error:
             raise Refusal(f"the result is damaged: {error} is missing") from None
 
 
-def _check_version(entries: dict[str, Stored]) -> None:
-    if layout.VERSION_KEY not in entries:
+def _version(entries: dict[str, Stored], key: str, newest: int) -> int:
+    if key not in entries:
         raise Refusal(
             f"expected a result saved by torchsim, got the arrays {', '.join(list(entries)[:10])}"
         )
-    version = entries[layout.VERSION_KEY].read().item()
-    if version not in range(1, layout.VERSION + 1):
+    version = entries[key].read().item()
+    if version not in range(1, newest + 1):
         raise Refusal(
             f"the result has format {version!r}, and torchsim {__version__} reads up to format "
-            f"{layout.VERSION}; it needs a newer torchsim"
+            f"{newest}; it needs a newer torchsim"
         )
+    return version
 
 
 def _check_shapes(arrays: dict[str, np.ndarray], geometry: dict[str, Any]) -> None:
     """Before a `Geometry` is built, as that allocates by the sizes that the settings claim."""
-    drops, users, _ = arrays[layout.MATRIX_KEY if layout.MATRIX_KEY in arrays else "gain"].shape
+    drops, users, _ = arrays[MATRIX_KEY if MATRIX_KEY in arrays else "gain"].shape
     columns, rows = geometry["atoms"]
     shapes = {
         **dict.fromkeys(("phases", "morph"), (drops, geometry["layers"], columns * rows)),
@@ -81,19 +101,16 @@ def _check_shapes(arrays: dict[str, np.ndarray], geometry: dict[str, Any]) -> No
 
 def _result(arrays: dict[str, np.ndarray], settings: dict[str, Any]) -> Result:
     _check_shapes(arrays, settings["geometry"])
-    if layout.MATRIX_KEY in arrays:
-        channel = Channel.from_matrix(arrays[layout.MATRIX_KEY])
-    else:
-        channel = Channel.from_paths(*(arrays[key] for key in layout.PATH_KEYS))
-    per_user: dict[str, Any] = {key: arrays[key] for key in layout.PER_USER_KEYS if key in arrays}
+    stages = zip(settings.get("stage_names", ()), settings.get("stage_starts", ()), strict=True)
     return Result(
-        problem=Problem(
-            Geometry(**settings["geometry"]), channel, **settings["problem"], **per_user
-        ),
-        design=Design(*(arrays[key] for key in layout.DESIGN_KEYS)),
+        problem=stored_problem(Record(arrays, settings)),
+        design=Design(*(arrays[key] for key in DESIGN_KEYS)),
         status=tuple(map(Status, arrays["status"].tolist())),
         seconds=float(settings["seconds"]),
         solver=str(settings["solver"]),
         init=str(settings["init"]),
-        **{key: torch.from_numpy(arrays[key]) for key in layout.SCORE_KEYS},
+        hold=tuple(map(str, settings.get("hold", ()))),
+        remarks=tuple(map(str, settings.get("remarks", ()))),
+        stages=tuple((str(name), int(first)) for name, first in stages),
+        **{key: torch.from_numpy(arrays[key]) for key in SCORE_KEYS},
     )

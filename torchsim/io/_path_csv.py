@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -29,12 +30,13 @@ _PADDING = ("", "nan")
 _SUMMARIES = r"(grand |sub)?(totals?|sum|mean|average):?"
 _MAX_DB = 1000.0
 
+Item = TypeVar("Item")
 Label = float | str
 Paths = dict[Label, dict[Label, list[tuple[complex, float, float]]]]
 
 
 @dataclass(frozen=True)
-class _Column:
+class Column:
     index: int
     title: str
     unit: str  # "rad", "deg" or ""
@@ -42,7 +44,7 @@ class _Column:
 
 def read_path_csv(text: str) -> Channel | None:
     """`None` if the text has no header of a path list."""
-    table = find_table(text, lambda cells: len({_meaning(cell)[0] for cell in cells} - {""}))
+    table = find_table(text, lambda cells: len({meaning(cell)[0] for cell in cells} - {""}))
     if table is None:
         return None
     (header_line, header), rows = table
@@ -54,7 +56,7 @@ def read_path_csv(text: str) -> Channel | None:
         is_padding = all(value in _PADDING for value in values)
         if not paths and not is_padding and not re.search(r"\d", "".join(values)):
             raise Refusal(f"line {line}: expected numbers, got none; units belong in the header")
-        key = tuple(_label(name, columns.get(name), cells, line) for name in _LABELS)
+        key = tuple(label_in(name, columns.get(name), cells, line) for name in _LABELS)
         if "path" in columns and seen.setdefault(key, line) != line:
             raise Refusal(f"line {line}: the same drop, user and path as line {seen[key]}")
         drop = paths.setdefault(key[0], {})
@@ -66,7 +68,7 @@ def read_path_csv(text: str) -> Channel | None:
     return _channel(paths)
 
 
-def _meaning(title: str) -> tuple[str, str]:
+def meaning(title: str) -> tuple[str, str]:
     """The column's name and unit, however it is spelled: `Azimuth (°)` is azimuth in deg."""
     letters = re.sub(r"[\W_]", "", title[:80].lower().replace("°", "deg"))
     for name, pattern in _COLUMNS.items():
@@ -75,17 +77,17 @@ def _meaning(title: str) -> tuple[str, str]:
     return "", ""
 
 
-def _columns(header: list[str], line: int) -> dict[str, _Column]:
-    columns: dict[str, _Column] = {}
+def _columns(header: list[str], line: int) -> dict[str, Column]:
+    columns: dict[str, Column] = {}
     for index, title in enumerate(header):
-        name, unit = _meaning(title)
+        name, unit = meaning(title)
         if name in columns:
             twin = columns[name].title
             raise Refusal(f"line {line}: expected one {name} column, got {twin!r} and {title!r}")
         if name in _ANGLES and not unit:
             raise Refusal(f"line {line}: {title!r} has no unit; name it {name}_rad or {name}_deg")
         if name:
-            columns[name] = _Column(index, title, unit)
+            columns[name] = Column(index, title, unit)
     got = ", ".join(title for title in header[:20] if title)
     for name in ("user", "azimuth", "zenith"):
         if name not in columns:
@@ -99,7 +101,7 @@ def _columns(header: list[str], line: int) -> dict[str, _Column]:
     return columns
 
 
-def _label(name: str, column: _Column | None, cells: list[str], line: int) -> Label:
+def label_in(name: str, column: Column | None, cells: list[str], line: int) -> Label:
     if column is None:
         return 0.0
     cell = cells[column.index]
@@ -114,7 +116,7 @@ def _label(name: str, column: _Column | None, cells: list[str], line: int) -> La
 
 
 def _value(
-    name: str, column: _Column, cells: list[str], line: int, numbers: NumberReader
+    name: str, column: Column, cells: list[str], line: int, numbers: NumberReader
 ) -> complex:
     cell, where = cells[column.index], f"line {line}, {column.title}"
     value = numbers.read(cell.removesuffix("°") if column.unit == "deg" else cell, where)
@@ -146,24 +148,29 @@ def _ordered(labels: Iterable[Label]) -> list[Label]:
     return distinct if any(isinstance(label, str) for label in distinct) else sorted(distinct)
 
 
-def _channel(paths: Paths) -> Channel:
-    drops, users = _ordered(paths), _ordered(user for drop in paths.values() for user in drop)
-    longest = max((len(own) for drop in paths.values() for own in drop.values()), default=0)
-    if longest == 0:
-        raise Refusal("expected one row per path under the header, got none")
+def by_drop_and_user(items: dict[Label, dict[Label, Item]], remedy: str) -> list[list[Item]]:
+    drops, users = _ordered(items), _ordered(user for drop in items.values() for user in drop)
     for drop in drops:
         for user in users:
-            if user not in paths[drop]:
+            if user not in items[drop]:
                 where, who = (x if isinstance(x, str) else f"{x:.15g}" for x in (drop, user))
                 raise Refusal(
                     f"expected the same users in every drop, but drop {where} has no row for "
-                    f"user {who}; give a user without paths one row with a gain of 0"
+                    f"user {who}; {remedy}"
                 )
-    shape = (len(drops), len(users), longest)
+    return [[items[drop][user] for user in users] for drop in drops]
+
+
+def _channel(paths: Paths) -> Channel:
+    longest = max((len(own) for drop in paths.values() for own in drop.values()), default=0)
+    if longest == 0:
+        raise Refusal("expected one row per path under the header, got none")
+    table = by_drop_and_user(paths, "give a user without paths one row with a gain of 0")
+    shape = (len(table), len(table[0]), longest)
     check_values("the padded path list", shape)
     parts = np.zeros(shape, complex), np.zeros(shape), np.zeros(shape)
     for b, k in np.ndindex(shape[:2]):
-        own = paths[drops[b]][users[k]]
+        own = table[b][k]
         for index, part in enumerate(parts):
             part[b, k, : len(own)] = [path[index] for path in own]
     with as_refusal():

@@ -1,6 +1,11 @@
-"""Where a design sends each user's stream."""
+"""Where a design sends each user's stream, in any propagation model.
+
+A probe is a user of unit gain, in a direction or at a point. Problems and designs have one drop.
+"""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -9,34 +14,55 @@ from torch import Tensor
 from torchsim.model._cascade import usable_morph
 from torchsim.model._channel import Channel
 from torchsim.model._design import Design
-from torchsim.model._diffraction import phasor
-from torchsim.model._gaps import build_gaps, layer_heights
-from torchsim.model._sweeps import leaving_layers
 from torchsim.problem._problem import Problem
 
-AZIMUTHS = np.linspace(-math.pi, math.pi, 181)
-ZENITHS = np.linspace(0, math.pi, 91)
+AZIMUTHS = np.linspace(-math.pi, math.pi, 121)
+ZENITHS = np.linspace(0, math.pi, 61)
+_PROBE_ATOM_PAIRS = 2**19  # in one call; all probes of a large stack would not fit
 
 
-def _towards_grid(problem: Problem, heights: Tensor, fields: Tensor) -> np.ndarray:
-    """[K, zeniths, azimuths]: the power that a unit path in each direction takes from [K, N]."""
-    azimuth, rows = AZIMUTHS[:, None], []
-    for zenith in ZENITHS:  # row by row, since all directions of a large layer would not fit
-        probes = Channel.from_paths(np.ones_like(azimuth), azimuth, np.full_like(azimuth, zenith))
-        steering = probes.to(fields.device).response(problem.geometry, heights)[0]
-        rows.append((fields @ steering.mT).abs().square())
-    return torch.stack(rows, 1).cpu().numpy()
-
-
-def beam_pattern(problem: Problem, design: Design) -> np.ndarray:
-    """[K, zeniths, azimuths] in W, for a problem and a design of one drop."""
-    design = design.to(problem.device, torch.float64)
-    channel = problem.channel.to(torch.float64)
-    gaps = build_gaps(
-        problem.geometry, layer_heights(usable_morph(channel, design.morph)), problem.passive
+def _probed(problem: Problem, probes: Channel, powers: Callable[[Channel], Tensor]) -> np.ndarray:
+    """[K, probes], from `powers` [probes, K] of some probes at a time."""
+    geometry, probes = problem.geometry, probes.to(problem.device, torch.float64)
+    size = max(1, _PROBE_ATOM_PAIRS // (geometry.layers * geometry.atoms_per_layer))
+    parts = (
+        probes._map(lambda part, first=first: part[:, first : first + size])  # type: ignore[misc]
+        for first in range(0, probes.users, size)
     )
-    leaving = leaving_layers(gaps, phasor(design.phases), design.precoder.mT)[-1][0]
-    return _towards_grid(problem, design.morph[:, -1] * (channel.matrix is None), leaving)
+    return torch.cat([powers(part) for part in parts]).mT.cpu().numpy()
+
+
+def _received(problem: Problem, design: Design, probes: Channel) -> np.ndarray:
+    design = design.to(problem.device, torch.float64)
+    morph = usable_morph(problem.channel, design.morph)
+
+    def powers(part: Channel) -> Tensor:
+        cascade = problem._model.cascade(problem.geometry, part, design.phases, morph)
+        return (cascade @ design.precoder)[0].abs().square()
+
+    return _probed(problem, probes, powers)
+
+
+def _unit_paths(azimuth: np.ndarray, zenith: np.ndarray) -> Channel:
+    angles = [angle.reshape(-1, 1) for angle in np.broadcast_arrays(azimuth, zenith)]
+    return Channel.from_paths(np.ones_like(angles[0]), *angles)
+
+
+def beam_pattern(
+    problem: Problem,
+    design: Design,
+    azimuth: np.ndarray = AZIMUTHS,
+    zenith: np.ndarray = ZENITHS[:, None],
+) -> np.ndarray:
+    """[K, ...] in W: each stream's power over a unit path with these angles."""
+    power = _received(problem, design, _unit_paths(azimuth, zenith))
+    return power.reshape(-1, *np.broadcast_shapes(azimuth.shape, zenith.shape))
+
+
+def field_power(problem: Problem, design: Design, points: np.ndarray) -> np.ndarray:
+    """[K, ...] in W: each stream's power at `points` [..., 3]."""
+    power = _received(problem, design, Channel.from_points(points.reshape(-1, 3)))
+    return power.reshape(-1, *points.shape[:-1])
 
 
 def user_directions(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -47,10 +73,13 @@ def user_directions(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     channel = problem.channel.to(torch.float64)
     values = channel.values[0]
     if channel.azimuth is None or channel.zenith is None:
-        flat = values.real.new_zeros(values.shape[1])
-        fit = _towards_grid(problem, flat, values.conj()) * (AZIMUTHS <= 0)
-        rows, columns = np.unravel_index(fit.reshape(len(fit), -1).argmax(1), fit.shape[1:])
-        return AZIMUTHS[columns], ZENITHS[rows]
+        grid = np.meshgrid(np.linspace(-math.pi, 0, 91), np.linspace(0, math.pi, 91))
+        fit = _probed(
+            problem,
+            _unit_paths(grid[0], grid[1]),
+            lambda part: (part.response(problem.geometry)[0] @ values.mH).abs(),
+        )
+        return grid[0].ravel()[fit.argmax(1)], grid[1].ravel()[fit.argmax(1)]
     strongest = values.abs().argmax(1, keepdim=True)
     azimuth, zenith = (
         angle[0].gather(1, strongest)[:, 0].cpu().numpy()
@@ -58,3 +87,45 @@ def user_directions(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     )
     sine = np.sin(zenith)
     return np.arctan2(np.sin(azimuth) * sine, np.cos(azimuth) * sine), np.arccos(np.cos(zenith))
+
+
+def from_normal(azimuth: np.ndarray, zenith: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where a path leaves to: its turn from +x towards +z, and its angle from the normal, +y."""
+    x, y = -np.cos(azimuth) * np.sin(zenith), -np.sin(azimuth) * np.sin(zenith)
+    return np.arctan2(-np.cos(zenith), x), np.arccos(y.clip(-1, 1))
+
+
+def path_angles(turn: np.ndarray, tilt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse of `from_normal`."""
+    x, z = np.cos(turn) * np.sin(tilt), np.sin(turn) * np.sin(tilt)
+    return np.arctan2(-np.cos(tilt), -x), np.arccos(-z)
+
+
+@dataclass(frozen=True)
+class Planes:
+    """For each user, the plane through it that contains the y direction and `across`.
+
+    `across` [2] is the direction in x and z along which the users spread most, so users on one
+    line share one plane. `along` [K] and `offset` [K] are their places along and across it.
+    """
+
+    across: np.ndarray
+    along: np.ndarray
+    offset: np.ndarray
+
+    @classmethod
+    def through(cls, positions: np.ndarray) -> "Planes":
+        lateral = positions[:, ::2]
+        spread = lateral - lateral.mean(0)
+        spread = next(
+            (each for each in (spread, lateral) if np.abs(each).max() > 1e-9), np.eye(1, 2)
+        )
+        across = np.linalg.svd(spread, full_matrices=False)[2][0]
+        across = across * np.sign(across[np.abs(across).argmax()])
+        return cls(across, lateral @ across, (lateral @ [-across[1], across[0]]).round(9))
+
+    def points(self, offset: float, along: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """[len(y), len(along), 3] in the plane at `offset`."""
+        x = along * self.across[0] - offset * self.across[1]
+        z = along * self.across[1] + offset * self.across[0]
+        return np.stack(np.broadcast_arrays(x, y[:, None], z), -1)

@@ -1,11 +1,12 @@
 """What all figures share. Nothing here touches pyplot or rcParams."""
 
+import math
 from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 
 from torchsim import _checks as check
 from torchsim._files import PathLike, atomic_path, check_writable
@@ -27,6 +28,15 @@ def literal(text: str) -> str:
     """`text` so that matplotlib draws it as it is, and not as mathematics."""
     # Legends leave out labels that begin with an underscore, so a space of no width goes first.
     return "\u200b" * text.startswith("_") + text.replace("$", r"\$")
+
+
+def axis_label(text: str) -> str:
+    return literal(text[:1].upper() + text[1:])
+
+
+def panel_grid(figure: FigureBase, count: int, columns: int, **options: Any) -> list[Any]:
+    shape = math.ceil(count / columns), min(count, columns)
+    return [figure.add_subplot(*shape, index + 1, **options) for index in range(count)]
 
 
 def new_figure(width: float, height: float) -> Figure:

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure, FigureBase
@@ -14,12 +14,14 @@ from torchsim import _checks as check
 from torchsim._files import PathLike
 from torchsim._runtime import one_torch_thread, plain_tensors
 from torchsim.model._geometry import Geometry
-from torchsim.plots._beams import beam_pattern, user_directions
+from torchsim.plots._beam_views import beams_height, draw_beams
 from torchsim.plots._figures import (
     COLOURS,
-    RATE_LABEL,
+    axis_label,
     check_figure_path,
+    literal,
     new_figure,
+    panel_grid,
     save_figure,
     tidy,
 )
@@ -27,9 +29,7 @@ from torchsim.problem._result import Result
 
 _WIDTH = 12.0
 _LAYER_COLUMNS = 6
-_BEAM_COLUMNS = 4
-_MOST_BEAMS = 16
-_BEAM_FLOOR_DB = -30.0
+_NARROWEST_STAGE = 0.02  # of the axis, to have room for its name
 
 View = tuple[Callable[[FigureBase, Result, int], None], Callable[[Result], float]]
 
@@ -40,8 +40,13 @@ def plot_result(
     """Draw the convergence, shapes, phases and beams of one drop, one under the other.
 
     Args:
+        result: from `optimize`, `evaluate` or `load_result`.
         path: also save the figure, as PNG, PDF or SVG by the suffix.
+        drop: which one, counted from 0.
         overwrite: replace the file if it exists.
+
+    Returns:
+        The matplotlib figure.
 
     Example:
         >>> from torchsim import Geometry, Problem, optimize, sample_channels
@@ -55,28 +60,70 @@ def plot_result(
 def plot_convergence(
     result: Result, path: PathLike | None = None, *, drop: int = 0, overwrite: bool = False
 ) -> Figure:
-    """The sum rate by iteration, of one drop and on average. See `plot_result`."""
+    """The objective by iteration, of one drop and on average, with the solver's stages.
+
+    Args:
+        result: from `optimize`, `evaluate` or `load_result`.
+        path: also save the figure, as PNG, PDF or SVG by the suffix.
+        drop: which one, counted from 0.
+        overwrite: replace the file if it exists.
+
+    Returns:
+        The matplotlib figure.
+    """
     return _plot([_CONVERGENCE], result, path, drop, overwrite, width=5.5)
 
 
 def plot_shapes(
     result: Result, path: PathLike | None = None, *, drop: int = 0, overwrite: bool = False
 ) -> Figure:
-    """Each layer's surface in 3D. See `plot_result`."""
+    """Each layer's surface in 3D.
+
+    Args:
+        result: from `optimize`, `evaluate` or `load_result`.
+        path: also save the figure, as PNG, PDF or SVG by the suffix.
+        drop: which one, counted from 0.
+        overwrite: replace the file if it exists.
+
+    Returns:
+        The matplotlib figure.
+    """
     return _plot([_SHAPES], result, path, drop, overwrite)
 
 
 def plot_phases(
     result: Result, path: PathLike | None = None, *, drop: int = 0, overwrite: bool = False
 ) -> Figure:
-    """Each layer's phase map. See `plot_result`."""
+    """Each layer's phase map.
+
+    Args:
+        result: from `optimize`, `evaluate` or `load_result`.
+        path: also save the figure, as PNG, PDF or SVG by the suffix.
+        drop: which one, counted from 0.
+        overwrite: replace the file if it exists.
+
+    Returns:
+        The matplotlib figure.
+    """
     return _plot([_PHASES], result, path, drop, overwrite)
 
 
 def plot_beams(
     result: Result, path: PathLike | None = None, *, drop: int = 0, overwrite: bool = False
 ) -> Figure:
-    """Each stream's power by direction, with the users marked. See `plot_result`."""
+    """Each stream's power by direction, with the users marked, for up to 16 users.
+
+    For users at points, it shows each stream's field over a plane through its user instead.
+
+    Args:
+        result: from `optimize`, `evaluate` or `load_result`.
+        path: also save the figure, as PNG, PDF or SVG by the suffix.
+        drop: which one, counted from 0.
+        overwrite: replace the file if it exists.
+
+    Returns:
+        The matplotlib figure.
+    """
     return _plot([_BEAMS], result, path, drop, overwrite)
 
 
@@ -100,23 +147,42 @@ def _plot(
     return save_figure(figure, path, overwrite)
 
 
-def _grid(figure: FigureBase, count: int, columns: int, **options: Any) -> list[Any]:
-    shape = math.ceil(count / columns), min(count, columns)
-    return [figure.add_subplot(*shape, index + 1, **options) for index in range(count)]
-
-
 def _draw_convergence(figure: FigureBase, result: Result, drop: int) -> None:
     axes, history = figure.add_subplot(), result.history.cpu().numpy()
     axes.plot(history[drop], color=COLOURS[0], marker="o", markevery=[-1], label=f"Drop {drop}")
     if len(history) > 1:
         axes.plot(history.mean(0), "--", color=COLOURS[1], label=f"Mean of {len(history)} drops")
-    tidy(axes, "Iteration", RATE_LABEL)
+    problem, objective = result.problem, result.problem._objective
+    tidy(axes, "Iteration", axis_label(objective.label))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.legend(frameon=False, loc="lower right")
-    figure.suptitle(
-        f"{result.problem.architecture.upper()}: {result.sum_rate[drop]:.2f} bit/s/Hz, "
-        f"power gain {result.power_gain[drop]:.2f}"
-    )
+    _mark_stages(axes, result)
+    axes.legend(frameon=False, loc="upper right" if objective._saves_power else "lower right")
+    model = "passive" if problem.passive else problem._model.name
+    terms = [f"sum rate {result.sum_rate[drop]:.2f} bit/s/Hz"]
+    if objective.name != "sum-rate":
+        terms.insert(0, f"{objective.label} {history[drop, -1]:.2f}")
+    if result.power_gain[drop].isfinite():
+        terms.append(f"power gain {result.power_gain[drop]:.2f}")
+    name = problem.architecture.upper() + f" ({model})" * (model != "diffraction")
+    figure.suptitle(literal(f"{name}: {', '.join(terms)}"), wrap=True)
+
+
+def _mark_stages(axes: Axes, result: Result) -> None:
+    """The curve shows the best design so far, so it is flat while a stage explores others."""
+    end = result.history.shape[1] - 1
+    stages = [stage for stage in result.stages if stage[1] < end]
+    if len(stages) < 2:
+        return
+    ends = [first for _, first in stages[1:]] + [end]
+    for index, ((name, first), last) in enumerate(zip(stages, ends, strict=True)):
+        if index % 2:
+            axes.axvspan(first, last, color="0.5", alpha=0.1, linewidth=0)
+        if last - first > _NARROWEST_STAGE * end:
+            axes.text(
+                (first + last) / 2, 0.04, literal(name), transform=axes.get_xaxis_transform(),
+                rotation=90, ha="center", va="bottom", fontsize=8, color="0.4",
+            )  # fmt: skip
+    axes.set_xlabel("Iteration (the best design so far; bands are the solver's stages)")
 
 
 def draw_surfaces(figure: FigureBase, geometry: Geometry, morph: np.ndarray, columns: int) -> None:
@@ -124,14 +190,14 @@ def draw_surfaces(figure: FigureBase, geometry: Geometry, morph: np.ndarray, col
     x, z = geometry.atom_xz().numpy().T.reshape(2, *geometry.atoms[::-1])
     reach = float(max(geometry.morph_range, np.abs(morph).max())) or 0.5
     colours = ScalarMappable(Normalize(-reach, reach), "viridis")
-    panels = _grid(figure, len(morph), columns, projection="3d", computed_zorder=False)
+    panels = panel_grid(figure, len(morph), columns, projection="3d", computed_zorder=False)
     for layer, (axes, y) in enumerate(zip(panels, morph.reshape(-1, *x.shape), strict=True)):
         shading = {"cmap": colours.cmap, "norm": colours.norm}
         if min(x.shape) > 1:
             axes.plot_surface(x, z, y, edgecolor="0.25", linewidth=0.2, alpha=0.85, **shading)
         axes.scatter(x, z, y, c=y.ravel(), s=min(9, 400 / y.size), depthshade=False, **shading)
         axes.set(zlim=(-reach, reach), zticks=[-reach, 0, reach], zticklabels=[])
-        axes.set_title(f"Layer {layer + 1}", fontsize=10, y=0.97)
+        axes.set_title(f"Layer {layer}", fontsize=10, y=0.97)
         axes.set_xlabel("x (λ)", labelpad=-8, fontsize=8)
         axes.set_ylabel("z (λ)", labelpad=-8, fontsize=8)
         axes.tick_params(labelsize=7, pad=-3)
@@ -148,13 +214,17 @@ def _draw_shapes(figure: FigureBase, result: Result, drop: int) -> None:
 
 
 def _draw_phases(figure: FigureBase, result: Result, drop: int) -> None:
-    geometry = result.problem.geometry
-    degrees = np.degrees(result.phases[drop].cpu().numpy()) % 360
-    panels = _grid(figure, geometry.layers, _LAYER_COLUMNS)
+    draw_phase_maps(figure, result.problem.geometry, result.phases[drop].cpu().numpy())
+
+
+def draw_phase_maps(figure: FigureBase, geometry: Geometry, phases: np.ndarray) -> None:
+    """One panel for each layer of `phases` [L, N]."""
+    degrees = np.degrees(phases) % 360
+    panels = panel_grid(figure, geometry.layers, _LAYER_COLUMNS)
     for layer, axes in enumerate(panels):
         grid = degrees[layer].reshape(geometry.atoms[::-1])
         image = axes.imshow(grid, cmap="twilight", vmin=0, vmax=360, origin="lower")
-        axes.set_title(f"Layer {layer + 1}", fontsize=10)
+        axes.set_title(f"Layer {layer}", fontsize=10)
         axes.set(xlabel="Column (x)", ylabel="" if layer % _LAYER_COLUMNS else "Row (z)")
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
@@ -163,40 +233,12 @@ def _draw_phases(figure: FigureBase, result: Result, drop: int) -> None:
     figure.suptitle("Phases")
 
 
-def _draw_beams(figure: FigureBase, result: Result, drop: int) -> None:
-    problem = result.problem[drop]
-    power = beam_pattern(problem, result.design[drop])
-    decibels = 10 * np.log10(np.maximum(power / (power.max() or 1), 1e-12))
-    azimuth, zenith = np.degrees(user_directions(problem))
-    panels = _grid(figure, min(problem.users, _MOST_BEAMS), _BEAM_COLUMNS)
-    for user, axes in enumerate(panels):
-        image = axes.imshow(
-            decibels[user], "magma", extent=(-181, 181, 181, -1), aspect="auto", vmax=0,
-            vmin=_BEAM_FLOOR_DB,
-        )  # fmt: skip
-        others = np.arange(problem.users) != user
-        marks = {"color": "white", "edgecolors": "black", "clip_on": False, "zorder": 3}
-        axes.scatter(azimuth[others], zenith[others], s=25, **marks)
-        axes.scatter(azimuth[user], zenith[user], s=170, marker="*", **marks)
-        axes.set_title(f"User {user}: {result.rates[drop, user]:.2f} bit/s/Hz", fontsize=10)
-        axes.set(xticks=range(-180, 181, 90), yticks=range(0, 181, 45), xlabel="Azimuth (°)")
-        axes.set_ylabel("" if user % _BEAM_COLUMNS else "Zenith (°)")
-    figure.colorbar(image, ax=panels, label="Power (dB from peak)", pad=0.02)
-    where = "strongest path" if problem.channel.matrix is None else "best-fitting direction"
-    shown = f" of the first {_MOST_BEAMS} users" * (problem.users > _MOST_BEAMS)
-    figure.suptitle(f"Beams{shown} (star: the user's {where}; dots: the other users')")
-
-
 def _layer_rows(result: Result) -> int:
     return math.ceil(result.problem.geometry.layers / _LAYER_COLUMNS)
-
-
-def _beam_rows(result: Result) -> int:
-    return math.ceil(min(result.problem.users, _MOST_BEAMS) / _BEAM_COLUMNS)
 
 
 # Each view: how to draw it, and its height in inches.
 _CONVERGENCE: View = _draw_convergence, lambda result: 3.0
 _SHAPES: View = _draw_shapes, lambda result: 0.5 + 2.1 * _layer_rows(result)
 _PHASES: View = _draw_phases, lambda result: 0.4 + 2.1 * _layer_rows(result)
-_BEAMS: View = _draw_beams, lambda result: 0.4 + 2.3 * _beam_rows(result)
+_BEAMS: View = draw_beams, beams_height

@@ -6,9 +6,11 @@ from enum import StrEnum
 from torch import Tensor
 
 from torchsim._files import PathLike
+from torchsim._saving import save_record
 from torchsim.model._design import Design
 from torchsim.model._scenario import DEFAULT_FREQUENCY_HZ
 from torchsim.problem._problem import Problem
+from torchsim.problem._record import record_of
 from torchsim.problem._score import qos_shortfall, transmit_dbm
 
 _DROPS_SHOWN = 8
@@ -141,9 +143,7 @@ class Result:
 
         `frequency_hz` turns wavelengths into millimetres.
         """
-        from torchsim.io._save import save_result  # the one import against the layer order
-
-        save_result(self, path, overwrite=overwrite, frequency_hz=frequency_hz)
+        save_record(record_of(vars(self)), path, overwrite=overwrite, frequency_hz=frequency_hz)
 
     def __repr__(self) -> str:
         if self.rates.is_meta:

@@ -1,7 +1,6 @@
 """Where a sweep's channels come from: one of the samplers, or a file."""
 
 import hashlib
-import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,12 +14,7 @@ from torchsim.model._channel import Channel
 from torchsim.model._geometry import Geometry
 from torchsim.model._rayleigh import sample_rayleigh
 from torchsim.model._scenario import sample_channels
-
-
-def defaults(function: Any, *left_out: str) -> dict[str, Any]:
-    parameters = inspect.signature(function).parameters
-    return {name: given.default for name, given in parameters.items() if name not in left_out}
-
+from torchsim.sweeps._settings import defaults
 
 _SAMPLERS = {
     "paper": defaults(sample_channels, "drops", "first_drop"),

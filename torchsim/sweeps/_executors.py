@@ -15,7 +15,8 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, 
 import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 
-from torchsim.sweeps._jobs import Arrays, Task, solve_task
+from torchsim.sweeps._jobs import Arrays, Task
+from torchsim.sweeps._solve_task import solve_task
 
 Finished = Generator[tuple[Task, Arrays | str], None, None]
 

@@ -2,9 +2,8 @@
 
 import dataclasses
 import hashlib
-import inspect
 import json
-import os
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,72 +11,59 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchsim import _checks as check
-from torchsim._optimize import optimize
-from torchsim._runtime import one_torch_thread
 from torchsim._starts import resolve_start
 from torchsim._version import __version__
-from torchsim.analysis._perturbation import flexibility_gain
+from torchsim.io._load_result import load_result
+from torchsim.model._design import Design
+from torchsim.model._dipoles import Dipoles
 from torchsim.model._geometry import Geometry
+from torchsim.problem._groups import PARTS, checked_parts
+from torchsim.problem._hold import HOLDABLE, admitting
 from torchsim.problem._problem import Problem
-from torchsim.problem._result import Result
+from torchsim.problem._score import fitted
 from torchsim.solvers._protocol import Solver
-from torchsim.solvers._registry import SOLVERS, resolve_solver
-from torchsim.sweeps._drops import DROP_SETTINGS, Drops, content_hash, defaults
-from torchsim.warmstart._shipped import shipped_paths
+from torchsim.sweeps._drops import DROP_SETTINGS, Drops, content_hash
+from torchsim.sweeps._settings import (
+    code_identity,
+    defaults,
+    is_code,
+    plain,
+    solver_from,
+    solver_settings,
+)
+from torchsim.warmstart._shipped import shipped_digest
 
 Arrays = dict[str, np.ndarray]  # each has one item per drop
 
-
 _GEOMETRY = defaults(Geometry)
 _PROBLEM = defaults(Problem, "geometry", "channel")
-_METHOD = {"solver": "fast", "init": "zf", "max_iterations": None, "restarts": 1}
-SETTINGS = (*_GEOMETRY, *DROP_SETTINGS, *_PROBLEM, *_METHOD)
+_METHOD = {"solver": "fast", "init": "zf", "max_iterations": None, "restarts": 1, "hold": ()}
+_ERRORS = ("gain_error_db", "angle_error")
+SETTINGS = (
+    *_GEOMETRY,
+    *DROP_SETTINGS,
+    *_ERRORS,
+    "error_samples",
+    *_PROBLEM,
+    "dipole_loss",
+    *_METHOD,
+)
 
 _PLAIN_STARTS = ("zf", "random")
 _NAMED_STARTS = (*_PLAIN_STARTS, "learned", "auto")
 _BLOCK_DROPS = 10
-
-
-def plain(name: str, value: Any) -> Any:
-    """`value` in JSON's types, with whole numbers as integers so that 25 and 25.0 are one."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): plain(name, item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [plain(name, item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    if isinstance(value, float) and value.is_integer():
-        return int(value)
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    raise check.expected(name, "a number, text or a list of them", value)
-
-
-def solver_from(value: Any) -> Solver:
-    """A solver from its name, its settings object, or a table such as {name="fast", effort=3}."""
-    if isinstance(value, Mapping):
-        kind = SOLVERS[check.choice("solver.name", value.get("name"), SOLVERS)]
-        options = {key: item for key, item in value.items() if key != "name"}
-        for key in options:
-            check.choice("solver setting", key, inspect.signature(kind).parameters)
-        return kind(**options)
-    solver = resolve_solver(value)
-    if not dataclasses.is_dataclass(solver):
-        raise check.expected("solver", "a dataclass, whose fields identify its results", value)
-    return solver
-
-
-def solver_settings(solver: Any) -> dict[str, Any]:
-    return {"name": solver.name} | plain("solver", dataclasses.asdict(solver))
+_DEFAULT_ERROR_SAMPLES = 32
 
 
 @dataclass(frozen=True)
 class Job:
-    """Everything but the drops that determines the numbers at one point."""
+    """Everything but the number of drops that determines the numbers at one point.
+
+    With `errors`, each drop has one design for `error_samples` copies of it with such errors.
+    """
 
     geometry: Geometry
     drops: Drops
@@ -86,6 +72,9 @@ class Job:
     init: str
     max_iterations: int | None
     restarts: int
+    hold: tuple[str, ...]
+    errors: dict[str, float]
+    error_samples: int
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Job":
@@ -96,23 +85,49 @@ class Job:
         )
         init, limit = method["init"], method["max_iterations"]
         if not isinstance(init, str):
-            raise check.expected("init", "the name of a start or the path of a checkpoint", init)
+            raise check.expected("init", "the name of a start or the path of a file", init)
         if init not in _NAMED_STARTS:
             if not Path(init).expanduser().is_file():
                 check.choice("init (or the path of a checkpoint)", init, _NAMED_STARTS)
             init = str(Path(init).expanduser().resolve())
+        errors = {name: settings[name] for name in _ERRORS if settings.get(name) is not None}
+        samples = check.integer(
+            "error_samples", settings.get("error_samples", _DEFAULT_ERROR_SAMPLES), 0
+        )
         job = cls(
             Geometry(**geometry),
             Drops.of(settings),
-            problem,
+            _canonical(problem, settings.get("dipole_loss")),
             solver_from(method["solver"]),
             init,
             None if limit is None else check.integer("max_iterations", limit, 0),
             check.integer("restarts", method["restarts"]),
+            checked_parts("hold", method["hold"], HOLDABLE),
+            errors,
+            samples if errors else 0,
         )
-        resolve_start(job.problem_on(0, 1), init, 0)
+        job._check()
         # Whether a checkpoint fits depends on the very settings that are simplified away.
         return job._simplest() if init in _PLAIN_STARTS else job
+
+    def _check(self) -> None:
+        drops = self.problem["group_size"] or 1
+        problem = self.problem_on(0, drops)
+        if self.errors:
+            if problem.shared:
+                raise ValueError(
+                    "shared: expected none with channel errors, under which each drop has one "
+                    "design for all of its errors"
+                )
+            problem.channel.perturbed(1, **self.errors)
+        problem = self.with_errors(problem, 0)
+        if hasattr(self.solver, "check"):
+            self.solver.check(problem)
+        init = self.start_on(0, drops, problem.drops // drops)
+        if isinstance(init, Design):
+            init = fitted(problem, init, "init")
+            problem = admitting(problem, init, self.hold)
+        resolve_start(problem, init, 0, self.hold)
 
     def _simplest(self) -> "Job":
         """The same problem in the one form that all of its spellings share."""
@@ -130,15 +145,37 @@ class Job:
         channel = self.drops.take(self.geometry, first_drop, drops)
         return Problem(self.geometry, channel, **self.problem)
 
+    def with_errors(self, problem: Problem, seed: int) -> Problem:
+        """The problem that the design is made for."""
+        if not self.error_samples:
+            return problem
+        channel = problem.channel.perturbed(self.error_samples, seed=seed, **self.errors)
+        return problem.replace(channel=channel, shared=PARTS, group_size=self.error_samples)
+
+    def start_on(self, first_drop: int, drops: int, copies: int) -> str | Design:
+        """A saved result of one drop, or of one group, starts every drop."""
+        if Path(self.init).suffix.lower() != ".npz":
+            return self.init
+        saved = load_result(self.init)
+        if saved.problem._group == saved.problem.drops:
+            return saved.design[0]
+        if (end := first_drop + drops) > len(saved.design):
+            raise check.expected("drops", f"at most the {len(saved.design)} of {self.init}", end)
+        return saved.design[torch.arange(first_drop, end).repeat_interleave(copies)]
+
     @cached_property
     def description(self) -> dict[str, Any]:
         return self.describe()
 
     def describe(self) -> dict[str, Any]:
         """Every setting, defaults included. Files are known by their present content."""
-        settings = dataclasses.asdict(self.geometry) | self.drops.description | self.problem
+        settings = dataclasses.asdict(self.geometry) | self.drops.description
+        for name, value in self.problem.items():
+            settings[name] = code_identity(name, value) if is_code(name, value) else value
+        settings |= self.errors | {"error_samples": self.error_samples, "hold": self.hold}
         if self.init in ("learned", "auto"):
-            settings["shipped_checkpoint"] = [content_hash(path) for path in shipped_paths()]
+            problem = self.problem_on(0, self.problem["group_size"] or 1)
+            settings["shipped_checkpoint"] = shipped_digest(problem)
         return plain("settings", settings) | {
             "solver": solver_settings(self.solver) | {"class": type(self.solver).__name__},
             "init": self.init if self.init in _NAMED_STARTS else content_hash(self.init),
@@ -154,8 +191,26 @@ class Job:
 
     def tasks(self, drops: int) -> list["Task"]:
         self.drops.take(self.geometry, drops - 1, 1)  # a file may hold too few
+        self.start_on(drops - 1, 1, 1)
         size = 1 if self.solver.name == "ao" else _BLOCK_DROPS  # one AO drop can take minutes
+        if self.problem["shared"]:
+            group = self.problem["group_size"] or drops
+            if drops % group:
+                raise check.expected("drops", f"a multiple of group_size={group}", drops)
+            size = group * math.ceil(size / group)
         return [Task(self, first, min(size, drops - first)) for first in range(0, drops, size)]
+
+
+def _canonical(problem: dict[str, Any], dipole_loss: Any) -> dict[str, Any]:
+    """A setting that has no effect at this point is dropped, so that it can be varied or fixed."""
+    shared, size = checked_parts("shared", problem["shared"]), problem["group_size"]
+    size = check.integer("group_size", size) if shared and size is not None else None
+    model = problem["propagation"]
+    if model == "dipoles" or isinstance(model, Dipoles):
+        if dipole_loss is not None:
+            model = Dipoles(check.number("dipole_loss", dipole_loss, at_least=0))
+        model = Dipoles() if model == "dipoles" else model
+    return problem | {"shared": shared, "group_size": size, "propagation": model}
 
 
 @dataclass(frozen=True)
@@ -169,49 +224,3 @@ class Task:
     @property
     def key(self) -> str:
         return f"{self.job.key}-{self.first_drop}-{self.drops}"
-
-
-def solve_task(task: Task) -> Arrays:
-    job = task.job
-    # Another machine may have another release, and a file may change while the sweep runs.
-    for name, found in job.describe().items():
-        if found != (planned := job.description.get(name)):
-            raise RuntimeError(f"expected {name} {planned} as when the sweep began, got {found}")
-    # `optimize` counts drops from 0, so with one seed all blocks would share their random starts.
-    seed = np.random.default_rng([job.drops.seed, task.first_drop]).integers(2**30)
-    with one_torch_thread():
-        result = optimize(
-            job.problem_on(task.first_drop, task.drops),
-            solver=job.solver,
-            init=job.init,
-            max_iterations=job.max_iterations,
-            restarts=job.restarts,
-            seed=int(seed),
-            workers=1,
-            progress=False,
-        )
-    if result.interrupted:
-        raise KeyboardInterrupt
-    tensors = ("rates", "feasible", "iterations", "history", "power_gain", "failures")
-    return {name: getattr(result, name).numpy() for name in tensors} | {
-        "drop": task.first_drop + np.arange(task.drops),
-        "status": np.array([str(status) for status in result.status]),
-        "start": np.full(task.drops, result.init),
-        "seconds": np.full(task.drops, result.seconds / task.drops),
-        "morph": result.morph.float().numpy(),
-        **_first_order_slopes(result),
-    }
-
-
-def _first_order_slopes(result: Result) -> Arrays:
-    """For a rigid single link: each architecture's gain in rate per wavelength of range."""
-    problem = result.problem
-    if (problem.architecture, problem.geometry.antennas, problem.users) != ("rsim", 1, 1):
-        return {}
-    unit_range = problem.replace(geometry=problem.geometry.replace(morph_range=1))
-    return {
-        f"slope_{name}": flexibility_gain(
-            unit_range.replace(architecture=name), result.design
-        ).rate.numpy()
-        for name in ("sfim", "dsim")
-    }

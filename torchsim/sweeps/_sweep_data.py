@@ -15,6 +15,8 @@ from torchsim.sweeps._sweep_spec import Label, describe
 
 Row = dict[str, Any]
 
+_OBJECTIVE_COLUMNS = ("objective_value", "used_power_dbm")
+
 
 def mean_and_interval(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean over axis 0 and the half-width of its 95% Student interval (NaN for one sample)."""
@@ -35,6 +37,18 @@ class PointData:
     @property
     def sum_rate(self) -> np.ndarray:
         return self.arrays["rates"].sum(1)
+
+    @property
+    def objective(self) -> str:
+        objective = self.settings.get("objective", "sum-rate")
+        return objective if isinstance(objective, str) else objective["name"]
+
+    def mean_and_interval(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of `values` [drops, ...]. Groups are independent, and the drops within one are not."""
+        size = self.settings.get("group_size") or 1
+        if size < len(values):
+            values = values.reshape(-1, size, *values.shape[1:]).mean(1)
+        return mean_and_interval(values)
 
 
 @dataclass(frozen=True)
@@ -63,6 +77,10 @@ class SweepData:
     def varied(self) -> list[str]:
         return list(self.settings["points"][0]["labels"])
 
+    @property
+    def objectives(self) -> set[str]:
+        return {point.objective for point in self.points}
+
     def values(self, key: str) -> list[Label]:
         return list(dict.fromkeys(point["labels"][key] for point in self.settings["points"]))
 
@@ -87,6 +105,7 @@ class SweepData:
 
     def rows(self) -> Iterator[Row]:
         """One row for each point and drop."""
+        other_objectives = self.objectives != {"sum-rate"}
         for point in self.points:
             names = ("power_gain", "feasible", "iterations", "status", "start")
             columns = {"drop": point.arrays["drop"], "sum_rate": point.sum_rate}
@@ -94,13 +113,16 @@ class SweepData:
             columns |= {f"rate_{k}": rate for k, rate in enumerate(point.arrays["rates"].T)}
             if (predicted := self.first_order(point)) is not None:
                 columns["first_order"] = predicted
+            if other_objectives:
+                columns |= {name: point.arrays[name] for name in _OBJECTIVE_COLUMNS}
             for cells in zip(*(column.tolist() for column in columns.values()), strict=True):
                 yield point.labels | dict(zip(columns, cells, strict=True))
 
     def summary(self) -> Iterator[Row]:
         """One row for each point: means over its drops."""
+        other_objectives = self.objectives != {"sum-rate"}
         for point in self.points:
-            mean, interval = mean_and_interval(point.sum_rate)
+            mean, interval = point.mean_and_interval(point.sum_rate)
             row: Row = {
                 "drops": len(point.sum_rate),
                 "sum_rate": float(mean),
@@ -110,14 +132,19 @@ class SweepData:
                 row[name] = float(point.arrays[name].mean())
             if (predicted := self.first_order(point)) is not None:
                 row["first_order"] = float(predicted.mean())
+            if other_objectives:
+                mean, interval = point.mean_and_interval(point.arrays["objective_value"])
+                row |= {"objective_value": float(mean), "objective_ci95": float(interval)}
+                row["used_power_dbm"] = float(point.arrays["used_power_dbm"].mean())
             yield point.labels | row
 
     def history_rows(self) -> Iterator[Row]:
         """One row for each point and iteration."""
+        column = "sum_rate" if self.objectives == {"sum-rate"} else "objective_value"
         for point in self.points:
-            means, intervals = mean_and_interval(point.arrays["history"])
+            means, intervals = point.mean_and_interval(point.arrays["history"])
             for step, pair in enumerate(zip(means.tolist(), intervals.tolist(), strict=True)):
-                yield point.labels | {"iteration": step, "sum_rate": pair[0], "ci95": pair[1]}
+                yield point.labels | {"iteration": step, column: pair[0], "ci95": pair[1]}
 
     def shape_rows(self) -> Iterator[Row]:
         """One row for each atom in each point's first drop."""

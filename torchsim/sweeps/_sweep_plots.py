@@ -12,16 +12,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchsim.model._geometry import Geometry
-from torchsim.plots._figures import RATE_LABEL, literal, new_figure, series_style, tidy
+from torchsim.plots._figures import RATE_LABEL, axis_label, literal, new_figure, series_style, tidy
 from torchsim.plots._result_plots import draw_surfaces
+from torchsim.problem._objectives import OBJECTIVES
 from torchsim.sweeps._paper_sweeps import ARCHITECTURES
-from torchsim.sweeps._sweep_data import PointData, SweepData, mean_and_interval
+from torchsim.sweeps._sweep_data import PointData, SweepData
 from torchsim.sweeps._sweep_spec import Label
 
 _DASHES = ("-", "--", "-.", ":")
 _LEGEND_ROWS = 16
 _MOST_TICKS = 12
 _AXIS_LABELS = {
+    "angle_error": "Angle error (rad)",
     "antenna_area": "Antenna area (λ²)",
     "antenna_spacing": "Antenna spacing (λ)",
     "atom_area": "Atom area (λ²)",
@@ -29,6 +31,7 @@ _AXIS_LABELS = {
     "atoms": "Atoms per layer",
     "bits": "Phase resolution (bits)",
     "frequency_hz": "Frequency (Hz)",
+    "gain_error_db": "Gain error (dB)",
     "gaps": "Gap (λ)",
     "init": "Start",
     "max_step": "Largest step between neighbours (λ)",
@@ -58,7 +61,7 @@ def _legend_entry(key: str, value: Label) -> str:
         return f"{value}-bit"
     if key == "init":
         return f"{_shown(key, value)} start"
-    bare = key in ("architecture", "bits", "solver")
+    bare = key in ("architecture", "bits", "solver", "objective", "propagation", "scenario")
     return _shown(key, value) if bare else f"{key} = {_shown(key, value)}"
 
 
@@ -97,8 +100,16 @@ def _positions(key: str, values: list[Label]) -> tuple[list[float], list[str], b
     return list(range(len(values))), texts, len(numbers) > 1
 
 
+def _objective_label(data: SweepData) -> str:
+    name, *others = data.objectives
+    if others:
+        return "Objective"
+    return axis_label(OBJECTIVES[name].label if name in OBJECTIVES else name)
+
+
 def draw_rates(axes: Axes, data: SweepData) -> None:
-    """The mean sum rate against the first varied setting, with 95% intervals."""
+    """The mean objective against the first varied setting; the sum rate if objectives differ."""
+    in_rates = len(data.objectives) > 1 or data.objectives == {"sum-rate"}
     key, *others = data.varied
     places, ticks, joined = _positions(key, data.values(key))
     place = dict(zip(data.values(key), places, strict=True))
@@ -106,10 +117,15 @@ def draw_rates(axes: Axes, data: SweepData) -> None:
     for index, (points, style) in enumerate(series):
         points = sorted(points, key=lambda point: place[point.labels[key]])
         x = np.array([place[point.labels[key]] for point in points], float)
-        mean, interval = np.transpose([mean_and_interval(point.sum_rate) for point in points])
+        mean, interval = np.transpose(
+            [
+                p.mean_and_interval(p.sum_rate if in_rates else p.arrays["objective_value"])
+                for p in points
+            ]
+        )
         if joined:
             axes.plot(x, mean, **style)
-            draw_band(axes, x, mean, interval, style["color"])
+            draw_band(axes, x, mean, interval, style["color"], signed=not in_rates)
         else:
             x += 0.5 * ((index + 0.5) / len(series) - 0.5)
             style["linestyle"] = "none"
@@ -122,24 +138,31 @@ def draw_rates(axes: Axes, data: SweepData) -> None:
         axes.set_xticks(places, ticks)
     if not joined:
         axes.set_xlim(-0.5, len(places) - 0.5)
-    tidy(axes, _AXIS_LABELS.get(key, key.replace("_", " ").capitalize()), RATE_LABEL)
+    tidy(
+        axes,
+        _AXIS_LABELS.get(key, key.replace("_", " ").capitalize()),
+        RATE_LABEL if in_rates else _objective_label(data),
+    )
 
 
 def draw_histories(axes: Axes, data: SweepData) -> None:
     columns = max(point.arrays["history"].shape[1] for point in data.points)
+    signed = data.objectives != {"sum-rate"}
     for (point,), style in _series(data, data.varied):
         history = point.arrays["history"]
         history = np.pad(history, ((0, 0), (0, columns - history.shape[1])), "edge")
-        mean, interval = mean_and_interval(history)
+        mean, interval = point.mean_and_interval(history)
         axes.plot(mean, markevery=max(1, columns // 8), **style)
-        draw_band(axes, np.arange(columns), mean, interval, style["color"])
+        draw_band(axes, np.arange(columns), mean, interval, style["color"], signed)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    tidy(axes, "Iteration", RATE_LABEL)
+    tidy(axes, "Iteration", _objective_label(data))
 
 
-def draw_band(axes: Axes, x: Any, mean: np.ndarray, interval: np.ndarray, colour: str) -> None:
-    """Shade the interval of a quantity that cannot be negative."""
-    low = np.maximum(mean - interval, 0)
+def draw_band(
+    axes: Axes, x: Any, mean: np.ndarray, interval: np.ndarray, colour: str, signed: bool = False
+) -> None:
+    """Shade the interval, down to 0 at most unless the quantity is `signed`."""
+    low = mean - interval if signed else np.maximum(mean - interval, 0)
     axes.fill_between(x, low, mean + interval, color=colour, alpha=0.15, linewidth=0)
 
 
@@ -150,6 +173,8 @@ def _caption(data: SweepData) -> str:
         parts.append(f"solver {_shown('solver', fixed.get('solver', 'fast'))}")
     if fixed.get("passive") == "true":
         parts.append("passive")
+    if fixed.get("propagation", "diffraction") != "diffraction":
+        parts.append(literal(fixed["propagation"]))
     if missed := sum(int((~point.arrays["feasible"]).sum()) for point in data.points):
         parts.append(f"{missed} design(s) miss QoS")
     if not data.whole:
@@ -184,7 +209,7 @@ def shapes_figure(data: SweepData) -> Figure:
         left.suptitle(f"SFIM surfaces, drop {point.arrays['drop'][0]}")
     for point in data.select(architecture="dsim"):
         axes, shifts = right.add_subplot(), point.arrays["morph"][0, :, 0]
-        layers = np.arange(1, len(shifts) + 1)
+        layers = np.arange(len(shifts))
         axes.bar(layers, shifts, 0.6, color=architecture_style("dsim")["color"])
         axes.axhline(0, color="black", linewidth=0.8)
         for side in (-1, 1):

@@ -14,12 +14,20 @@ from torchsim import _checks as check
 from torchsim._files import PathLike
 from torchsim._text import read_toml
 from torchsim.solvers._registry import SOLVERS
-from torchsim.sweeps._jobs import SETTINGS, Job, plain, solver_from, solver_settings
+from torchsim.sweeps._jobs import SETTINGS, Job
+from torchsim.sweeps._settings import code_settings, is_code, plain, solver_from, solver_settings
 
 Label = str | int | float
 
 _NAME = re.compile(r"[^\W_][\w -]{0,63}(?<! )")
 _MOST_POINTS = 10_000
+_PART_LISTS = ("shared", "hold")
+# Settings that act only where another one has been set.
+_NEEDS = {
+    "dipole_loss": ("propagation",),
+    "group_size": ("shared",),
+    "error_samples": ("gain_error_db", "angle_error"),
+}
 
 
 @dataclass(frozen=True)
@@ -35,7 +43,8 @@ class Sweep:
     """Every combination of some settings, each solved on the same drops. `sweep` runs it.
 
     A setting is any argument of `Geometry`, `Problem` or `sample_channels`, or one of `solver`,
-    `init`, `max_iterations` and `restarts`. Each has its usual default, but `init` is `"zf"`.
+    `init`, `max_iterations`, `restarts`, `hold`, `dipole_loss`, `gain_error_db`, `angle_error` and
+    `error_samples`. Each has its usual default, but `init` is `"zf"`.
     With `scenario="rayleigh"`, the arguments of `sample_rayleigh` take the place of those of
     `sample_channels`; with `channel`, the path of a file, those of `load_channel` do.
 
@@ -83,6 +92,10 @@ class Sweep:
 
     def points(self) -> list[Point]:
         """All combinations, checked, with the last setting changing fastest."""
+        given = {*self.vary, *self.fixed}
+        for key, needed in _NEEDS.items():
+            if key in given and not given & set(needed):
+                raise ValueError(f"{key}: has no effect without {' or '.join(needed)}")
         points = []
         for values in itertools.product(*self.vary.values()):
             varied = dict(zip(self.vary, values, strict=True))
@@ -112,7 +125,13 @@ def label(key: str, value: Any) -> Label:
         usual = solver_settings(SOLVERS[name]()) if name in SOLVERS else {}
         changed = {option: item for option, item in settings.items() if item != usual.get(option)}
         return f"{name}({describe(changed)})" if changed else name
+    if is_code(key, value):
+        settings = code_settings(key, value)
+        name = settings.pop("name")
+        return f"{name}({describe(settings)})" if settings else name
     value = plain(key, value)
+    if key in _PART_LISTS and isinstance(value, list):
+        return "+".join(map(str, value)) or "none"
     if value is None:
         return "continuous" if key == "bits" else "none"
     if key == "atoms" and isinstance(value, list):
@@ -135,7 +154,12 @@ def _settings(name: str, table: Any) -> Mapping[str, Any]:
 def _value(key: str, value: Any) -> Any:
     if key == "solver":
         return solver_from(value)
+    if is_code(key, value):
+        code_settings(key, value)
+        return value
     value = plain(key, value)
+    if key in _PART_LISTS and isinstance(value, str) and value != "none":
+        return re.split(r"[,+ ]+", value.strip())
     # TOML has no null.
     return None if value == "none" or (key, value) == ("bits", "continuous") else value
 

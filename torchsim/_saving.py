@@ -3,24 +3,22 @@
 import csv
 import json
 import math
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchsim import _checks as check
-from torchsim._files import PathLike, atomic_path, check_writable
-from torchsim.io._guards import checked_suffix
-from torchsim.io._result_format import (
-    SETTINGS_KEY,
-    VERSION,
-    VERSION_KEY,
-    result_arrays,
-    result_settings,
-)
+from torchsim._files import PathLike, atomic_path, check_writable, checked_suffix
+from torchsim._version import __version__
 from torchsim.model._phases import phase_levels
-from torchsim.model._scenario import DEFAULT_FREQUENCY_HZ, SPEED_OF_LIGHT
-from torchsim.problem._result import Result
+from torchsim.model._scenario import SPEED_OF_LIGHT
+
+VERSION = 2
+VERSION_KEY = "torchsim_format"
+SETTINGS_KEY = "settings"
 
 _CSV_VERSION = 1
 _CSV_HEADER = (
@@ -30,21 +28,29 @@ _CSV_HEADER = (
 _MAX_MAT_ARRAY_BYTES = 2**31 - 2**10
 
 
-def save_result(
-    result: Result,
-    path: PathLike,
-    *,
-    overwrite: bool = False,
-    frequency_hz: float = DEFAULT_FREQUENCY_HZ,
-) -> None:
+@dataclass(frozen=True)
+class Record:
+    """A result as data.
+
+    The arrays include `phases` and `morph`. The settings have JSON's types, and include the
+    tables `geometry` and `problem`, the latter with `bits`.
+    """
+
+    arrays: dict[str, np.ndarray]
+    settings: dict[str, Any]
+    version_key: str = VERSION_KEY  # it tells the kind of result
+    version: int = VERSION
+
+
+def save_record(record: Record, path: PathLike, *, overwrite: bool, frequency_hz: float) -> None:
     """Write the format that the suffix names; `frequency_hz` turns wavelengths into millimetres."""
-    check.instance("result", result, Result)
-    frequency_hz = check.number("frequency_hz", frequency_hz, above=0)
+    added = {
+        "frequency_hz": check.number("frequency_hz", frequency_hz, above=0),
+        "torchsim_version": __version__,
+    }
     target = check_result_path(path, overwrite=check.flag("overwrite", overwrite))
-    if result.rates.is_meta:
-        raise ValueError("result: expected one with values, got one on the meta device")
     with atomic_path(target, overwrite=overwrite) as partial:
-        _WRITERS[target.suffix.lower()](result, partial, frequency_hz)
+        _WRITERS[target.suffix.lower()](replace(record, settings=record.settings | added), partial)
 
 
 def check_result_path(path: PathLike, *, overwrite: bool) -> Path:
@@ -53,9 +59,12 @@ def check_result_path(path: PathLike, *, overwrite: bool) -> Path:
     return check_writable(path, overwrite=overwrite)
 
 
-def _write_npz(result: Result, path: Path, frequency_hz: float) -> None:
-    settings = json.dumps(result_settings(result, frequency_hz))
-    members: dict[str, Any] = {VERSION_KEY: VERSION, SETTINGS_KEY: settings} | result_arrays(result)
+def _write_npz(record: Record, path: Path) -> None:
+    settings = json.dumps(record.settings)
+    members: dict[str, Any] = {
+        record.version_key: record.version,
+        SETTINGS_KEY: settings,
+    } | record.arrays
     with path.open("wb") as stream:
         np.savez(stream, **members)
 
@@ -70,25 +79,31 @@ def _for_matlab(value: Any) -> Any:
     return array.astype({"i": float, "U": object}.get(array.dtype.kind, array.dtype), copy=False)
 
 
-def _write_mat(result: Result, path: Path, frequency_hz: float) -> None:
+def _write_mat(record: Record, path: Path) -> None:
     import scipy.io  # slow to import, and the other formats do without it
 
-    arrays = result_arrays(result)
+    arrays, settings = record.arrays, dict(record.settings)
     for name, array in arrays.items():
         if array.nbytes > _MAX_MAT_ARRAY_BYTES:
             raise ValueError(f"{name} is over the 2 GiB that a .mat array holds; save as .npz")
-    settings = result_settings(result, frequency_hz)
-    variables = {VERSION_KEY: VERSION, **settings.pop("problem"), **settings, **arrays}
+    variables = {
+        record.version_key: record.version,
+        **settings.pop("problem"),
+        **settings,
+        **arrays,
+    }
     with path.open("wb") as stream:
         scipy.io.savemat(stream, _for_matlab(variables), oned_as="column")
 
 
-def _write_csv(result: Result, path: Path, frequency_hz: float) -> None:
-    bits, columns = result.problem.bits, result.problem.geometry.atoms[0]
+def _write_csv(record: Record, path: Path) -> None:
+    settings, angles = record.settings, record.arrays["phases"]
+    bits, columns = settings["problem"]["bits"], settings["geometry"]["atoms"][0]
+    frequency_hz = settings["frequency_hz"]
     # The second remainder catches a tiny negative phase, which the first rounds up to 2π.
-    phases = result.phases.numpy(force=True) % math.tau % math.tau
-    levels = None if bits is None else phase_levels(result.phases, bits).numpy(force=True)
-    millimetres = result.morph.numpy(force=True) * (1e3 * SPEED_OF_LIGHT / frequency_hz) + 0.0
+    phases = angles % math.tau % math.tau
+    levels = None if bits is None else phase_levels(torch.from_numpy(angles), bits).numpy()
+    millimetres = record.arrays["morph"] * (1e3 * SPEED_OF_LIGHT / frequency_hz) + 0.0
     with path.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream)
         writer.writerow(_CSV_HEADER)

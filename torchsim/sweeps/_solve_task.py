@@ -1,0 +1,88 @@
+"""Solving one task, on whichever machine."""
+
+import numpy as np
+import torch
+
+from torchsim._optimize import evaluate, optimize
+from torchsim._runtime import one_torch_thread
+from torchsim.analysis._perturbation import flexibility_gain
+from torchsim.model._chain import Diffraction
+from torchsim.problem._groups import grouped
+from torchsim.problem._result import Result, Status
+from torchsim.sweeps._jobs import Arrays, Task
+
+_TEST_SAMPLES = 100  # copies of a drop, with errors that its design has not seen
+
+
+def solve_task(task: Task) -> Arrays:
+    job = task.job
+    # Another machine may have another release, and a file may change while the sweep runs.
+    for name, found in job.describe().items():
+        if found != (planned := job.description.get(name)):
+            raise RuntimeError(f"expected {name} {planned} as when the sweep began, got {found}")
+    # `optimize` counts drops from 0, so with one seed all blocks would share their random starts.
+    seed = int(np.random.default_rng([job.drops.seed, task.first_drop]).integers(2**30))
+    with one_torch_thread():
+        exact = job.problem_on(task.first_drop, task.drops)
+        problem = job.with_errors(exact, seed)
+        copies = problem.drops // task.drops
+        result = scored = optimize(
+            problem,
+            solver=job.solver,
+            init=job.start_on(task.first_drop, task.drops, copies),
+            max_iterations=job.max_iterations,
+            restarts=job.restarts,
+            seed=seed,
+            workers=1,
+            progress=False,
+            hold=job.hold,
+        )
+        if result.interrupted:
+            raise KeyboardInterrupt
+        if job.errors:
+            unseen = exact.channel.perturbed(_TEST_SAMPLES, seed=seed + 1, **job.errors)
+            rows = torch.arange(0, problem.drops, copies).repeat_interleave(_TEST_SAMPLES)
+            scored = evaluate(exact.replace(channel=unseen), result.design[rows])
+        return _arrays(task, result, scored) | ({} if job.errors else _first_order_slopes(result))
+
+
+def _arrays(task: Task, result: Result, scored: Result) -> Arrays:
+    """One item per drop: the mean over its copies, where it has several."""
+    copies, problem = result.problem.drops // task.drops, scored.problem
+    means = {
+        "rates": scored.rates,
+        "objective_value": problem._objective._figure(
+            scored.rates, problem.user_weights, scored.power_dbm
+        ),
+        "history": result.history,
+    }
+    firsts = {name: getattr(result, name) for name in ("iterations", "power_gain", "failures")}
+    firsts |= {"used_power_dbm": result.power_dbm, "morph": result.morph.float()}
+    statuses = np.array([str(status) for status in result.status]).reshape(task.drops, copies)
+    missed = (statuses == Status.QOS_NOT_MET).any(1)
+    return {
+        **{name: grouped(v, len(v) // task.drops).mean(1).numpy() for name, v in means.items()},
+        **{name: values[::copies].numpy() for name, values in firsts.items()},
+        "feasible": grouped(result.feasible, copies).all(1).numpy(),
+        "drop": task.first_drop + np.arange(task.drops),
+        "status": np.where(missed, str(Status.QOS_NOT_MET), statuses[:, 0]),
+        "start": np.full(task.drops, result.init),
+        "seconds": np.full(task.drops, result.seconds / task.drops),
+    }
+
+
+def _first_order_slopes(result: Result) -> Arrays:
+    """For a rigid single link: each architecture's gain in rate per wavelength of range."""
+    problem = result.problem
+    if (problem.architecture, problem.geometry.antennas, problem.users) != ("rsim", 1, 1):
+        return {}
+    papers = isinstance(problem._model, Diffraction) and problem._objective.name == "sum-rate"
+    if not papers or problem.shared or problem.channel.positions is not None or result.morph.any():
+        return {}
+    unit_range = problem.replace(geometry=problem.geometry.replace(morph_range=1))
+    return {
+        f"slope_{name}": flexibility_gain(
+            unit_range.replace(architecture=name), result.design
+        ).rate.numpy()
+        for name in ("sfim", "dsim")
+    }
