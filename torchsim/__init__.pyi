@@ -39,8 +39,8 @@ from .problem._result import Status as Status
 from .solvers._protocol import Outcome as Outcome
 from .solvers._protocol import Run as Run
 from .solvers._protocol import Solver as Solver
-from .solvers.ao._settings import AOSolver as AOSolver
-from .solvers.ao._settings import LocalAOSolver as LocalAOSolver
+from .solvers.ao._solver import AOSolver as AOSolver
+from .solvers.ao._solver import LocalAOSolver as LocalAOSolver
 from .solvers.fast._solver import FastSolver as FastSolver
 from .sweeps._sweep import sweep as sweep
 from .sweeps._sweep_spec import Sweep as Sweep

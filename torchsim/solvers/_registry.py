@@ -2,7 +2,7 @@
 
 from torchsim import _checks as check
 from torchsim.solvers._protocol import Solver
-from torchsim.solvers.ao._settings import AOSolver, LocalAOSolver
+from torchsim.solvers.ao._solver import AOSolver, LocalAOSolver
 from torchsim.solvers.fast._solver import FastSolver
 
 SOLVERS = {"fast": FastSolver, "ao": AOSolver, "ao-local": LocalAOSolver}

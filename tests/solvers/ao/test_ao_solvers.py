@@ -14,6 +14,7 @@ import torch
 from torchsim import AOSolver, Channel, Geometry, LocalAOSolver, Problem, optimize, sample_channels
 from torchsim.solvers._protocol import Run
 from torchsim.solvers.ao._conic import Program
+from torchsim.solvers.ao._morphing import MorphingStep
 
 SMALL = Geometry(layers=3, atoms=(3, 3), antennas=3, gaps=1.0)
 CHANNEL = sample_channels(2, 3)
@@ -120,6 +121,30 @@ def test_it_stops_on_the_tolerance():
     gains = result.history[0].diff() / result.history[0, :-1].clamp(max=1)
     assert result.status == ("converged",) and result.iterations == len(gains)
     assert gains[-1] <= 0.02 < gains[:-1].min()
+
+
+def test_a_rejected_morphing_step_is_tried_shorter_and_is_never_convergence(monkeypatch):
+    shares = []
+    monkeypatch.setattr(MorphingStep, "__call__", lambda _, drop, at, share: shares.append(share))
+    result = solved(LocalAOSolver(tolerance=0.02), channel=CHANNEL[0], iterations=None)
+    assert result.status == ("stalled",) and shares[-4:] == [1, 1 / 8, 1 / 64, 1 / 512]
+
+
+def test_a_second_call_gains_nothing_after_the_first_has_stopped():
+    options = {"channel": sample_channels(4, 3, 1), "bits": 2, "min_rate": "zf", "iterations": 200}
+    first = solved("ao-local", **options)
+    assert "iteration limit" not in first.status
+    second = solved("ao-local", init=first.design, **options)
+    assert (second.sum_rate - first.sum_rate).max() < 1e-3
+
+
+@both
+def test_a_common_factor_in_the_weights_changes_nothing(solver):
+    usual, scaled = (
+        solved(solver, weights=factor * np.array([1, 2, 0.5]), min_rate="zf", iterations=6)
+        for factor in (1, 1000)
+    )
+    assert torch.equal(usual.rates, scaled.rates)
 
 
 def test_failed_subproblems_keep_the_point_and_are_counted(monkeypatch):

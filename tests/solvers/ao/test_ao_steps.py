@@ -49,7 +49,7 @@ class Case:
         self.problem = problem.replace(min_rate=share * start.rates)
         self.drop = Drop.of(self.problem, 0)
         self.point = self.drop.point(start.phases, start.morph, start.precoder[0])
-        self.weights = problem.user_weights[0].numpy()
+        self.weights = (problem.user_weights[0] / problem.user_weights.max()).numpy()
 
     def true_rates(self, point=None, **changes):
         point, problem = point or self.point, self.problem
@@ -169,7 +169,7 @@ def test_every_step_keeps_qos_and_the_true_rate(settings, bits):
     drop, point, thresholds = case.drop, case.point, case.drop.thresholds.numpy()
     morphing = MorphingStep(settings, point, drop, never)
     steps = [
-        lambda point: morphing(drop, point),
+        lambda point: morphing(drop, point) or point,
         lambda point: update_precoder(drop, point)[0],
         lambda point: update_phases(drop, point, settings, never)[0],
     ]

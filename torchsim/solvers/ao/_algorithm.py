@@ -1,4 +1,4 @@
-"""Algorithm 2 for one drop."""
+"""Algorithm 2 of Magbool et al. for one drop."""
 
 from collections.abc import Callable
 
@@ -12,6 +12,9 @@ from torchsim.solvers.ao._morphing import MorphingStep
 from torchsim.solvers.ao._repair import repair
 from torchsim.solvers.ao._settings import Settings
 from torchsim.solvers.ao._steps import update_phases, update_precoder
+
+# While iterations gain nothing and their morphing step is rejected, it starts ever shorter.
+_STEP_SHARES = (1, 1 / 8, 1 / 64, 1 / 512)
 
 
 def alternate(
@@ -30,20 +33,23 @@ def alternate(
         point = repair(drop, point, settings, stopped)
     if point.reception.shortfall > 0:
         status = Status.QOS_NOT_MET
-    update_morphing = MorphingStep(settings, point, drop, stopped)
+    update_morphing, retries = MorphingStep(settings, point, drop, stopped), 0
     while status == Status.ITERATION_LIMIT and iterations < limit and not stopped():
         before = point.reception.objective
-        point = update_morphing(drop, point)
-        point, precoder_failures = update_precoder(drop, point)
+        morphed = update_morphing(drop, point, _STEP_SHARES[retries])
+        point, precoder_failures = update_precoder(drop, morphed or point)
         point, phase_failures = update_phases(drop, point, settings, stopped)
         iterations += 1
         failures += precoder_failures + phase_failures
         history.append(point.reception.rates.sum().item())
         advance(1 / limit)
-        # The largest weight is the unit, so that scaling the weights changes nothing.
-        unit = min(drop.weights.max().item(), before)
-        if point.reception.objective - before <= settings.tolerance * unit:
-            status = Status.STALLED if precoder_failures + phase_failures else Status.CONVERGED
+        if point.reception.objective - before > settings.tolerance * min(1, before):
+            retries = 0
+        elif morphed is None and retries + 1 < len(_STEP_SHARES):
+            retries += 1
+        else:
+            all_succeeded = morphed is not None and precoder_failures + phase_failures == 0
+            status = Status.CONVERGED if all_succeeded else Status.STALLED
     if stopped():
         status = Status.INTERRUPTED
     if iterations == 0:

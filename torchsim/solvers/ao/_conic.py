@@ -32,7 +32,7 @@ def affine_rows(form: Scaled) -> tuple[np.ndarray, np.ndarray]:
     leak = np.concatenate([form.leak, -1j * form.leak], 1).reshape(-1, form.own.shape[1])
     leak_start = np.concatenate([form.leak_start.real, form.leak_start.imag], 1).ravel()
     matrix = _real_rows(np.concatenate([form.growth, form.own, leak]))
-    return matrix, np.concatenate([np.ones(len(form.room)), form.room, leak_start])
+    return matrix, np.concatenate([np.ones(len(form.qos_offset)), form.qos_offset, leak_start])
 
 
 def _pattern(unknowns: Unknowns, users: int, size: int) -> np.ndarray:
@@ -53,20 +53,24 @@ class Program:
         # Setting a cvxpy parameter is slow, so all the data travel in one.
         ends = np.cumsum([len(rows), len(self._pattern), *[users] * 3, 2 * size, 2 * size])
         self._data = cp.Parameter(int(ends[-1]))
-        entries, offset, log_weight, cost, load, start, pull = (
+        entries, offset, log_weight, cost, qos_slope, start, penalty = (
             self._data[first:last] for first, last in zip([0, *ends[:-1]], ends, strict=True)
         )
-        self._step, logs, leaked = cp.Variable(2 * size), cp.Variable(users), cp.Variable(users)
+        self._step, logs, interference = (
+            cp.Variable(2 * size),
+            cp.Variable(users),
+            cp.Variable(users),
+        )
         row_sums = sparse.eye(len(self._pattern), format="csc")[:, rows]
         affine = row_sums @ cp.multiply(entries, self._step[columns]) + offset
         margin = _QOS_MARGIN * (levels is None)
-        constraints = [affine[users : 2 * users] >= cp.multiply(load, leaked) + margin]
+        constraints = [affine[users : 2 * users] >= cp.multiply(qos_slope, interference) + margin]
         if users > 1:
             leaks = cp.reshape(affine[2 * users :], (users, -1), order="C")
-            cone = cp.hstack([2 * leaks, leaked[:, None] - 1])
-            constraints.append(cp.SOC(leaked + 1, cone, axis=1))
+            cone = cp.hstack([2 * leaks, interference[:, None] - 1])
+            constraints.append(cp.SOC(interference + 1, cone, axis=1))
         else:
-            constraints.append(leaked == 0)
+            constraints.append(interference == 0)
         x, ones = cp.reshape(start + self._step, (2, size), order="C"), cp.Constant(np.ones(size))
         if levels is None:
             constraints.append(cp.ExpCone(logs, cp.Constant(np.ones(users)), affine[:users]))
@@ -82,7 +86,7 @@ class Program:
                 cp.sum(chosen, axis=0) == 1,
                 x == np.stack([levels.real, levels.imag]) @ chosen,
             ]
-        objective = log_weight @ logs - cost @ leaked + pull @ self._step
+        objective = log_weight @ logs - cost @ interference + penalty @ self._step
         self._problem = cp.Problem(cp.Maximize(objective), constraints)
         self._data.value = np.ones(self._data.size)
         with COMPILING:
@@ -94,13 +98,13 @@ class Program:
         self,
         form: Scaled,
         start: np.ndarray,
-        pull: float = 0.0,
+        penalty: float = 0.0,
         options: dict[str, Any] | None = None,
     ) -> np.ndarray | None:
-        """The best x for the objective plus pull · Re(startᴴ x), or `None` on a failure."""
+        """The best x for the objective plus penalty · Re(startᴴ x), or `None` on a failure."""
         matrix, offset = affine_rows(form)
         parts = _real_rows(start.conj())
-        vectors = [offset, form.log_weight, form.cost, form.load, parts, pull * parts]
+        vectors = [offset, form.log_weight, form.cost, form.qos_slope, parts, penalty * parts]
         values = np.concatenate([matrix[self._pattern], *vectors])
         if not np.isfinite(values).all():
             return None

@@ -26,7 +26,7 @@ class Reception:
     objective: float
     shortfall: float
 
-    def keeps_up_with(self, old: "Reception") -> bool:
+    def is_no_worse_than(self, old: "Reception") -> bool:
         """The test after every step: QoS holds and the true objective has not fallen."""
         return self.shortfall == 0 and self.objective >= old.objective
 
@@ -50,7 +50,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Drop:
-    """The data of one drop; `thresholds` and `weights` are [K]."""
+    """The data of one drop; `thresholds` and `weights` are [K], and the largest weight is 1."""
 
     layout: Layout
     paths: FlatPaths
@@ -62,12 +62,13 @@ class Drop:
 
     @classmethod
     def of(cls, problem: Problem, index: int) -> "Drop":
+        weights = problem.user_weights[index].cpu()
         # Copies, because a pickled view would carry the whole batch to a worker.
         return cls(
             Layout(problem.limits),
             flat_paths(problem.geometry, problem.scaled_channel[index].to("cpu").detach()),
             problem.thresholds[index].cpu().clone(),
-            problem.user_weights[index].cpu().clone(),
+            weights / weights.max(),
             problem.bits,
             problem.precoding == "diagonal",
             problem.passive,
@@ -77,7 +78,7 @@ class Drop:
     def limits(self) -> ShapeLimits:
         return self.layout.limits
 
-    def judge(self, received: Tensor) -> Reception:
+    def reception(self, received: Tensor) -> Reception:
         signal, rest = signal_and_rest(received)
         rates = rate_of(signal / rest)
         shortfall = qos_shortfall(rates, self.thresholds).item()
@@ -86,10 +87,10 @@ class Drop:
     def point(self, phases: Tensor, morph: Tensor, precoder: Tensor) -> Point:
         stack = DropStack(self.layout, self.paths, morph, self.passive)
         rows = stack.rows(phases)
-        return Point(phases, morph, precoder, stack, rows, self.judge(rows[0][0] @ precoder))
+        return Point(phases, morph, precoder, stack, rows, self.reception(rows[0][0] @ precoder))
 
     def with_precoder(self, point: Point, precoder: Tensor) -> Point:
         """`point` with another precoder, cut back to the budget."""
         precoder = precoder / torch.linalg.matrix_norm(precoder).clamp(min=1)
-        reception = self.judge(point.cascade @ precoder)
+        reception = self.reception(point.cascade @ precoder)
         return Point(point.phases, point.morph, precoder, point.stack, point.rows, reception)

@@ -11,14 +11,14 @@ from torchsim import _checks as check
 from torchsim.problem._problem import Problem
 from torchsim.solvers.ao._atom_search import phase_alphabet, search_atoms
 from torchsim.solvers.ao._conic import affine_rows, program
-from torchsim.solvers.ao._settings import AOSolver, LocalAOSolver
+from torchsim.solvers.ao._settings import ConicSettings, LocalSettings
 from torchsim.solvers.ao._surrogate import Scaled, Surrogate
 
 _MAX_BINARIES = 50_000
 _LEAST_ARGUMENT = 1e-6
 
 
-def check_integer_problem(settings: AOSolver, problem: Problem, bits: int) -> None:
+def check_integer_problem(settings: ConicSettings, problem: Problem, bits: int) -> None:
     """Refuse, before any work, what every phase step would fail on."""
     installed = [name for name in MI_SOCP_SOLVERS if name in INSTALLED_MI_SOLVERS]
     check.choice("integer_solver", settings.integer_solver, installed)
@@ -31,13 +31,13 @@ def check_integer_problem(settings: AOSolver, problem: Problem, bits: int) -> No
 
 
 def best_levels(
-    surrogate: Surrogate, bits: int, settings: AOSolver, stopped: Callable[[], bool]
+    surrogate: Surrogate, bits: int, settings: ConicSettings, stopped: Callable[[], bool]
 ) -> np.ndarray | None:
     """The best responses [N] found within the limits, or `None` if the solver failed."""
     if settings.integer_solver != "SCIP":
         return through_cvxpy(surrogate, bits, settings)
     # An incumbent lets SCIP prune from the first node, and leaves the optimum as it is.
-    incumbent = search_atoms(surrogate, bits, LocalAOSolver.sweeps)
+    incumbent = search_atoms(surrogate, bits, LocalSettings.sweeps)
     form = surrogate.scaled(len(incumbent) ** 0.5)
     layer = _ScipLayer(form, surrogate.start, phase_alphabet(bits))
     layer.suggest(incumbent)
@@ -45,7 +45,7 @@ def best_levels(
     return layer.solve(gap, settings, stopped)
 
 
-def through_cvxpy(surrogate: Surrogate, bits: int, settings: AOSolver) -> np.ndarray | None:
+def through_cvxpy(surrogate: Surrogate, bits: int, settings: ConicSettings) -> np.ndarray | None:
     """The same problem for a solver that cvxpy knows, with tangents for the logarithms."""
     gap, seconds = settings.integer_gap, settings.integer_seconds
     limits: dict[str, dict[str, Any]] = {
@@ -81,7 +81,7 @@ class _ScipLayer:
     """A `Scaled` surrogate in SCIP's own interface, which takes logarithms with integers."""
 
     def __init__(self, form: Scaled, start: np.ndarray, levels: np.ndarray) -> None:
-        self._levels, users, atoms = levels, len(form.room), len(start)
+        self._levels, users, atoms = levels, len(form.qos_offset), len(start)
         matrix, offset = affine_rows(form)
         steps = levels - start[:, None]
         # What each affine row gains if atom n takes level u: [rows, N, U].
@@ -100,24 +100,26 @@ class _ScipLayer:
             terms = zip(row.ravel().tolist(), binaries, strict=True)
             model.addCons(scip.quicksum(a * b for a, b in terms) + constant == variable)
         self._logs = [model.addVar(lb=None, obj=weight) for weight in form.log_weight]
-        self._leaked = [model.addVar(obj=-cost) for cost in form.cost]
+        self._interference = [model.addVar(obj=-cost) for cost in form.cost]
         width = 2 * (users - 1)
         for k in range(users):
             leaks = self._affine[2 * users + k * width :][:width]
             model.addCons(self._logs[k] <= scip.log(self._affine[k]))
-            model.addCons(scip.quicksum(leak * leak for leak in leaks) <= self._leaked[k])
-            model.addCons(self._affine[users + k] >= form.load[k] * self._leaked[k])
+            model.addCons(scip.quicksum(leak * leak for leak in leaks) <= self._interference[k])
+            model.addCons(self._affine[users + k] >= form.qos_slope[k] * self._interference[k])
         model.setMaximize()
 
     def suggest(self, responses: np.ndarray) -> None:
         users, atoms = len(self._logs), np.arange(len(responses))
         picks = np.abs(responses[:, None] - self._levels).argmin(1)
         affine = self._offset + self._table[:, atoms, picks].sum(1)
-        leaked = np.square(affine[2 * users :]).reshape(users, 2 * (users - 1)).sum(1)
+        interference = np.square(affine[2 * users :]).reshape(users, 2 * (users - 1)).sum(1)
         logs = np.log(np.maximum(affine[:users], _LEAST_ARGUMENT))
         solution = self._model.createSol()
         for variable, value in zip(
-            [*self._affine, *self._logs, *self._leaked], [*affine, *logs, *leaked], strict=True
+            [*self._affine, *self._logs, *self._interference],
+            [*affine, *logs, *interference],
+            strict=True,
         ):
             solution[variable] = value
         for choices, pick in zip(self._chosen, picks, strict=True):
@@ -125,7 +127,7 @@ class _ScipLayer:
         self._model.addSol(solution)
 
     def solve(
-        self, gap: float, settings: AOSolver, stopped: Callable[[], bool]
+        self, gap: float, settings: ConicSettings, stopped: Callable[[], bool]
     ) -> np.ndarray | None:
         model = self._model
         model.setSeparating(scip.SCIP_PARAMSETTING.FAST)

@@ -1,4 +1,4 @@
-"""Algorithm 1: projected gradient ascent on the augmented rate."""
+"""Algorithm 1 of Magbool et al.: projected gradient ascent on the augmented rate."""
 
 from collections.abc import Callable
 
@@ -10,13 +10,15 @@ from torchsim.model._rates import LN2
 from torchsim.solvers.ao._drop import Drop, Point
 from torchsim.solvers.ao._settings import Settings
 
-_LONGEST_MOVE = 0.25  # wavelengths; half a wavelength already reverses a phase
-_SHORTEST_MOVE = 1e-7  # as a share of the longest
-_SUFFICIENT_GAIN = 1e-6  # the paper's ε, relative to the rate
+# A step size is the distance, in wavelengths, that the atom with the largest gradient moves.
+_INITIAL_STEP = 1.0
+_SHORTEST_STEP = 1e-7  # as a share of the initial one
+_CONTRACTION_FACTOR = 0.5
+_SUFFICIENT_INCREASE = 1e-6  # ε of (36), relative to the objective
 
 
 def rate_gradient(drop: Drop, point: Point, factors: Tensor) -> Tensor:
-    """Σ_k factors[k] ∇R_k by each atom's height, [1, L, N], in closed form."""
+    """Σ_k factors[k] ∇R_k by each atom's height, [1, L, N]: equations (26) to (34)."""
     now = point.reception
     total = now.signal + now.rest
     # 1/total − 1/rest for the interference, written so that it does not cancel at low SNR.
@@ -28,55 +30,68 @@ def rate_gradient(drop: Drop, point: Point, factors: Tensor) -> Tensor:
 
 
 def _violations(drop: Drop, point: Point) -> Tensor:
-    """R_th − R + μ [K], after the slack update μ = max(0, R − R_th)."""
+    """R_th − R + μ [K], with the slack μ = max(0, R − R_th) of (45)."""
     return (drop.thresholds - point.reception.rates).clamp(min=0)
 
 
-def _augmented(drop: Drop, point: Point, omega: float) -> float:
+def augmented_rate(drop: Drop, point: Point, omega: float) -> float:
+    """Equation (24)."""
     return point.reception.objective - _violations(drop, point).square().sum().item() / (2 * omega)
 
 
+def augmented_gradient(drop: Drop, point: Point, omega: float) -> Tensor:
+    """Equation (25): [1, L, N]."""
+    return rate_gradient(drop, point, drop.weights + _violations(drop, point) / omega)
+
+
 class MorphingStep:
-    """The morphing update of one drop. It remembers its last step length."""
+    """The morphing update of one drop. It keeps no state from one iteration to the next."""
 
     def __init__(self, settings: Settings, like: Point, drop: Drop, stopped: Callable[[], bool]):
-        self._settings, self._stopped = settings, stopped
-        self._project = projector(drop.limits, like.morph)
-        self._move = self._longest = min(_LONGEST_MOVE, 2 * drop.limits.geometry.morph_range)
+        self.settings, self.stopped = settings, stopped
+        self.project = projector(drop.limits, like.morph)
+        self.initial_step = min(_INITIAL_STEP, 2 * drop.limits.geometry.morph_range)
 
-    def __call__(self, drop: Drop, start: Point) -> Point:
-        """A point that meets QoS and is no worse, which is `start` if none was found."""
+    def __call__(self, drop: Drop, start: Point, step_share: float = 1.0) -> Point | None:
+        """A point that meets QoS and is no worse, or `None` if the result was rejected.
+
+        The first step size tried is `step_share` of the usual one.
+        """
         if not any(drop.limits.moving):
             return start
-        point, omega = start, self._settings.penalty
-        move = min(2 * self._move, self._longest)
-        for attempt in range(self._settings.penalty_rounds):
-            point, move = self._ascend(drop, point, omega, move)
-            if attempt == 0:
-                self._move = move
-            if point.reception.shortfall == 0 or self._stopped():
-                break
-            omega *= self._settings.penalty_shrink
-        if point.reception.keeps_up_with(start.reception):
-            return point
-        self._move = max(self._move / 4, _SHORTEST_MOVE * self._longest)
-        return start
+        point = self.penalty_method(drop, start, step_share * self.initial_step)
+        return point if point.reception.is_no_worse_than(start.reception) else None
 
-    def _ascend(self, drop: Drop, point: Point, omega: float, move: float) -> tuple[Point, float]:
-        """One backtracking step in which no atom goes further than `move`, and its length."""
-        gradient = rate_gradient(drop, point, drop.weights + _violations(drop, point) / omega)
+    def penalty_method(self, drop: Drop, point: Point, step: float) -> Point:
+        """Gradient steps with a falling ω, equation (46), until one ends where QoS holds."""
+        omega = self.settings.penalty
+        for _ in range(self.settings.penalty_rounds):
+            point, step = self.line_search(drop, point, omega, step)
+            if point.reception.shortfall == 0 or self.stopped():
+                break
+            omega *= self.settings.penalty_shrink
+        return point
+
+    def line_search(
+        self, drop: Drop, point: Point, omega: float, step: float
+    ) -> tuple[Point, float]:
+        """Equations (35), (43) and (44), backtracking from `step` until (36) holds.
+
+        Returns the new point and its step size, or the arguments if no step size passes.
+        """
+        gradient = augmented_gradient(drop, point, omega)
         if drop.limits.architecture == "dsim":
             gradient = gradient.mean(-1, keepdim=True)
-        steepest = gradient.abs().max().item()
-        level, first_move = _augmented(drop, point, omega), move
-        while steepest > 0 and move >= _SHORTEST_MOVE * self._longest and not self._stopped():
-            morph = self._project(point.morph + gradient * (move / steepest))
+        largest = gradient.abs().max().item()
+        value, size = augmented_rate(drop, point, omega), step
+        while largest > 0 and size >= _SHORTEST_STEP * self.initial_step and not self.stopped():
+            morph = self.project(point.morph + gradient * (size / largest))
             if torch.equal(morph, point.morph):
                 break
             trial = drop.point(point.phases, morph, point.precoder)
             distance = (morph - point.morph).square().sum().item()
-            wanted = _SUFFICIENT_GAIN * point.reception.objective * distance
-            if _augmented(drop, trial, omega) >= level + wanted:
-                return trial, move
-            move /= 2
-        return point, first_move
+            increase = _SUFFICIENT_INCREASE * point.reception.objective * distance
+            if augmented_rate(drop, trial, omega) >= value + increase:
+                return trial, size
+            size *= _CONTRACTION_FACTOR
+        return point, step

@@ -23,7 +23,7 @@ from torchsim.solvers._protocol import Outcome, Run, join_outcomes, unchanged
 from torchsim.solvers.ao._algorithm import alternate
 from torchsim.solvers.ao._drop import Drop
 from torchsim.solvers.ao._integer import check_integer_problem
-from torchsim.solvers.ao._settings import DEFAULT_ITERATIONS, AOSolver, Settings
+from torchsim.solvers.ao._settings import DEFAULT_ITERATIONS, ConicSettings, Settings
 
 _POLL_SECONDS = 0.05
 
@@ -32,7 +32,7 @@ Task = tuple[Settings, Drop, Design, int]
 
 def solve_drops(settings: Settings, problem: Problem, start: Design, run: Run) -> Outcome:
     """`Solver.solve` for both variants. The work is done on the CPU, wherever the problem is."""
-    if isinstance(settings, AOSolver) and problem.bits is not None:
+    if isinstance(settings, ConicSettings) and problem.bits is not None:
         check_integer_problem(settings, problem, problem.bits)
     amplitude, limit = root_watts(problem.power_dbm), run.max_iterations or DEFAULT_ITERATIONS
     unit_start = Design(start.phases, start.morph, start.precoder / amplitude).to("cpu")

@@ -10,35 +10,37 @@ import torch
 from torchsim.model._rates import rate_of, sinr_of
 from torchsim.solvers.ao._drop import Drop, Point
 from torchsim.solvers.ao._morphing import MorphingStep
-from torchsim.solvers.ao._settings import LocalAOSolver, Settings
+from torchsim.solvers.ao._settings import LocalSettings, Settings
 from torchsim.solvers.ao._steps import update_phases
 
 _BALANCING_STEPS = 30
 _BISECTIONS = 12
 _SILENT_SINR = 1e-30
-_HEADROOM = 1 + 1e-5
-_WIDEST_GIVE, _NARROWEST_GIVE = 0.9, 0.01
+_TARGET_MARGIN = 1 + 1e-5
+_LARGEST_LOSS, _SMALLEST_LOSS = 0.9, 0.01
 
 
 @dataclass(frozen=True)
 class Balance:
     """The precoder that gives every user the same, largest `share` of its target SINR.
 
-    `prices` [K] are the Lagrange multipliers of the users' rates.
+    `multipliers` [K] are the Lagrange multipliers of the users' rates.
     """
 
     share: float
     precoder: np.ndarray
-    prices: np.ndarray
+    multipliers: np.ndarray
 
 
-def _equalising_powers(coupling: np.ndarray, need: np.ndarray) -> tuple[float, np.ndarray]:
-    """The largest t and powers p, summing to 1, with p = t · need · (coupling p + 1)."""
-    values, vectors = np.linalg.eig(need[:, None] * (coupling + 1))
+def _equalising_powers(
+    coupling: np.ndarray, scaled_targets: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """The largest t and powers p, summing to 1, with p = t · scaled_targets · (coupling p + 1)."""
+    values, vectors = np.linalg.eig(scaled_targets[:, None] * (coupling + 1))
     top = values.real.argmax()
     powers = np.abs(vectors[:, top])
     # One more step restores the relative accuracy of very small powers.
-    powers = need * ((coupling + 1) @ powers)
+    powers = scaled_targets * ((coupling + 1) @ powers)
     return 1 / values[top].real, powers / powers.sum()
 
 
@@ -46,7 +48,7 @@ def balance(cascade: np.ndarray, targets: np.ndarray, diagonal: bool) -> Balance
     """Max-min SINR by uplink-downlink duality; users without a target get no power."""
     served = targets > 0
     g, (users, antennas) = cascade[served], cascade.shape
-    precoder, prices = np.zeros((antennas, users), complex), np.zeros(users)
+    precoder, multipliers = np.zeros((antennas, users), complex), np.zeros(users)
     share, uplink = 0.0, np.full(len(g), 1 / len(g))
     for _ in range(_BALANCING_STEPS):
         if diagonal:
@@ -57,25 +59,27 @@ def balance(cascade: np.ndarray, targets: np.ndarray, diagonal: bool) -> Balance
             beams /= np.maximum(np.linalg.norm(beams, axis=0), np.finfo(float).tiny)
         gains = np.square(np.abs(g @ beams))
         with np.errstate(divide="ignore", over="ignore"):
-            need = targets[served] / gains.diagonal()
-        if not need.max() < 1e100:
-            return Balance(0.0, precoder, prices)  # a user that cannot be reached
+            scaled_targets = targets[served] / gains.diagonal()
+        if not scaled_targets.max() < 1e100:
+            return Balance(0.0, precoder, multipliers)  # a user that cannot be reached
         coupling = gains * ~np.eye(len(g), dtype=bool)
-        before, (share, uplink) = share, _equalising_powers(coupling.T, need)
+        before, (share, uplink) = share, _equalising_powers(coupling.T, scaled_targets)
         if share <= before * (1 + 1e-9):
             break
-    powers = _equalising_powers(coupling, need)[1]
+    powers = _equalising_powers(coupling, scaled_targets)[1]
     precoder[:, served] = beams * np.sqrt(powers)
-    prices[served] = uplink * (coupling @ powers + 1) * (1 + 1 / (share * targets[served]))
-    return Balance(share, precoder, prices / prices.max())
+    multipliers[served] = uplink * (coupling @ powers + 1) * (1 + 1 / (share * targets[served]))
+    return Balance(share, precoder, multipliers / multipliers.max())
 
 
-def _nearest_rates(drop: Drop, point: Point, targets: np.ndarray, wished: np.ndarray) -> Point:
-    """`point`, which meets `targets`, with as much of the `wished` SINRs as they leave room for."""
+def _nearest_rates(drop: Drop, point: Point, targets: np.ndarray, preferred: np.ndarray) -> Point:
+    """`point`, which meets `targets`, with the largest share of the `preferred` SINRs that fits."""
     low, high = 0.0, 1.0
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        found = balance(point.cascade.numpy(), np.maximum(targets, middle * wished), drop.diagonal)
+        found = balance(
+            point.cascade.numpy(), np.maximum(targets, middle * preferred), drop.diagonal
+        )
         trial = drop.with_precoder(point, torch.from_numpy(found.precoder))
         if found.share >= 1 and trial.reception.shortfall == 0:
             point, low = trial, middle
@@ -88,10 +92,10 @@ def repair(drop: Drop, start: Point, settings: Settings, stopped: Callable[[], b
     """A point that meets QoS, or else the one seen that misses it least.
 
     For a given stack the balanced precoder settles the question. While it falls short, the phase
-    and morphing steps raise the rates at its prices, each user giving up at most a part of its
+    and morphing steps raise the rates at its multipliers, each user giving up at most a part of its
     SINR; that part shrinks whenever a round does not help.
     """
-    targets = sinr_of(drop.thresholds).clamp(max=1e90).numpy() * _HEADROOM
+    targets = sinr_of(drop.thresholds).clamp(max=1e90).numpy() * _TARGET_MARGIN
 
     def balanced(point: Point) -> tuple[Point, Balance]:
         found = balance(point.cascade.numpy(), targets, drop.diagonal)
@@ -99,23 +103,23 @@ def repair(drop: Drop, start: Point, settings: Settings, stopped: Callable[[], b
 
     point, level = balanced(start)
     best = min(start, point, key=lambda seen: seen.reception.shortfall)
-    morphing, give = MorphingStep(settings, start, drop, stopped), _WIDEST_GIVE
+    morphing, loss = MorphingStep(settings, start, drop, stopped), _LARGEST_LOSS
     for _ in range(settings.repair_rounds):
-        if best.reception.shortfall == 0 or level.share == 0 or give < _NARROWEST_GIVE or stopped():
+        if best.reception.shortfall == 0 or level.share == 0 or loss < _SMALLEST_LOSS or stopped():
             break
-        floors = rate_of((1 - give) * point.reception.signal / point.reception.rest)
-        priced = dataclasses.replace(
-            drop, thresholds=floors, weights=torch.from_numpy(level.prices)
+        floors = rate_of((1 - loss) * point.reception.signal / point.reception.rest)
+        weighted = dataclasses.replace(
+            drop, thresholds=floors, weights=torch.from_numpy(level.multipliers)
         )
-        trial = priced.with_precoder(point, point.precoder)
-        trial = morphing(priced, update_phases(priced, trial, LocalAOSolver(), stopped)[0])
-        trial, trial_level = balanced(trial)
-        if trial_level.share > level.share * _HEADROOM:
-            point, level, give = trial, trial_level, min(1.5 * give, _WIDEST_GIVE)
+        trial = weighted.with_precoder(point, point.precoder)
+        trial = update_phases(weighted, trial, LocalSettings(), stopped)[0]
+        trial, trial_level = balanced(morphing(weighted, trial) or trial)
+        if trial_level.share > level.share * _TARGET_MARGIN:
+            point, level, loss = trial, trial_level, min(1.5 * loss, _LARGEST_LOSS)
             best = min(best, point, key=lambda seen: seen.reception.shortfall)
         else:
-            give /= 2
+            loss /= 2
     if best.reception.shortfall > 0:
         return best
-    wished = (start.reception.signal / start.reception.rest).numpy()
-    return _nearest_rates(drop, best, targets, wished * (wished > _SILENT_SINR))
+    preferred = (start.reception.signal / start.reception.rest).numpy()
+    return _nearest_rates(drop, best, targets, preferred * (preferred > _SILENT_SINR))

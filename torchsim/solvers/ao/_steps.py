@@ -12,7 +12,7 @@ from torchsim.solvers.ao._atom_search import search_atoms
 from torchsim.solvers.ao._conic import program
 from torchsim.solvers.ao._drop import Drop, Point, Reception
 from torchsim.solvers.ao._integer import best_levels
-from torchsim.solvers.ao._settings import AOSolver, LocalAOSolver, Settings
+from torchsim.solvers.ao._settings import ConicSettings, LocalSettings, Settings
 from torchsim.solvers.ao._surrogate import Surrogate
 
 # The weights of the unit-modulus penalty, in multiples of the objective's mean slope.
@@ -42,7 +42,7 @@ def update_precoder(drop: Drop, point: Point) -> tuple[Point, int]:
     shape = point.precoder.shape
     precoder = np.eye(*shape) * found if drop.diagonal else found.reshape(shape)
     trial = drop.with_precoder(point, torch.from_numpy(precoder))
-    if trial.reception.keeps_up_with(point.reception):
+    if trial.reception.is_no_worse_than(point.reception):
         return trial, 0
     return point, int(trial.reception.shortfall > 0)
 
@@ -53,8 +53,8 @@ def _proposals(
     """A layer's new responses, to be tried in turn; `None` is a failed solve."""
     if not surrogate.growth.any():
         return
-    if not isinstance(settings, AOSolver):
-        assert isinstance(settings, LocalAOSolver)
+    if not isinstance(settings, ConicSettings):
+        assert isinstance(settings, LocalSettings)
         yield search_atoms(surrogate, bits, settings.sweeps)
     elif bits is not None:
         yield best_levels(surrogate, bits, settings, stopped)
@@ -93,8 +93,8 @@ def update_phases(
             angles = torch.from_numpy(np.angle(found))
             angles = angles if drop.bits is None else quantize(angles, drop.bits)
             projected = phasor(angles)
-            trial = drop.judge(maps @ projected)
-            if trial.keeps_up_with(now):
+            trial = drop.reception(maps @ projected)
+            if trial.is_no_worse_than(now):
                 phases[0, layer], responses, now = angles, projected, trial
                 break
         field = field * responses

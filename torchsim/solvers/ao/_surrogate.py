@@ -17,7 +17,7 @@ class Scaled:
     """A surrogate with numbers near 1, in the step d from its start and the bounds v [K]:
 
     maximise    log_weight · log(1 + Re(growth d)) − cost · v
-    subject to  ‖leak_start[k] + leak[k] d‖² <= v[k],   Re(own d) + room >= load * v.
+    subject to  ‖leak_start[k] + leak[k] d‖² <= v[k],   Re(own d) + qos_offset >= qos_slope * v.
 
     One unit of this objective is `unit` bit/s/Hz.
     """
@@ -28,8 +28,8 @@ class Scaled:
     leak_start: np.ndarray
     leak: np.ndarray
     own: np.ndarray
-    room: np.ndarray
-    load: np.ndarray
+    qos_offset: np.ndarray
+    qos_slope: np.ndarray
     unit: float
 
 
@@ -73,25 +73,25 @@ class Surrogate:
     def scaled(self, radius: float) -> Scaled:
         """The form for a numerical solver, where x is at most `radius` long."""
         users = len(self.maps)
-        swing = np.maximum(radius * np.linalg.norm(self.growth, axis=1), _TINY)
+        log_range = np.maximum(radius * np.linalg.norm(self.growth, axis=1), _TINY)
         # At low SNR a solver cannot resolve log(1 + s). For c >= 1, log(1 + c·s) / c is a lower
         # bound with the same tangent, and here it is within about 1% of it.
-        stretch = np.maximum(1, _LEAST_LOG_RANGE / swing)
+        log_factor = np.maximum(1, _LEAST_LOG_RANGE / log_range)
         leak = self.maps[self.others].reshape(users, users - 1, len(self.start))
-        reach = radius**2 * np.square(np.abs(leak)).sum((1, 2))
-        leak_unit = np.clip(reach, _TINY, self.rest)
+        most_leak = radius**2 * np.square(np.abs(leak)).sum((1, 2))
+        leak_unit = np.clip(most_leak, _TINY, self.rest)
         root = np.sqrt(leak_unit)[:, None]
-        scale = max((self.weights * np.minimum(swing, 1)).max(), _TINY)
+        scale = max((self.weights * np.minimum(log_range, 1)).max(), _TINY)
         bound = self.targets > 0
         per_signal = bound / np.where(bound, self.signal, 1)
         return Scaled(
-            log_weight=self.weights / (stretch * scale),
-            growth=self.growth * stretch[:, None],
+            log_weight=self.weights / (log_factor * scale),
+            growth=self.growth * log_factor[:, None],
             cost=np.maximum(self.weights * leak_unit / (self.rest * scale), _LEAST_COST),
             leak_start=self.received[self.others].reshape(users, users - 1) / root,
             leak=leak / root[..., None],
             own=self.own * per_signal[:, None],
-            room=1 - self.targets * per_signal,
-            load=self.targets * per_signal * leak_unit,
+            qos_offset=1 - self.targets * per_signal,
+            qos_slope=self.targets * per_signal * leak_unit,
             unit=scale / LN2,
         )
