@@ -19,7 +19,7 @@ BLOCK = CARRIED  # columns that cross a gap together
 DEPENDENT = 1e-8  # squared share of a vector's length under which it adds no direction
 GIVE_UP_BELOW = 1e-4  # of a full L-BFGS step
 
-_BEAM_NORM = 0.3  # sets how fast the beams turn, as they share a step size with the amplitudes
+_BEAM_NORM = 1.0  # sets how fast the beams turn, as they share a step size with the amplitudes
 _LEAST_AMPLITUDE = 0.1  # a user at exactly zero would have no gradient
 
 
