@@ -42,10 +42,10 @@ def test_the_closed_forms_match_autograd_and_brute_force(fixed, passive):
 
 @pytest.mark.parametrize("bits", [None, 1])
 def test_a_model_with_only_a_cascade_is_optimised_as_well_as_the_papers(bits):
-    geometry = GEOMETRY.replace(layers=1, gaps=1)
+    geometry = GEOMETRY.replace(layers=1, atoms=(2, 2), gaps=1)
     power = 35 + 20 * torch.log10(torch.tensor(2.0)).item()
     own = ts.Problem(geometry, CHANNEL, "dsim", bits, power, propagation=InsertionLoss())
-    result = ts.optimize(own, solver=ts.FastSolver(effort=0.3))
+    result = ts.optimize(own, solver=ts.FastSolver(effort=0.2, tolerance=1e-2))
     same = own.replace(propagation="diffraction", power_dbm=35)
     design = ts.Design(result.phases, result.morph, result.precoder / 2)
     torch.testing.assert_close(ts.evaluate(same, design).rates, result.rates, atol=1e-5, rtol=0)

@@ -18,6 +18,7 @@ PHASES = 6 * torch.rand(2, 6, dtype=torch.float64, generator=RANDOM)
 BENT = 0.1 * torch.rand(2, 6, dtype=torch.float64, generator=RANDOM) - 0.05
 FLAT = torch.zeros_like(BENT)
 G = torch.randn(2, 2, dtype=torch.complex128, generator=RANDOM)
+LAYER = ts.FlexibleLayer(GEOMETRY, 1, passive=True).double()
 
 
 def through_sim(architecture):
@@ -32,8 +33,7 @@ def through_sim(architecture):
 
 
 def through_layer(x):
-    layer = ts.FlexibleLayer(GEOMETRY, 1, passive=True).double()
-    return functional_call(layer, {"phases": PHASES[0], "morph": x[0]}, (PHASES.cos(), x[1]))
+    return functional_call(LAYER, {"phases": PHASES[0], "morph": x[0]}, (PHASES.cos(), x[1]))
 
 
 def near_g(x):

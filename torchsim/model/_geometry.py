@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,13 +26,15 @@ class Geometry:
         layers: L.
         atoms: (Nx, Nz), the atoms of one layer.
         antennas: M; 6 unless `antenna_positions` says otherwise.
-        thickness: from the antennas to the last layer, in L equal gaps; 6 unless `gaps` is given.
-        gaps: instead of `thickness`, the gap before each layer: one number, or one per layer.
-        atom_spacing, antenna_spacing: centre to centre.
-        atom_area, antenna_area: in square wavelengths.
-        morph_range: how far an atom may move either way along y.
-        min_distance: the least distance from an atom to an antenna or atom behind it.
-        max_step: the largest height difference between atoms next to each other in x or z.
+        thickness: From the antennas to the last layer, in L equal gaps; 6 unless `gaps` is given.
+        gaps: Instead of `thickness`, the gap before each layer: one number, or one per layer.
+        atom_spacing: From the centre of one atom to the next.
+        antenna_spacing: From the centre of one antenna to the next.
+        atom_area: In square wavelengths.
+        antenna_area: In square wavelengths.
+        morph_range: How far an atom may move either way along y.
+        min_distance: The least distance from an atom to an antenna or atom behind it.
+        max_step: The largest height difference between atoms next to each other in x or z.
         antenna_positions: [M, 2] of x, z from the layer's centre, instead of a line along z.
 
     Example:
@@ -88,7 +91,7 @@ class Geometry:
     def _check_flat_distance(self) -> None:
         first, *inner = self.layer_gaps
         if first < self.min_distance:
-            first = (first**2 + self.lateral_squared(0).min().item()) ** 0.5
+            first = (first**2 + self._lateral_squared(0).min().item()) ** 0.5
         closest = min([first, *inner])
         if closest < self.min_distance - 1e-12:
             raise ValueError(
@@ -130,36 +133,43 @@ class Geometry:
         columns, rows = self.atoms
         return (columns - 1) / 2 * self.atom_spacing, (rows - 1) / 2 * self.atom_spacing
 
-    # These three work in float64 on the CPU and then convert, as some devices have no float64.
+    # Positions are worked out in NumPy, so that they need no float64 on the device, and do not
+    # depend on torch's default device or on the transforms of `torch.func`.
+
+    def _atom_xz(self) -> np.ndarray:
+        row, column = np.divmod(np.arange(self.atoms_per_layer), self.atoms[0])
+        return np.stack([column, row], -1) * self.atom_spacing
+
+    def _antenna_xz(self) -> np.ndarray:
+        positions = self.antenna_positions or [
+            (0.0, (m - (self.antennas - 1) / 2) * self.antenna_spacing)
+            for m in range(self.antennas)
+        ]
+        return np.add(positions, self.centre_xz)
+
+    def _lateral_squared(self, layer: int) -> np.ndarray:
+        targets = self._atom_xz()
+        sources = self._antenna_xz() if layer == 0 else targets
+        along_x, along_z = (targets[:, axis, None] - sources[:, axis] for axis in (0, 1))
+        return along_x**2 + along_z**2
 
     def atom_xz(
         self, device: torch.device | None = None, dtype: torch.dtype = torch.float64
     ) -> Tensor:
         """[N, 2]: the atoms' positions from atom 0, on the CPU unless `device` is given."""
-        index = torch.arange(self.atoms_per_layer, device="cpu")
-        grid = torch.stack([index % self.atoms[0], index // self.atoms[0]], -1)
-        return (grid.double() * self.atom_spacing).to(dtype).to(device)
+        return torch.from_numpy(self._atom_xz()).to(dtype).to(device)
 
     def antenna_xz(
         self, device: torch.device | None = None, dtype: torch.dtype = torch.float64
     ) -> Tensor:
         """[M, 2]: the antennas' positions from atom 0, on the CPU unless `device` is given."""
-        positions = self.antenna_positions or [
-            (0.0, (m - (self.antennas - 1) / 2) * self.antenna_spacing)
-            for m in range(self.antennas)
-        ]
-        centre_x, centre_z = self.centre_xz
-        shifted = [(x + centre_x, z + centre_z) for x, z in positions]
-        return torch.tensor(shifted, dtype=dtype, device="cpu").to(device)
+        return torch.from_numpy(self._antenna_xz()).to(dtype).to(device)
 
     def lateral_squared(
         self, layer: int, device: torch.device | None = None, dtype: torch.dtype = torch.float64
     ) -> Tensor:
         """[N, sources]: squared x-z distances from a layer's atoms to what lies behind it."""
-        targets = self.atom_xz()
-        sources = self.antenna_xz() if layer == 0 else targets
-        along_x, along_z = (targets[:, axis, None] - sources[:, axis] for axis in (0, 1))
-        return (along_x.square() + along_z.square()).to(dtype).to(device)
+        return torch.from_numpy(self._lateral_squared(layer)).to(dtype).to(device)
 
     def source_area(self, layer: int) -> float:
         """The area of each element that radiates towards `layer`."""

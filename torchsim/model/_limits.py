@@ -93,7 +93,7 @@ class ShapeLimits:
     def lower(self) -> np.ndarray:
         """[L, N]; the first layer also keeps its distance from the antennas."""
         lower = -self.upper
-        lateral = self.geometry.lateral_squared(0).numpy().min(1)
+        lateral = self.geometry._lateral_squared(0).min(1)
         floor = self._least_offset(0, lateral)
         lower[0] = np.maximum(lower[0], floor.max() if self.kinds[0] == "shifting" else floor)
         return lower

@@ -55,12 +55,17 @@ def sinr(
     precoder: check.ArrayLike,
     noise_dbm: check.ArrayLike = DEFAULT_NOISE_DBM,
 ) -> Tensor:
-    """γ_k = |g_kᵀw_k|² / (Σ_{i≠k} |g_kᵀw_i|² + σ_k²), linear: [B, K].
+    r"""Each user's signal to interference and noise ratio, linear.
+
+    $$\gamma_k = \frac{|g_k^T w_k|^2}{\sum_{i \ne k} |g_k^T w_i|^2 + \sigma_k^2}.$$
 
     Args:
-        cascade: G [B, K, M] or [K, M].
-        precoder: W [B, M, K] or [M, K], in √W.
-        noise_dbm: a number, [K] or [B, K].
+        cascade: G [B, K, M] or [K, M], with the rows $g_k^T$.
+        precoder: W [B, M, K] or [M, K], with the columns $w_k$, in √W.
+        noise_dbm: σ²: a number, [K] or [B, K].
+
+    Returns:
+        [B, K].
     """
     g = check.batched("cascade", cascade, complex_valued=True, K=None, M=None)
     w = check.batched("precoder", precoder, complex_valued=True, M=g.shape[2], K=g.shape[1])
@@ -74,7 +79,15 @@ def rates(
     precoder: check.ArrayLike,
     noise_dbm: check.ArrayLike = DEFAULT_NOISE_DBM,
 ) -> Tensor:
-    """log₂(1 + γ_k) in bit/s/Hz: [B, K]. The arguments are those of `sinr`.
+    r"""Each user's rate, $R_k = \log_2(1 + \gamma_k)$, with $\gamma_k$ from `sinr`.
+
+    Args:
+        cascade: G [B, K, M] or [K, M].
+        precoder: W [B, M, K] or [M, K], in √W.
+        noise_dbm: A number, [K] or [B, K].
+
+    Returns:
+        [B, K] in bit/s/Hz.
 
     Example:
         >>> rates([[1.0]], [[1.0]], noise_dbm=30)
