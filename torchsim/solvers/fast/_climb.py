@@ -7,7 +7,7 @@ from torch import Tensor
 from torchsim.model._design import Design
 from torchsim.model._gaps import build_gaps, passive_divisor, strongest_input, unit_rows
 from torchsim.model._phases import quantize
-from torchsim.model._projection import ColumnProjection, projector
+from torchsim.model._projection import projector
 from torchsim.model._rates import sinr_of
 from torchsim.problem._duality import shares_meeting
 from torchsim.problem._groups import group_max
@@ -15,14 +15,16 @@ from torchsim.problem._problem import Problem
 from torchsim.problem._result import Status
 from torchsim.problem._score import score
 from torchsim.solvers._protocol import Outcome, Run
-from torchsim.solvers._stepper import MOMENTUM, SQUARE_DECAY
+from torchsim.solvers._stepper import MEMORY, MOMENTUM, SQUARE_DECAY
 from torchsim.solvers.fast._fairness import adapt_power, just_enough_power, rebalance
 from torchsim.solvers.fast._finish import finished_design
-from torchsim.solvers.fast._plan import STEPS, SWEEPS, Stage, ramp
+from torchsim.solvers.fast._plan import STEPS, SWEEPS, Cut, Stage, ramp
 from torchsim.solvers.fast._qos import Demands, set_demands, still_pressing, update_multipliers
+from torchsim.solvers.fast._race import Rows, ranking
 from torchsim.solvers.fast._record import Record
 from torchsim.solvers.fast._state import Engine, State, initial_state, split
 from torchsim.solvers.fast._terms import activity, standing
+from torchsim.solvers.fast._trials import begin_trials
 
 _PATIENCE = 3  # iterations over which the gain must stay under the tolerance
 _PASSIVE_CHECK_EVERY = 5  # exact norms cost about as much as an iteration
@@ -34,46 +36,101 @@ def _trial_copy(state: State) -> State:
 
 
 class Climb:
+    """Runs the stages. A race begins from each drop's best point and may replace it."""
+
     def __init__(self, problem: Problem, start: Design, run: Run, engine: Engine) -> None:
-        self._problem, self._run, self._engine = problem, run, engine
-        self._state = initial_state(problem, start)
-        self._demands = set_demands(problem, self._state)
-        self._record = Record(problem, self._state.x, score(problem, start))
-        self._start = start
-        self._iterations = torch.zeros_like(self._state.drop)
-        self._converged = torch.zeros_like(self._state.drop, dtype=torch.bool)
+        self._problem, self._start, self._run, self._engine = problem, start, run, engine
+        state = initial_state(problem, start)
+        self._set_divisors(state)
+        self._rows = Rows(state, set_demands(problem, state), torch.zeros_like(state.drop)).copied()
+        self._trials = 1  # the most that a drop has in the batch
+        self._best = self._rows  # one row for each drop, from before the race in hand
+        self._best_standing = torch.full_like(state.value, -torch.inf)
+        self._contested = torch.ones_like(state.drop, dtype=torch.bool)
+        self._record = Record(problem, state.x, score(problem, start))
+        self._iterations = torch.zeros_like(state.drop)
+        self._converged = torch.zeros_like(self._contested)
         self._stages: list[tuple[str, int]] = []
-        self._random = np.random.default_rng([run.seed, 2])
-        self._moves = any(problem.limits.moving)
-        self._best_scout: tuple[Tensor, Tensor] | None = None
         self._reported = 0.0
-        self._set_divisors(self._state)
-        self._beginning = self._state.x.clone(), self._state.terms.clone()
+        # While such a shape moves, it is only nearly valid or nearly scored.
+        self._inexact_steps = problem.passive or not problem.limits.closed_form
+        self._shape_is_exact = True
+
+    @property
+    def _state(self) -> State:
+        return self._rows.state
+
+    @property
+    def _demands(self) -> Demands:
+        return self._rows.demands
 
     def solve(self, stages: list[tuple[Stage, int]], tolerance: float) -> Outcome:
         """Run each stage for its count of iterations."""
         scheduled = sum(count for stage, count in stages if not stage.final)
-        for stage, count in stages:
-            self._enter(stage)
+        for number, (stage, count) in enumerate(stages):
+            random = np.random.default_rng([self._run.seed, 2, number])
+            self._enter(stage, random)
             values: list[Tensor] = []
             for index in range(count):
-                self._iterate(stage, index)
                 stopping = self._run.stop.is_set()
-                if stopping or index == count - 1 or self._worth_offering(stage, index):
-                    self._offer(stage)
+                if self._rows.size:
+                    self._iterate(stage, index, random)
+                    stopping = self._run.stop.is_set()
+                    self._review(stage, index, stopping or index == count - 1)
                 self._record.close_iteration()
-                self._iterations[self._state.drop] += 1
+                self._iterations += ~self._converged
                 if stage.final:
                     values.append(self._standing(penalised=False))
-                if stage.scout and index == count - 1:
-                    self._keep_best_scout()
-                self._update_terms(stage.method == "lbfgs")
-                if stage.final:
+                    self._update_terms(settling=True)
                     values = self._retire(values, index, tolerance)
                 self._report(scheduled)
-                if stopping or not len(self._state.drop):
+                if stopping or (stage.final and not self._rows.size):
                     return self._outcome(stopping)
         return self._outcome(False)
+
+    def _review(self, stage: Stage, index: int, last: bool) -> None:
+        """After an iteration: drop the trials that have lost, and offer the first to the record."""
+        cut = stage.cut_after(index)
+        offering = last or self._worth_offering(index)
+        leading = self._rows
+        if self._trials > 1 and (offering or cut):
+            place, behind = self._ranking()
+            leading = self._rows.where(place == 0, self._problem.drops)
+            if cut:
+                self._apply(cut, place, behind)
+        if offering:
+            self._offer(leading, stage)
+        if not stage.final:
+            self._update_terms(stage.method == "lbfgs")
+
+    def _ranking(self) -> tuple[Tensor, Tensor]:
+        standing = self._standing(penalised=True)
+        return ranking(self._rows, standing, self._trials, self._problem.drops)
+
+    def _apply(self, cut: Cut, place: Tensor, behind: Tensor) -> None:
+        near = behind <= cut.margin * self._size(self._standing(penalised=False))
+        staying = (place == 0) | (near & (place < cut.keep))
+        self._rows = self._rows.where(staying, cut.keep * self._problem.drops)
+        if cut.decides:
+            rivals = self._rows.where(self._rows.trial >= cut.decides, 0)
+            self._contested.zero_()[rivals.state.drop] = True
+
+    def _size(self, standing: Tensor) -> Tensor:
+        """[B]: what a change of the objective is measured against."""
+        if self._problem._objective._exponent is None:  # a custom objective may be near zero
+            return activity(self._problem, self._state)
+        return standing
+
+    def _end_race(self) -> None:
+        """The winner of each drop replaces its best point if it is better."""
+        if not self._rows.size:
+            return
+        if self._trials > 1:
+            self._rows = self._rows.where(self._ranking()[0] == 0, self._problem.drops)
+        drop, standing = self._state.drop, self._standing(penalised=True)
+        better = ~(self._best_standing[drop] >= standing.nan_to_num())
+        self._best.overwrite(self._rows, better)
+        self._best_standing[drop] = torch.where(better, standing, self._best_standing[drop])
 
     def _update_terms(self, settling: bool) -> None:
         state, problem = self._state, self._problem
@@ -84,40 +141,55 @@ class Climb:
         elif problem.min_rate is not None:
             update_multipliers(state, self._demands, settling)
 
-    def _standing(self, penalised: bool) -> Tensor:
-        """[B]: the objective without multipliers, by which rows compare."""
+    def _first_terms(self, penalised: bool) -> Tensor:
         demands = self._demands
         stiffness = demands.first_stiffness * penalised
-        terms = torch.stack([demands.first_scales, demands.goal, stiffness], 1)
-        return standing(self._problem, self._state, terms)
+        return torch.stack([demands.first_scales, demands.goal, stiffness], 1)
 
-    def _enter(self, stage: Stage) -> None:
-        state, problem = self._state, self._problem
+    def _standing(self, penalised: bool) -> Tensor:
+        """[B]: the objective without multipliers, by which rows compare."""
+        return standing(self._problem, self._state, self._first_terms(penalised))
+
+    def _enter(self, stage: Stage, random: np.random.Generator) -> None:
+        problem = self._problem
         if not self._stages or self._stages[-1][0] != stage.name:
             self._stages.append((stage.name, len(self._record.history) - 1))
-        amplitudes, phases, heights = split(problem, state.x)
-        if stage.scout:
-            state.x[:], state.terms[:] = self._beginning
-            if self._best_scout is not None:  # later scouts choose their users afresh
-                amplitudes.fill_(1.0)
-            if stage.shape is not None:
-                shape = heights.new_tensor(stage.shape)[None]
-                heights.copy_(ColumnProjection(problem.limits, shape)(shape))
-            if stage.scramble:
-                phases.copy_(
-                    phases.new_tensor(self._random.uniform(0, 2 * np.pi, phases.shape[1:]))
-                )
-        elif self._best_scout is not None:
-            state.x.copy_(self._best_scout[1])
-            self._best_scout = None
+        if stage.trials or stage.final:
+            if self._rows is not self._best:
+                self._end_race()
+                self._shape_is_exact = not (self._inexact_steps and any(problem.limits.moving))
+            self._rows, self._trials = self._best.where(self._contested | (not stage.optional)), 1
+            if stage.level_pull[0]:  # points with continuous phases are no rivals from here on
+                self._best_standing.fill_(-torch.inf)
+        if not self._rows.size:
+            return
+        if not stage.shaping:
+            self._make_shape_exact()
+        if stage.trials:
+            self._rows, self._trials = self._rows.repeated(len(stage.trials)), len(stage.trials)
+            begin_trials(problem, self._state.x, stage.trials, random)
+            if any(trial.powers != "kept" for trial in stage.trials):
+                self._state.terms.copy_(self._first_terms(penalised=True))
+            if any(trial.shape is not None for trial in stage.trials) and not stage.shaping:
+                self._set_divisors(self._state)
+            if stage.level_pull[0] or not problem.limits.closed_form:  # pulls scale with the rates
+                self._engine.gradient(self._state, stage.shaping)
         if stage.rounded:
+            phases = split(problem, self._state.x)[1]
             phases.copy_(quantize(phases, problem.bits))
-        if self._moves and not stage.pace[2]:
-            if not problem.limits.closed_form:
-                heights.copy_(projector(problem.limits, heights)(heights))
-            self._set_divisors(state)
-        for memory in (state.velocity, state.spread, state.curvatures):
+        if stage.shaping and self._inexact_steps:
+            self._shape_is_exact = False
+        for memory in (self._state.velocity, self._state.spread, self._state.curvatures):
             memory.zero_()
+
+    def _make_shape_exact(self) -> None:
+        if self._shape_is_exact:
+            return
+        limits, heights = self._problem.limits, split(self._problem, self._state.x)[2]
+        if not limits.closed_form:
+            heights.copy_(projector(limits, heights)(heights))
+        self._set_divisors(self._state)
+        self._shape_is_exact = True
 
     def _set_divisors(self, state: State) -> None:
         problem = self._problem
@@ -131,46 +203,44 @@ class Climb:
         gain = activity(self._problem, self._state).clamp(min=0.1)
         return gain / self._problem.geometry.atoms_per_layer
 
-    def _iterate(self, stage: Stage, index: int) -> None:
-        state, problem, shaping = self._state, self._problem, stage.pace[2] > 0
+    def _iterate(self, stage: Stage, index: int, random: np.random.Generator) -> None:
+        state, problem, shaping = self._state, self._problem, stage.shaping
         layers, atoms = problem.limits.upper.shape
         if problem.bits is not None or not problem.limits.closed_form:
-            worth, progress = self._atom_worth(), (index + 1) / stage.iterations
-            state.pulls[:, 0] = worth * float(ramp(stage.level_pull, progress))
-            state.pulls[:, 1] = worth * float(ramp(stage.row_pull, progress))
-        pace = np.repeat(stage.pace, [1, layers, layers])
+            progress = (index + 1) / stage.iterations
+            pulls = [float(ramp(ends, progress)) for ends in (stage.level_pull, stage.row_pull)]
+            state.pulls.copy_(self._atom_worth()[:, None] * state.pulls.new_tensor(pulls))
+        sizes = torch.tensor(np.repeat(stage.step_sizes, [1, layers, layers]), device="cpu").float()
         if stage.method == "adam":
             step = index * STEPS + np.arange(1, STEPS + 1)
             unbiased = np.sqrt(1 - SQUARE_DECAY**step) / (1 - MOMENTUM**step)
-            rates = np.outer(
-                ramp(stage.cooling, step / (stage.iterations * STEPS)) * unbiased, pace
-            )
-            self._engine.adam(state, torch.from_numpy(rates).float(), shaping)
-        elif stage.method == "search":
+            factors = stage.step_factor(step / (stage.iterations * STEPS)) * unbiased
+            self._engine.adam(state, torch.from_numpy(factors).float()[:, None] * sizes, shaping)
+            return
+        if stage.method == "search":
             sweep = index * SWEEPS + np.arange(SWEEPS)[:, None, None]
             # Exponential slack makes each move a Metropolis step.
-            slack = self._random.exponential(size=(SWEEPS, layers, atoms))
-            slack *= ramp(stage.cooling, sweep / (stage.iterations * SWEEPS))
+            slack = random.exponential(size=(SWEEPS, layers, atoms))
+            slack *= ramp(stage.temperature, sweep / (stage.iterations * SWEEPS))
             self._engine.search(state, torch.from_numpy(slack).float(), self._atom_worth())
-        else:
-            if stage.rounded and not (shaping and problem.passive):
-                greedy = torch.zeros(1, layers, atoms, dtype=torch.float32, device="cpu")
-                self._engine.search(state, greedy, self._atom_worth())
-            self._engine.lbfgs(state, torch.from_numpy(pace).float(), STEPS, shaping)
+            state.curvatures.zero_()
+        elif stage.rounded and not (shaping and problem.passive):
+            greedy = torch.zeros(1, layers, atoms, dtype=torch.float32, device="cpu")
+            self._engine.search(state, greedy, self._atom_worth())
+        self._engine.lbfgs(state, sizes, STEPS if stage.method == "lbfgs" else MEMORY, shaping)
 
-    def _worth_offering(self, stage: Stage, index: int) -> bool:
-        costly = self._problem.passive and stage.pace[2] > 0
+    def _worth_offering(self, index: int) -> bool:
+        costly = self._problem.passive and not self._shape_is_exact
         return not costly or index % _PASSIVE_CHECK_EVERY == _PASSIVE_CHECK_EVERY - 1
 
-    def _offer(self, stage: Stage) -> None:
-        """Offer the point in hand to the record, through a valid copy if it is not valid."""
-        state, problem = self._state, self._problem
-        loose_shape = stage.pace[2] > 0 and (problem.passive or not problem.limits.closed_form)
-        if loose_shape or (problem.bits is not None and not stage.rounded):
+    def _offer(self, rows: Rows, stage: Stage) -> None:
+        """Offer the rows to the record, through valid copies if they are not valid."""
+        state, problem = rows.state, self._problem
+        if not self._shape_is_exact or (problem.bits is not None and not stage.rounded):
             state = _trial_copy(state)
             _, phases, heights = split(problem, state.x)
             phases.copy_(quantize(phases, problem.bits))
-            if loose_shape:
+            if not self._shape_is_exact:
                 heights.copy_(problem.limits.shrunk(heights))
                 self._set_divisors(state)
             self._engine.gradient(state, False)
@@ -181,27 +251,15 @@ class Climb:
             self._engine.gradient(state, False)
             self._record.offer(state)
         elif problem.min_rate is not None and not stage.final and "precoder" not in problem.shared:
-            self._offer_topped_up(_trial_copy(state))
+            self._offer_topped_up(_trial_copy(state), rows.demands)
 
-    def _offer_topped_up(self, state: State) -> None:
+    def _offer_topped_up(self, state: State, demands: Demands) -> None:
         """The penalty lets users fall short on the way; a little more power often mends that."""
         amplitudes = split(self._problem, state.x)[0]
-        share, least = unit_rows(amplitudes.double()), sinr_of(self._demands.thresholds)
+        share, least = unit_rows(amplitudes.double()), sinr_of(demands.thresholds)
         amplitudes.copy_(shares_meeting(lambda _: state.sinr, share, least, rounds=1))
         self._engine.gradient(state, False)
         self._record.offer(state)
-
-    def _keep_best_scout(self) -> None:
-        state = self._state
-        value = self._standing(penalised=True).nan_to_num(-torch.inf)
-        if self._best_scout is None:
-            self._best_scout = value, state.x.clone()
-            return
-        best, x = self._best_scout
-        self._best_scout = (
-            value.maximum(best),
-            torch.where((value > best)[:, None, None], state.x, x),
-        )
 
     def _retire(self, values: list[Tensor], index: int, tolerance: float) -> list[Tensor]:
         """Drop the converged from the batch; `values` are the recent objectives of those in it."""
@@ -212,22 +270,19 @@ class Climb:
         if len(values) <= patience or state.x.is_meta:
             return values
         recent = torch.stack(values)
-        size = values[-1]
-        if self._problem._objective._exponent is None:  # a custom objective may be near zero
-            size = activity(self._problem, state)
-        changing = recent.amax(0) - recent.amin(0) > tolerance * size
+        changing = recent.amax(0) - recent.amin(0) > tolerance * self._size(values[-1])
         going = group_max(changing | still_pressing(state, self._demands), self._problem._group)
         if going.all():
             return values
         self._converged[state.drop[~going]] = True
-        self._state = State._make(part[going] for part in state)
-        self._demands = Demands._make(part[going] for part in self._demands)
+        self._rows = self._rows.where(going)
         return [value[going] for value in values]
 
     def _report(self, scheduled: int) -> None:
         """A drop counts as three quarters done after the schedule, and as done once converged."""
         share = 0.75 * min((len(self._record.history) - 1) / max(scheduled, 1), 1)
-        done = self._problem.drops - len(self._state.drop) * (1 - share)
+        left = self._problem.drops if share < 0.75 else min(self._rows.size, self._problem.drops)
+        done = max(self._problem.drops - left * (1 - share), self._reported)
         self._run.advance(done - self._reported)
         self._reported = done
 

@@ -17,7 +17,12 @@ def as_planned(problem: Problem, hold: tuple[str, ...]) -> Problem:
 
 
 def without_phase_steps(stages: list[Stage]) -> list[Stage]:
-    """One scout with random phases stays, with the held ones, as it resets the users' powers."""
-    first = next((index for index, stage in enumerate(stages) if stage.scramble), None)
-    kept = [stage for index, stage in enumerate(stages) if not stage.scramble or index == first]
-    return [replace(s, pace=(s.pace[0], 0.0, s.pace[2]), scramble=False) for s in kept]
+    """The trials keep the held phases, and still differ in their shapes and the users' powers."""
+    return [
+        replace(
+            stage,
+            step_sizes=(stage.step_sizes[0], 0.0, stage.step_sizes[2]),
+            trials=tuple(replace(trial, phases="kept") for trial in stage.trials),
+        )
+        for stage in stages
+    ]

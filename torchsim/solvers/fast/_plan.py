@@ -1,134 +1,206 @@
-"""The stages of a run. All numbers here were tuned on `sample_channels` seeds from 1000 up."""
+"""The stages of a run. All numbers were tuned on the part "tuning" of `benchmarks/quality.py`."""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from torchsim.problem._problem import Problem
+from torchsim.solvers.fast._trials import Trial, trial_shapes
 
 STEPS = 20  # gradient steps in one iteration
 SWEEPS = 20  # per-atom sweeps in one iteration of a search
 FINAL_ITERATIONS = 300  # the default limit of the last stage, which otherwise runs to convergence
 _FINAL_RESERVE = 10
-_HEIGHT_PACE = {"dsim": 0.05, "hsim": 0.07, "sfim": 0.12}  # wavelengths
+_HEIGHT_STEP = {"dsim": 0.05, "hsim": 0.07, "sfim": 0.12}  # wavelengths
 
 Ramp = tuple[float, float]
+
+_AMPLITUDE_STEP = 0.02
+_FIRST_ROW_PULL = 1.0  # so weak that a layer can bend through shapes that are too steep
+_OPENING, _SHAPE_RACE, _PHASE_RACE, _WARM_RACE = 2, 8, 10, 8  # iterations
+_PHASE_RACES = 2
+_PHASE_TRIALS, _EXTRA_TRIALS, _WARM_TRIALS, _ROUNDING_TRIALS = 6, 2, 4, 4
+_MARGIN, _WARM_MARGIN = 0.15, 0.08
+_WARM_STEP = 0.5  # of the usual, as full steps would first throw away what the start has
+_ROUNDING, _SEARCH = 10, 6  # iterations
+_ROUNDING_STEP, _FIRST_LEVEL_PULL = 0.225, 0.3
+_HOT, _COLD = 0.15, 0.025  # temperatures of the search with 2 bits
+
+
+class Cut(NamedTuple):
+    """At this share of a stage, each drop keeps its best trials only."""
+
+    at: float
+    keep: int
+    margin: float = math.inf  # a trial that is behind by more than this share of its value goes too
+    decides: int = 0  # if only the trials before this number stay, optional races are left out
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
-    """`pace` is the step of the amplitudes, phases and heights. Ramps are geometric."""
+    """`step_sizes` are those of the amplitudes, phases and heights. Ramps are geometric."""
 
     method: Literal["adam", "lbfgs", "search"]
     iterations: int
-    pace: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    cooling: Ramp = (1.0, 1.0)  # of Adam's pace, or the temperature of a search
-    level_pull: Ramp = (0.0, 0.0)
-    row_pull: Ramp = (0.0, 0.0)
+    step_sizes: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    cooling: float = 0.5  # the last share of an Adam stage, in which the steps shrink to zero
+    temperature: Ramp = (0.0, 0.0)  # of a search
+    level_pull: Ramp = (0.0, 0.0)  # weights of the penalty on phases between levels
+    row_pull: Ramp = (0.0, 0.0)  # and of that on broken lateral rows
     rounded: bool = False  # the phases are on their levels throughout
-    scout: bool = False  # begins afresh; the best scout goes on
-    shape: np.ndarray | None = None  # where a scout begins, if not at the start's shape
-    scramble: bool = False  # a scout begins with random phases
+    trials: tuple[Trial, ...] = ()  # a new race begins with these; else the rows in hand go on
+    cuts: tuple[Cut, ...] = ()
+    optional: bool = False  # see `Cut.decides`
     essential: bool = False  # keeps its share of a short run
     final: bool = False  # drops leave it as they converge
 
     @property
     def name(self) -> str:
         """For `Result.stages`."""
-        if self.scout:
+        if self.method == "adam" and not self.level_pull[0] and not self.rounded:
             return "trial starts"
         if self.method == "adam":
             return "rounding" if self.level_pull[0] else "Adam"
         return "L-BFGS" if self.method == "lbfgs" else "level search"
 
+    @property
+    def shaping(self) -> bool:
+        return self.step_sizes[2] > 0
 
-def _scout_shapes(problem: Problem) -> list[np.ndarray]:
-    """Shapes in other basins than the flat one.
+    def step_factor(self, progress: np.ndarray) -> np.ndarray:
+        return np.minimum((1.02 - progress) / self.cooling, 1)
 
-    Layers that alternately close up and open out, as a whole or in stripes, hold the narrowest
-    gaps, which couple most strongly; no gradient path from the flat stack finds them all.
-    """
-    geometry, kinds = problem.geometry, problem.limits.kinds
-    row, column = np.divmod(np.arange(geometry.atoms_per_layer), geometry.atoms[0])
-    alternate = (-1.0) ** np.arange(geometry.layers, 0, -1)[:, None] * np.ones_like(row)
-    if "shifting" in kinds:
-        return [geometry.morph_range * sign * alternate for sign in (1, -1)]
-    if "flexible" not in kinds or problem.passive:
-        return []
-    radius = (row - row.mean()) ** 2 + (column - column.mean()) ** 2
-    bowl = np.abs(alternate) * (2 * radius / max(radius.max(), 1) - 1)
-    stripes = [alternate * (-1.0) ** column, alternate * (-1.0) ** row]
-    shapes = [bowl] if problem.architecture == "hsim" else stripes
-    depth = geometry.morph_range
-    if geometry.max_step is not None and problem.architecture == "sfim":
-        return [min(depth, geometry.max_step / 2) * stripes[0], depth * alternate]
-    return [depth * shape for shape in shapes]
+    def cut_after(self, index: int) -> Cut | None:
+        due = [cut for cut in self.cuts if math.ceil(cut.at * self.iterations) == index + 1]
+        return due[-1] if due else None
 
 
-def _climbing(problem: Problem, warm: bool, height: float) -> list[Stage]:
-    flexible = problem.architecture == "sfim" and not problem.passive and height > 0
-    pace = (0.012, 0.3 if flexible else 0.6, height)
+def _step_sizes(problem: Problem) -> tuple[float, float, float]:
+    height = 0.0
+    if any(problem.limits.moving):
+        height = 0.015 if problem.passive else _HEIGHT_STEP[problem.architecture]
+        height = min(height, problem.geometry.morph_range / 2)
+    phase = 0.3 if problem.architecture == "sfim" and not problem.passive and height else 0.6
     if problem.precoding == "diagonal":
-        # Until the stack has nulled the interference, free powers would starve all but one user.
-        pace = (0.0, pace[1] / 2, height / 2)
-    scout = Stage("adam", 4, pace, (1.0, 0.7), row_pull=(30, 100), scout=True)
-    scouts = [scout, *(replace(scout, shape=shape) for shape in _scout_shapes(problem))]
-    if "flexible" in problem.limits.kinds and not problem.passive:
-        # Where the gaps stay wide, a shape that changes slowly enough for the phases ends higher.
-        scouts.append(replace(scout, pace=(*pace[:2], pace[2] / 5)))
-    onward = 20
-    if height == 0 or problem.architecture == "hsim":
-        # Steps are cheap here, and the optima lie so close that only long scouts tell them apart.
-        scouts += [replace(scout, scramble=True)] * (2 if height else 4)
-        scouts, onward = [replace(each, iterations=12) for each in scouts], 12
-    if warm:  # full steps would first throw away what the start has
-        gentle = (pace[0], pace[1] / 2, pace[2] / 2)
-        scouts[0] = replace(scouts[0], pace=gentle, cooling=(0.3, 1.0))
-        if problem.architecture == "hsim":  # its best shape depends on the drop, so look afresh
-            flat = np.zeros(problem.limits.upper.shape)
-            scouts[1:] = [s if s.shape is not None else replace(s, shape=flat) for s in scouts[1:]]
-        else:
-            pace = gentle
-    return [*scouts, Stage("adam", onward, pace, (1.0, 0.1), row_pull=(100, 1000))]
+        return _AMPLITUDE_STEP, phase / 2, height / 2
+    return _AMPLITUDE_STEP, phase, height
+
+
+def _new_phases(count: int) -> list[Trial]:
+    """Trials on the shape in hand."""
+    drawn = [Trial(phases="random", powers="random" if i % 2 else "equal") for i in range(count)]
+    return [Trial(), Trial(phases="zero"), *drawn][:count]
+
+
+def _race(
+    problem: Problem, trials: list[Trial], iterations: int, on_one_shape: bool
+) -> list[Stage]:
+    sizes, count = _step_sizes(problem), len(trials)
+    cuts = Cut(0.25, -(-count // 2), _MARGIN), Cut(0.5, -(-count // 4), _MARGIN / 2), Cut(0.75, 1)
+    main = Stage("adam", iterations, sizes, row_pull=(_FIRST_ROW_PULL, 1000), cuts=cuts)
+    if not (on_one_shape and main.shaping):
+        return [replace(main, trials=tuple(trials))]
+    # Steps on the phases alone are cheap, and keep random ones from spoiling the shape.
+    return [Stage("adam", _OPENING, (0.0, sizes[1], 0.0), trials=tuple(trials)), main]
+
+
+def _exploring(problem: Problem, warm: bool, scale: float) -> list[Stage]:
+    def scaled(count: int) -> int:
+        return max(1, round(count * scale))
+
+    shapes = trial_shapes(problem)
+    count = scaled(_PHASE_TRIALS * (1 if shapes else 2))
+    first = [Trial(powers="kept"), *(Trial(shape, "zero") for shape in shapes)]
+    first += _new_phases(2 + (scaled(_EXTRA_TRIALS) if shapes else count))[2:]
+    first = first[: scaled(len(first))]
+    shape_race = _race(problem, first, scaled(_SHAPE_RACE), False)
+    phase_race = _race(problem, _new_phases(count), scaled(_PHASE_RACE), True)
+    if not warm:
+        return shape_race + phase_race * _PHASE_RACES
+    # New phases show whether the start is far better than what more races would find.
+    trials = [Trial(powers="kept"), *_new_phases(_WARM_TRIALS)[1:]]
+    *opening, main = _race(problem, trials, scaled(_WARM_RACE), True)
+    amplitude, phase, height = main.step_sizes
+    main = replace(
+        main,
+        step_sizes=(amplitude, phase * _WARM_STEP, height * _WARM_STEP),
+        row_pull=(100, 1000),
+        cuts=(Cut(0.1, len(trials), _WARM_MARGIN, decides=1), *main.cuts[1:]),
+    )
+    flat = np.zeros(problem.limits.upper.shape)
+    afresh = _race(
+        problem, [Trial(flat if shapes else None, "zero"), *first[1:]], scaled(_SHAPE_RACE), False
+    )
+    later = afresh + phase_race
+    return [*opening, main, *(replace(stage, optional=True) for stage in later)]
+
+
+def _rounding(problem: Problem, scale: float, hot_search: bool) -> list[Stage]:
+    assert problem.bits is not None
+    fineness, height = 4 / 2**problem.bits, _step_sizes(problem)[2]
+    count = max(1, round(_ROUNDING_TRIALS * scale))
+    turned = [Trial(phases="turned" if index else "kept", powers="kept") for index in range(count)]
+    stages = [
+        Stage(
+            "adam",
+            max(1, round(_ROUNDING * scale)),
+            (0.012, _ROUNDING_STEP * min(fineness, 1.0), 0.6 * height),
+            level_pull=(_FIRST_LEVEL_PULL, 10.0),
+            row_pull=(1000, 1000),
+            trials=tuple(turned),
+            cuts=(Cut(0.6, -(-count // 2)),) if problem.bits > 1 else (),
+            essential=True,
+        )
+    ]
+    if not hot_search:
+        return stages
+    hot, cold = _HOT * fineness**2, _COLD * fineness**2
+    search = Stage(
+        "search", max(1, round(_SEARCH * scale)), (0.3, 0, 0), temperature=(hot, cold), rounded=True
+    )
+    stages.append(replace(search, cuts=(Cut(0.5, -(-count // 2)), Cut(1, 1))))
+    if height:
+        sizes = 0.012, 0.0, 0.4 * height
+        stages.append(Stage("adam", 4, sizes, row_pull=(1000, 1000), rounded=True))
+        stages.append(replace(search, iterations=2, temperature=(cold, cold)))
+    return stages
 
 
 def plan(problem: Problem, warm: bool, effort: float, hot_search: bool) -> list[Stage]:
     """The stages in order. The last runs until each drop has converged."""
-    limits, height = problem.limits, 0.0
-    if any(limits.moving):
-        height = 0.015 if problem.passive else _HEIGHT_PACE[problem.architecture]
-        height = min(height, problem.geometry.morph_range / 2)
+    limits, rounded, moves = problem.limits, problem.bits is not None, any(problem.limits.moving)
+    scale = math.sqrt(effort)  # of the number of trials, and of their length
+    stages = _exploring(problem, warm, scale)
+    if rounded:
+        stages += _rounding(problem, scale, hot_search)
+    sizes = 0.3, 0.0 if rounded else 1.0, 0.3 * moves
+    polish = Stage("lbfgs", 3, sizes, row_pull=(3000, 3000), rounded=rounded)
     # Where the shape in hand is only nearly valid or nearly scored, it is fixed before the end.
-    inexact = height > 0 and (problem.passive or not limits.closed_form)
-    stages, rounded = _climbing(problem, warm, height), problem.bits is not None
-    polish = Stage("lbfgs", 3, (0.3, 0.0 if rounded else 1.0, 0.3 * (height > 0)), rounded=rounded)
-    polish = replace(polish, row_pull=(3000, 3000))
-    if problem.bits is not None:
-        fineness = 4 / 2**problem.bits
-        pace = (0.012, 0.3 * min(fineness, 1.0), 0.6 * height)
-        anneal = Stage("adam", 10, pace, (1.0, 0.3), (0.2, 10.0), (1000, 1000), essential=True)
-        search = Stage("search", 5, cooling=(0.22 * fineness**2, 0.035 * fineness**2), rounded=True)
-        stages += [anneal, search] if hot_search else [anneal]
-        if height > 0 and hot_search:
-            compensate = Stage("adam", 4, (0.012, 0.0, 0.4 * height), (1.0, 0.3), rounded=True)
-            compensate = replace(compensate, row_pull=(1000, 1000))
-            stages += [compensate, replace(search, iterations=2, cooling=(search.cooling[1],) * 2)]
+    inexact = moves and (problem.passive or not limits.closed_form)
     if inexact:
-        stages += [polish] if rounded or not limits.closed_form else []
-        polish = replace(polish, pace=(*polish.pace[:2], 0.0))
-    scaled = [replace(s, iterations=max(1, round(s.iterations * effort))) for s in stages]
+        if rounded or not limits.closed_form:
+            stages.append(replace(polish, trials=() if rounded else (Trial(powers="kept"),)))
+        polish = replace(polish, step_sizes=(*sizes[:2], 0.0))
     essential = inexact or rounded or problem.min_rate is not None
-    return [*scaled, replace(polish, iterations=FINAL_ITERATIONS, essential=essential, final=True)]
+    return [*stages, replace(polish, iterations=FINAL_ITERATIONS, essential=essential, final=True)]
 
 
 def within(stages: list[Stage], limit: int) -> list[tuple[Stage, int]]:
     """Each stage with the iterations it may use.
 
     A short run is a long one cut off, except that each essential stage keeps up to a quarter, and
-    the last stage up to a fifth, to settle the point that Adam was still shaking.
+    the last stage up to a fifth, to settle the point that Adam was still shaking. Under a third of
+    the full length, the races have fewer trials.
     """
-    stages = [replace(stage, iterations=limit) if stage.final else stage for stage in stages]
+    part_run = limit / sum(stage.iterations for stage in stages if not stage.final)
+    stages = [
+        replace(stage, iterations=limit)
+        if stage.final
+        else replace(stage, trials=stage.trials[: math.ceil(3 * part_run * len(stage.trials))])
+        for stage in stages
+    ]
     reserved, left = [], limit
     for stage in reversed(stages):
         most = _FINAL_RESERVE if stage.final else stage.iterations

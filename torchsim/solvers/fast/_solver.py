@@ -39,7 +39,8 @@ class FastSolver:
     One iteration is 20 gradient steps, or 20 sweeps of the search over discrete phases.
 
     Args:
-        effort: scales the length of every stage before the last.
+        effort: scales the work before the last stage: both the number of trial starts and their
+            length grow with its square root.
         tolerance: a drop has converged when its objective has changed by less than this share
             over three iterations, and over the latest quarter, of the last stage.
         backend: `"numba"` (the CPU kernel), `"torch"`, or `"auto"`: the kernel on a CPU for the
@@ -80,7 +81,10 @@ class FastSolver:
 
     def working_bytes(self, problem: Problem) -> int:
         layers, length = problem.geometry.layers, row_length(problem)
-        state = 4 * length * (2 * layers + 1) * (4 * MEMORY + 16)
+        trials = max(len(stage.trials) for stage in plan(problem, False, self.effort, False))
+        paths = 2 * problem.channel.values[0].numel() if problem.channel.matrix is None else 0
+        row = (2 * layers + 1) * (4 * MEMORY + 16) + 2 * (paths + problem.users)
+        state = 4 * length * row * (trials + 1)
         return state + (16 * layers + 16) * length**2 * self._uses_kernel(problem)
 
     def solve(self, problem: Problem, start: Design, run: Run) -> Outcome:

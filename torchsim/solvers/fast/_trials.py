@@ -1,0 +1,78 @@
+"""The points from which the trials of a race begin."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from torch import Tensor
+
+from torchsim.model._diffraction import TWO_PI
+from torchsim.model._projection import ColumnProjection
+from torchsim.problem._problem import Problem
+from torchsim.solvers.fast._state import split
+
+_LEAST_RANDOM_AMPLITUDE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """How a trial differs from the best point so far.
+
+    Attributes:
+        shape: [L, N] heights to begin from, or `None` to keep the shape.
+        phases: "turned" adds one random angle to each layer. That leaves the rates as they are,
+            but rounds to other levels.
+        powers: Of the users.
+    """
+
+    shape: np.ndarray | None = None
+    phases: Literal["kept", "zero", "random", "turned"] = "kept"
+    powers: Literal["kept", "equal", "random"] = "equal"
+
+
+def trial_shapes(problem: Problem) -> list[np.ndarray]:
+    """Shapes in other basins than the flat one, the most promising first.
+
+    Layers that alternately close up and open out, as a whole or in stripes, hold the narrowest
+    gaps, which couple most strongly. No gradient path from the flat stack finds them all.
+    """
+    geometry, kinds = problem.geometry, problem.limits.kinds
+    row, column = np.divmod(np.arange(geometry.atoms_per_layer), geometry.atoms[0])
+    alternate = (-1.0) ** np.arange(geometry.layers, 0, -1)[:, None] * np.ones_like(row)
+    packed = np.linspace(1, -1, geometry.layers)[:, None] * np.ones_like(row)
+    whole_layers = [geometry.morph_range * shape for shape in (alternate, -alternate, packed)]
+    if "flexible" not in kinds:
+        return whole_layers if "shifting" in kinds else []
+    radius = (row - row.mean()) ** 2 + (column - column.mean()) ** 2
+    bowl = geometry.morph_range * np.abs(alternate) * (2 * radius / max(radius.max(), 1) - 1)
+    depth = min(
+        geometry.morph_range, np.inf if geometry.max_step is None else geometry.max_step / 2
+    )
+    stripes = [depth * alternate * (-1.0) ** index for index in (column, row)]
+    if depth < geometry.morph_range / 2:
+        return [*whole_layers, stripes[0], alternate * bowl]
+    if problem.passive or problem.architecture == "hsim":
+        return [bowl, stripes[0], *whole_layers[:2], -bowl]
+    return [*stripes, whole_layers[0], bowl, -stripes[0]]
+
+
+def begin_trials(
+    problem: Problem, x: Tensor, trials: Sequence[Trial], random: np.random.Generator
+) -> None:
+    """Change the copies in `x` [trials · B, R, P]. Every drop gets the same random numbers."""
+    for trial, rows in zip(trials, x.chunk(len(trials)), strict=True):
+        amplitudes, phases, heights = split(problem, rows)
+        if trial.shape is not None:
+            shape = heights.new_tensor(trial.shape)[None]
+            heights.copy_(problem.limits.shrunk(ColumnProjection(problem.limits, shape)(shape)))
+        if trial.phases == "turned":
+            phases += phases.new_tensor(random.uniform(0, TWO_PI, (phases.shape[1], 1)))
+        elif trial.phases != "kept":
+            largest = TWO_PI if trial.phases == "random" else 0.0
+            phases.copy_(phases.new_tensor(random.uniform(0, largest, phases.shape[1:])))
+        if trial.powers == "equal":
+            amplitudes.fill_(1.0)
+        elif trial.powers == "random":
+            drawn = random.exponential(size=problem.users) + _LEAST_RANDOM_AMPLITUDE
+            amplitudes.copy_(amplitudes.new_tensor(drawn / np.sqrt(np.mean(drawn**2))))
