@@ -11,7 +11,18 @@ import torchsim
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["model", "problem", "solvers", "warmstart", "analysis", "io", "plots", "sweeps", "cli"]
+LAYERS = [
+    "model",
+    "problem",
+    "solvers",
+    "warmstart",
+    "analysis",
+    "fitting",
+    "io",
+    "plots",
+    "sweeps",
+    "cli",
+]
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/interface.md", "docs/architecture.md"])

@@ -5,6 +5,8 @@ from ._optimize import optimize as optimize
 from ._train import train as train
 from ._version import __version__ as __version__
 from .analysis._perturbation import flexibility_gain as flexibility_gain
+from .fitting._fit import fit as fit
+from .fitting._result import FitResult as FitResult
 from .io._load_channel import load_channel as load_channel
 from .io._load_result import load_result as load_result
 from .io._ray_tracers import channel_from_deepmimo as channel_from_deepmimo

@@ -1,0 +1,1 @@
+"""Making the stack apply a given matrix."""

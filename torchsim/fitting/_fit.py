@@ -1,0 +1,227 @@
+"""`fit`: it joins the targets, the starts and the runs."""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim import _checks as check
+from torchsim._runtime import one_torch_thread, plain_tensors, progress_bar, stop_on_interrupt
+from torchsim.fitting._descent import Descent, Found
+from torchsim.fitting._error import compare, unit_matrices
+from torchsim.fitting._problem import FitProblem
+from torchsim.fitting._result import EFFICIENCY_NOT_MET, FitResult
+from torchsim.fitting._schedule import DEFAULT_ITERATIONS, schedule, working_bytes
+from torchsim.model._chain import Diffraction
+from torchsim.model._channel import Channel
+from torchsim.model._geometry import Geometry
+from torchsim.model._propagation import Propagation
+from torchsim.problem._memory import available_bytes, drop_slices, require_memory
+from torchsim.problem._result import Status
+
+_START_SPREAD = 0.1  # radians; equal phases would keep the symmetries of the stack
+
+
+def fit(
+    geometry: Geometry,
+    channel: Channel,
+    target: check.ArrayLike,
+    architecture: str = "rsim",
+    bits: int | None = None,
+    min_efficiency: check.ArrayLike = None,
+    *,
+    passive: bool = False,
+    propagation: str | Propagation = "diffraction",
+    init: Any = None,
+    max_iterations: int | None = None,
+    restarts: int = 1,
+    seed: int = 0,
+    progress: bool | None = None,
+    max_memory_gb: float | None = None,
+) -> FitResult:
+    r"""Choose the phases and shapes with which the stack applies a given matrix.
+
+    The M antennas are the inputs, and the channel's K users are the outputs. For each target $T$,
+    with $G$ from `cascaded_channel` and the Frobenius norm:
+
+    $$\min_{c,\,\Phi,\,y} \frac{\|cG - T\|^2}{\|T\|^2} \quad\text{such that}\quad
+    \frac{\|G\|^2}{M} \ge \eta_{\min}.$$
+
+    The complex scale $c$ is free, so a design with a small error may pass almost no power: read
+    `efficiency`. A run ends at −200 dB or when it converges. It computes on the device of the
+    channel or the target. Ctrl-C returns the best designs so far, marked as interrupted.
+
+    Args:
+        geometry: The stack.
+        channel: From the last layer to the outputs, such as `Channel.from_points`; B drops, or one.
+        target: T, [B, K, M] or [K, M], real or complex.
+        architecture: `"rsim"` (rigid), `"dsim"` (layers shift), `"hsim"` (the first and last
+            layers morph) or `"sfim"` (all do).
+        bits: Phases are multiples of 2π/2^bits; `None` for continuous phases.
+        min_efficiency: The least ‖G‖²/M, a number or [B]. It is a ratio of powers: 0.1 is 10%. An
+            item that does not reach it is not `feasible`.
+        passive: Divide each gap's matrix by max(1, its spectral norm).
+        propagation: `"diffraction"` (the paper's model), `"dipoles"`, or a `Propagation`.
+        init: A `FitResult`, `Result` or `Design` whose phases and shapes are refined; B items, or
+            one. By default a run begins with flat layers and small random phases.
+        max_iterations: Per restart, 300 by default; 0 returns the start, made valid and scored.
+        restarts: Runs per item, of which the best is kept; of exact fits, the most efficient. Only
+            the first begins from `init`.
+        seed: Of the random starts. The same seed gives the same result.
+        progress: Show a bar; by default on a terminal, once the run has taken a second.
+        max_memory_gb: Refuse a request estimated above this; by default the free memory.
+
+    Returns:
+        The designs with their errors and efficiencies.
+
+    Example:
+        >>> geometry = Geometry(layers=3, atoms=(5, 5), antennas=2, gaps=1.5)
+        >>> ports = Channel.from_points([[0, 1.5, -0.5], [0, 1.5, 0.5]])
+        >>> found = fit(geometry, ports, [[1, 1], [1, -1]], min_efficiency=0.05)
+        >>> bool(found.nmse_db < -150), bool(found.efficiency >= 0.05)
+        (True, True)
+    """
+    began = time.perf_counter()
+    limit = DEFAULT_ITERATIONS
+    if max_iterations is not None:
+        limit = check.integer("max_iterations", max_iterations, 0)
+    restarts, seed = check.integer("restarts", restarts), check.integer("seed", seed, 0)
+    if progress is not None:
+        check.flag("progress", progress)
+    with plain_tensors(), one_torch_thread():
+        problem = FitProblem(
+            geometry, channel, target, architecture, bits, min_efficiency, passive, propagation
+        )
+        given = None if init is None else _checked_start(problem, init)
+        chunks = _plan_chunks(problem, max_memory_gb)
+        with stop_on_interrupt() as stop, progress_bar(len(problem) * restarts, progress) as bar:
+            parts = [
+                _best_of_restarts(problem, items, given, limit, restarts, seed, stop, bar)
+                for items in chunks
+            ]
+        return _assemble(problem, chunks, parts, began)
+
+
+def _checked_start(problem: FitProblem, init: Any) -> Tensor:
+    """[B, 2, L, N]: the phases and the shapes."""
+    if not (hasattr(init, "phases") and hasattr(init, "morph")):
+        kinds = "a FitResult, a Result or a Design"
+        raise TypeError(f"init: expected {kinds}, got {type(init).__name__}")
+    layers, atoms = problem.limits.upper.shape
+    parts = []
+    for name in ("phases", "morph"):
+        part = check.batched(f"init.{name}", getattr(init, name), L=layers, N=atoms).detach()
+        if len(part) not in (1, len(problem)):
+            raise check.expected("init", f"1 item, or one per target ({len(problem)})", len(part))
+        parts.append(part.to(problem.target.real).expand(len(problem), -1, -1))
+    return torch.stack(parts, 1)
+
+
+def _plan_chunks(problem: FitProblem, max_memory_gb: float | None) -> list[slice]:
+    limit: float = available_bytes(problem.target.device)
+    if max_memory_gb is not None:
+        limit = 1e9 * check.number("max_memory_gb", max_memory_gb, above=0)
+    working = working_bytes(problem)
+    kept = 32 * (problem.limits.upper.size + problem.target[0].numel() + DEFAULT_ITERATIONS)
+    chain = isinstance(problem.model, Diffraction)
+    require_memory(problem.limits, len(problem), working, kept, limit, chain)
+    return drop_slices(len(problem), working, limit - kept * len(problem))
+
+
+def _random_start(problem: FitProblem, items: slice, seed: int, restart: int) -> Tensor:
+    """[B, 2, L, N]; each item has a random stream of its own."""
+    start = np.zeros((items.stop - items.start, 2, *problem.limits.upper.shape))
+    for index, (phases, _) in enumerate(start, items.start):
+        random = np.random.default_rng([seed, index, restart, 3])
+        phases[:] = random.normal(0, _START_SPREAD, phases.shape)
+    return torch.from_numpy(start).to(problem.target.device)
+
+
+def _best_of_restarts(
+    problem: FitProblem,
+    items: slice,
+    given: Tensor | None,
+    limit: int,
+    restarts: int,
+    seed: int,
+    stop: threading.Event,
+    advance: Callable[[float], None],
+) -> tuple[Found, bool]:
+    """The best designs of `items`, and whether they were interrupted."""
+    chunk = problem[items]
+
+    def run(restart: int) -> Found:
+        start = None if restart or given is None else given[items]
+        stages = schedule(chunk, start is not None, limit)
+        if start is None:
+            start = _random_start(problem, items, seed, restart)
+        random = np.random.default_rng([seed, restart, 4])
+        return Descent(chunk, start[:, 0], start[:, 1], limit, random).run(stages, stop, advance)
+
+    best = run(0)
+    for restart in range(1, restarts if limit else 1):
+        if stop.is_set():
+            break
+        best, other = _equally_long([best, run(restart)])
+        wins = other.score.beats(best.score)
+        for kept, new in zip(best, other, strict=True):
+            kept[wins] = new[wins]
+    return best, stop.is_set()
+
+
+def _equally_long(parts: list[Found]) -> list[Found]:
+    """With the last figures of the shorter histories repeated."""
+    columns = torch.arange(max(part.history.shape[1] for part in parts))
+    return [
+        part._replace(history=part.history[:, columns.clamp(max=part.history.shape[1] - 1)])
+        for part in parts
+    ]
+
+
+def _status(found: Found, interrupted: bool) -> list[str]:
+    def of(exact: bool, short: bool, converged: bool) -> str:
+        if interrupted and not exact:
+            return Status.INTERRUPTED.value
+        if short:
+            return EFFICIENCY_NOT_MET
+        return (Status.CONVERGED if converged else Status.ITERATION_LIMIT).value
+
+    flags = found.score.exact, found.shortfall > 0, found.converged
+    return list(map(of, *(flag.tolist() for flag in flags)))
+
+
+def _assemble(
+    problem: FitProblem, chunks: list[slice], parts: list[tuple[Found, bool]], began: float
+) -> FitResult:
+    designs = _equally_long([found for found, _ in parts])
+    found = Found._make(map(torch.cat, zip(*designs, strict=True)))
+    responses, radiated = [], []
+    each_input = torch.eye(problem.geometry.antennas).to(problem.target)
+    for items in chunks:
+        stack = found.phases[items], found.morph[items]
+        feeds = each_input.expand(len(stack[0]), -1, -1)
+        responses.append(problem[items].response(*stack))
+        radiated.append(problem.model.radiated_power(problem.geometry, *stack, feeds))
+    response = torch.cat(responses)
+    compared = compare(response, problem.unit_target)
+    scale = compared.overlap.conj() * (unit_matrices(problem.target)[1] / compared.norm)
+    return FitResult(
+        problem=problem,
+        phases=found.phases,
+        morph=found.morph,
+        response=response,
+        scale=scale.where(compared.norm > 0, 0),
+        nmse_db=10 * found.nmse.log10(),
+        efficiency=found.efficiency,
+        power_gain=torch.cat(radiated) / problem.geometry.antennas,
+        feasible=found.shortfall == 0,
+        status=tuple(status for part in parts for status in _status(*part)),
+        iterations=found.iterations,
+        history=10 * found.history[..., 0].log10(),
+        efficiency_history=found.history[..., 1].clone(),
+        seconds=time.perf_counter() - began,
+    )

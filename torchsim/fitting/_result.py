@@ -1,0 +1,136 @@
+"""What `fit` returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchsim.fitting._problem import FitProblem
+from torchsim.problem._result import Status
+
+EFFICIENCY_NOT_MET = "efficiency not met"
+_ITEMS_SHOWN = 8
+_LOW_EFFICIENCY = 0.01
+_ROUNDING = 1 + 1e-6
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FitResult:
+    r"""Designs that fit B targets, scored in float64. Printing it gives a short table.
+
+    Attributes:
+        problem: The arguments of `fit`, with B items each: `geometry`, `channel`, `target`,
+            `architecture`, `bits`, `min_efficiency`, `passive` and `propagation`.
+        phases: [B, L, N] radians.
+        morph: [B, L, N] wavelengths along y.
+        response: G [B, K, M], as `cascaded_channel` gives it for these phases and shapes.
+        scale: [B] complex, the $c$ with the least $\|cG - T\|$.
+        nmse_db: [B], $10\log_{10}(\|cG - T\|^2 / \|T\|^2)$ with the Frobenius norm.
+        efficiency: [B], $\|G\|^2/M$: the share of an input's power that reaches the outputs, as
+            a mean over the M inputs.
+        power_gain: [B], the share that leaves the stack in any direction.
+        feasible: [B], whether `min_efficiency` is met.
+        status: For each item `"converged"`, `"iteration limit"`, `"efficiency not met"` or
+            `"interrupted"`.
+        iterations: [B], of the restart that was kept.
+        history: [B, T + 1], `nmse_db` of the best valid design so far; column 0 is the start.
+            Designs rank by `min_efficiency` first, so it can also rise.
+        efficiency_history: [B, T + 1], the efficiency of those designs.
+        seconds: Wall time for all items.
+    """
+
+    problem: FitProblem
+    phases: Tensor
+    morph: Tensor
+    response: Tensor
+    scale: Tensor
+    nmse_db: Tensor
+    efficiency: Tensor
+    power_gain: Tensor
+    feasible: Tensor
+    status: tuple[str, ...]
+    iterations: Tensor
+    history: Tensor
+    efficiency_history: Tensor
+    seconds: float
+
+    @property
+    def interrupted(self) -> bool:
+        return Status.INTERRUPTED in self.status
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of the errors should know, in plain words."""
+        problem, notes = self.problem, []
+        channel = problem.channel
+
+        def note(where: Tensor, text: str) -> None:
+            if count := int(where.sum()):
+                notes.append(f"In {count} of {len(problem)} items {text}")
+
+        note(
+            ~self.feasible,
+            "min_efficiency is not met. These are the most efficient designs found, whatever "
+            "their error; ask for less.",
+        )
+        amplifies = self.power_gain > _ROUNDING
+        note(
+            amplifies,
+            "the power gain is above 1: the model sends out more power than was fed in, so "
+            "hardware would not reach this efficiency. propagation='dipoles' (--propagation "
+            "dipoles) conserves energy; passive=True (--passive) only caps the gain.",
+        )
+        if channel.positions is not None:  # other channels have a path loss of their own
+            received = self.efficiency / problem.channel_size.square()
+            note(
+                (received > _ROUNDING * self.power_gain) & ~amplifies,
+                "the points receive more power than leaves the stack. They do not shade each "
+                "other in the model; move them apart, or further from the stack.",
+            )
+            if problem.min_efficiency is None:
+                note(
+                    received < _LOW_EFFICIENCY,
+                    f"under {_LOW_EFFICIENCY:.0%} of the power reaches the points. "
+                    "min_efficiency (--min-efficiency) gives up accuracy for power.",
+                )
+        if channel.matrix is not None and problem.architecture != "rsim":
+            notes.append("The channel is a matrix, so the last layer stays flat.")
+        if self.interrupted:
+            notes.append("Interrupted: these are the best designs found until then.")
+        return tuple(notes)
+
+    def __repr__(self) -> str:
+        problem, items = self.problem, len(self.problem)
+        table = [["item", "NMSE (dB)", "efficiency", "at least", "power gain", "status"]]
+        table += [self._row(item) for item in range(min(items, _ITEMS_SHOWN))]
+        if items > _ITEMS_SHOWN:
+            table.append(["..."] + [""] * 5)
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
+        model = "passive" if problem.passive else problem.model.name
+        title = [
+            problem.architecture.upper() + f" ({model})" * (model != "diffraction"),
+            "continuous phases" if problem.bits is None else f"{problem.bits}-bit phases",
+            f"{problem.geometry.antennas} inputs, {problem.channel.users} outputs",
+        ]
+        total = f"{int(self.feasible.sum())} of {items} feasible, {self.seconds:.2f} s"
+        if items > 1:
+            worst = (
+                f"{self.nmse_db.max():.1f} dB, least efficiency {percent(self.efficiency.min())}"
+            )
+            total += f"; highest NMSE {worst}"
+        return "\n".join([", ".join(title), *lines, total, *self.notes])
+
+    def _row(self, item: int) -> list[str]:
+        least = self.problem.min_efficiency
+        return [
+            str(item),
+            f"{self.nmse_db[item]:.1f}",
+            percent(self.efficiency[item]),
+            "none" if least is None else percent(least[item]),
+            f"{self.power_gain[item]:.3g}",
+            self.status[item],
+        ]
+
+
+def percent(share: Tensor) -> str:
+    return f"{100 * share.item():.4g}%"
