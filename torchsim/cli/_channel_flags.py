@@ -1,6 +1,7 @@
 """The flags that choose a channel: drawn, read from a file, or at points; and its errors."""
 
 import argparse
+from typing import Any
 
 from torchsim import _checks as check
 from torchsim.cli._flags import COUNT, NUMBER, given, refuse
@@ -80,7 +81,7 @@ def channel_from(
         if arguments.users not in (None, saved.users):
             raise check.expected("--users", f"the file's {saved.users}{remedy}", arguments.users)
         return _first(saved, drops, remedy)
-    terms = {} if saved is None else {"users": saved.users}
+    terms: dict[str, Any] = {} if saved is None else {"users": saved.users}
     terms |= given(arguments, "users", "seed")
     drops = drops or _DEFAULT_DROPS
     if arguments.scenario == "rayleigh":

@@ -214,7 +214,8 @@ def _points_name(arrays: Arrays, variable: str | None) -> str | None:
 def _points(arrays: Arrays, name: str, axes: str | None) -> Channel:
     order = (axes or default_order(name, arrays[name].shape)).replace("c", "")
     guard.check_values(name, arrays[name].shape)
-    positions, gain = arranged(name, arrays[name].read(), order), np.ones(())
+    positions = arranged(name, arrays[name].read(), order)
+    gain: np.ndarray = np.ones(())
     if stored := arrays.get(name.removesuffix(POINTS_KEY) + "gain"):
         guard.check_values("gain", stored.shape)
         gain = stored.read().squeeze()

@@ -33,7 +33,7 @@ _MARKS: dict[str, Any] = {"color": "white", "edgecolors": "black", "clip_on": Fa
 def beams_height(result: Result) -> float:
     """In inches."""
     rows = math.ceil(min(result.problem.users, _MOST_USERS) / _COLUMNS)
-    return 0.4 + 3.0 * rows if result.problem.channel.positions is not None else 0.8 + 5.0 * rows
+    return 0.4 + 3.0 * rows if result.problem.channel.positions is not None else 1.2 + 5.0 * rows
 
 
 def draw_beams(figure: FigureBase, result: Result, drop: int) -> None:
@@ -81,24 +81,31 @@ def _draw_directions(figure: FigureBase, result: Result, drop: int) -> None:
     peak = max(in_front.max(), all_round.max())
     colours = ScalarMappable(Normalize(_FLOOR_DB, 0), "magma")
     shading = {"cmap": colours.cmap, "norm": colours.norm, "shading": "gouraud", "rasterized": True}
-    upper, lower = figure.subfigures(2, 1, height_ratios=(6, 5), squeeze=False)[:, 0]
+    upper, lower = figure.subfigures(2, 1, height_ratios=(3, 2), squeeze=False)[:, 0]
 
     where = "strongest path" if problem.channel.matrix is None else "best-fitting direction"
-    title = f"Beams by angle from the normal (star: the user's {where}; dots: the other users')"
-    behind = "\nOutside the dashed circle is behind the last layer" * (reach > 90)
-    panels = _panels(upper, result, drop, title + behind, projection="polar")
+    title = (
+        f"Beams around the normal (star: the user's {where}; dots: the other users')\n"
+        "Rings are 30° apart; "
+        + (
+            "outside the dashed one is behind the last layer"
+            if reach > 90
+            else "the edge is at 90°"
+        )
+    )
+    panels = _panels(upper, result, drop, title, projection="polar")
     for user, axes in enumerate(panels):
-        if served[user]:
-            axes.pcolormesh(turns, tilts, _decibels(in_front[user], peak), **shading)
-        if reach > 90:
-            axes.plot(turns, np.full_like(turns, 90), "--", color="0.75", linewidth=0.9)
-        _mark_users(axes, user, turn, np.degrees(tilt))
-        rings = range(30, reach + 1, 30)
-        axes.set_rgrids(rings, [f"{ring}°" for ring in rings], 202, fontsize=7, color="0.55")
+        axes.set_rgrids(range(30, reach + 1, 30), [""] * (reach // 30))
         axes.set_thetagrids(range(0, 360, 90), ["+x", "+z", "−x", "−z"], fontsize=8)
         axes.set_ylim(0, reach)
         axes.tick_params(axis="x", pad=-2)
-        axes.grid(color="0.6", linewidth=0.4, alpha=0.6)
+        axes.grid(False)
+        if served[user]:
+            axes.pcolormesh(turns, tilts, _decibels(in_front[user], peak), **shading)
+            axes.grid(color="0.8", linewidth=0.4, alpha=0.7)
+            if reach > 90:
+                axes.plot(turns, np.full_like(turns, 90), "--", color="0.85", linewidth=0.9)
+            _mark_users(axes, user, turn, np.degrees(tilt))
     upper.colorbar(colours, ax=panels, label="Power (dB from peak)", pad=0.02)
 
     title = "Beams in all directions, by the channel's angles (a negative azimuth is in front)"
@@ -107,7 +114,7 @@ def _draw_directions(figure: FigureBase, result: Result, drop: int) -> None:
         if served[user]:
             grid = np.degrees(AZIMUTHS), np.degrees(ZENITHS)
             axes.pcolormesh(*grid, _decibels(all_round[user], peak), **shading)
-        _mark_users(axes, user, np.degrees(azimuth), np.degrees(zenith))
+            _mark_users(axes, user, np.degrees(azimuth), np.degrees(zenith))
         axes.set(xlim=(-180, 180), xticks=range(-180, 181, 90), xlabel="Azimuth (°)")
         axes.set(ylim=(180, 0), yticks=range(0, 181, 45))
         axes.set_ylabel("" if user % _COLUMNS else "Zenith (°)")
@@ -139,7 +146,7 @@ def _draw_fields(figure: FigureBase, result: Result, drop: int) -> None:
                 along, y, _decibels(fields[offset][user], strongest), cmap=colours.cmap,
                 norm=colours.norm, shading="gouraud", rasterized=True,
             )  # fmt: skip
-        _mark_users(axes, user, planes.along, depth, planes.offset == offset)
+            _mark_users(axes, user, planes.along, depth, planes.offset == offset)
         axes.set(
             xlim=along[[0, -1]], ylim=y[[0, -1]], xlabel=_across_label(planes, positions[user])
         )

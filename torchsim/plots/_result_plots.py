@@ -30,6 +30,7 @@ from torchsim.problem._result import Result
 _WIDTH = 12.0
 _LAYER_COLUMNS = 6
 _NARROWEST_STAGE = 0.02  # of the axis, to have room for its name
+_LETTER_INCHES = 0.075
 
 View = tuple[Callable[[FigureBase, Result, int], None], Callable[[Result], float]]
 
@@ -177,10 +178,12 @@ def _mark_stages(axes: Axes, result: Result) -> None:
     for index, ((name, first), last) in enumerate(zip(stages, ends, strict=True)):
         if index % 2:
             axes.axvspan(first, last, color="0.5", alpha=0.1, linewidth=0)
-        if last - first > _NARROWEST_STAGE * end:
+        share = (last - first) / end
+        if share > _NARROWEST_STAGE:
+            fits = share * axes.figure.bbox.width / axes.figure.dpi > _LETTER_INCHES * len(name)
             axes.text(
-                (first + last) / 2, 0.04, literal(name), transform=axes.get_xaxis_transform(),
-                rotation=90, ha="center", va="bottom", fontsize=8, color="0.4",
+                (first + last) / 2, 1.02, literal(name), transform=axes.get_xaxis_transform(),
+                rotation=0 if fits else 90, ha="center", va="bottom", fontsize=8, color="0.35",
             )  # fmt: skip
     axes.set_xlabel("Iteration (the best design so far; bands are the solver's stages)")
 
@@ -238,7 +241,7 @@ def _layer_rows(result: Result) -> int:
 
 
 # Each view: how to draw it, and its height in inches.
-_CONVERGENCE: View = _draw_convergence, lambda result: 3.0
+_CONVERGENCE: View = _draw_convergence, lambda result: 3.4
 _SHAPES: View = _draw_shapes, lambda result: 0.5 + 2.1 * _layer_rows(result)
 _PHASES: View = _draw_phases, lambda result: 0.4 + 2.1 * _layer_rows(result)
 _BEAMS: View = draw_beams, beams_height

@@ -114,7 +114,7 @@ def record_of(fields: Mapping[str, Any]) -> Record:
     if "own_propagation" in given and isinstance(problem.min_rate, str):
         given["min_rate"] = problem.thresholds  # the rule needs the model
     objective = problem._objective
-    if type(objective) is type(OBJECTIVES.get(objective.name)):
+    if any(type(objective) is type(named) for named in OBJECTIVES.values()):
         given["objective"] = objective.name
     else:
         given |= {"own_objective": objective.name, "objective_label": objective.label}

@@ -73,7 +73,7 @@ class Job:
     max_iterations: int | None
     restarts: int
     hold: tuple[str, ...]
-    errors: dict[str, float]
+    errors: dict[str, Any]
     error_samples: int
 
     @classmethod
