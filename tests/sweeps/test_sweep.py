@@ -118,8 +118,8 @@ def test_ctrl_c_stops_the_sweep_and_stores_no_half_done_task(tmp_path):
 def test_the_first_order_column_matches_a_finite_difference(tmp_path):
     step = 1e-5
     fixed = TINY | {"antennas": 1, "users": 1, "max_iterations": 0}
-    spec = Sweep("link", {"morph_range": [0, step]}, fixed | {"architecture": "dsim"})
-    flat, moved = sweep(spec, drops=1, out=tmp_path, workers=1).rows["link"]
+    spec = Sweep("link", {"morph_range": [0, step, 0.3]}, fixed | {"architecture": "dsim"})
+    flat, moved, far = sweep(spec, drops=1, out=tmp_path, workers=1).rows["link"]
     geometry = torchsim.Geometry(layers=2, atoms=(3, 2), antennas=1)
     channel, zeros = torchsim.sample_channels(1, 1), np.zeros((2, 6))
 
@@ -129,6 +129,10 @@ def test_the_first_order_column_matches_a_finite_difference(tmp_path):
 
     gain = sum(abs(rate(zeros + step * shift[:, None]) - rate(zeros)) for shift in np.eye(2))
     assert moved["first_order"] - flat["sum_rate"] == pytest.approx(gain, rel=1e-3)
+    near_power, far_power = (
+        2 ** row["first_order"] - 2 ** flat["sum_rate"] for row in (moved, far)
+    )
+    assert far_power / 0.3 == pytest.approx(near_power / step, rel=1e-5)
 
 
 def test_a_folder_of_format_1_is_still_read(tmp_path):

@@ -100,7 +100,9 @@ class SweepData:
             for rigid in self.select(**point.labels | {"morph_range": 0}):
                 paired = np.array_equal(rigid.arrays["drop"], point.arrays["drop"])
                 if paired and slope in rigid.arrays:
-                    return rigid.sum_rate + rigid.arrays[slope] * point.labels["morph_range"]
+                    # The expansion is of the received power; the slope is that of the rate.
+                    rise = rigid.arrays[slope] * point.labels["morph_range"]
+                    return rigid.sum_rate + np.log2(1 + math.log(2) * rise)
         return None
 
     def rows(self) -> Iterator[Row]:
