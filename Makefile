@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 LOWEST ?= .venv-lowest
 
-.PHONY: run test lint wheel-check test-lowest
+.PHONY: run test lint docs wheel-check test-lowest
 
 run: .venv/installed
 	$(BIN)/torchsim optimize $(ARGS)
@@ -16,6 +16,10 @@ lint: .venv/dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a site, in build/site. With the environment active, Jupyter finds its kernel.
+docs: .venv/dev-installed
+	. $(BIN)/activate && NO_MKDOCS_2_WARNING=1 mkdocs build
 
 wheel-check: .venv/dev-installed
 	bash .ci/check-wheel

@@ -1,0 +1,68 @@
+site_name: torchsim
+site_description: Stacked intelligent metasurfaces whose layers move or bend, in PyTorch
+site_dir: build/site
+strict: true
+use_directory_urls: false  # so that the pages also open from the disk
+exclude_docs: tools/*.py
+
+nav:
+  - Home: index.md
+  - Guide:
+      - Python interface: interface.md
+      - Command line: cli.md
+      - Files: files.md
+      - Sweeps: sweeps.md
+  - Models:
+      - The paper's model: model.md
+      - Reproducing the paper: reproduction.md
+  - Methods:
+      - Fast solver: performance.md
+      - The paper's algorithm: ao.md
+      - Learned starts: warm-start.md
+  - Reference: reference.md
+  - Development:
+      - Architecture: architecture.md
+
+validation:
+  anchors: warn
+  absolute_links: warn
+  unrecognized_links: warn
+
+theme:
+  name: material
+  font: false  # web fonts would need a network
+  icon:
+    logo: material/layers-triple
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.follow]
+extra_css: [tools/site.css]
+
+markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+hooks:
+  - docs/tools/site_files.py
+  - docs/tools/site_equations.py
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            line_length: 84
+
+watch: [README.md, torchsim]
