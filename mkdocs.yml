@@ -9,9 +9,11 @@ nav:
   - Home: index.md
   - Guide:
       - Python interface: interface.md
+      - Choosing a solver, model and start: choosing.md
       - Command line: cli.md
       - Files: files.md
       - Sweeps: sweeps.md
+      - Fitting a matrix: fit.md
   - Models:
       - The paper's model: model.md
       - Reproducing the paper: reproduction.md
@@ -21,7 +23,9 @@ nav:
       - Learned starts: warm-start.md
   - Reference: reference.md
   - Development:
+      - Extending: extending.md
       - Architecture: architecture.md
+      - Contributing: contributing.md
 
 validation:
   anchors: warn

@@ -1,16 +1,19 @@
 """The manual's examples run, its links lead somewhere, and the layout is as it says."""
 
 import ast
+import contextlib
 import re
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+import torch
 
 import torchsim
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "model",
     "problem",
@@ -25,13 +28,97 @@ LAYERS = [
 ]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/interface.md", "docs/architecture.md"])
-def test_the_python_in_the_page_runs(page, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def run_page(page, folder):
+    """Run the page's Python blocks as one script, and return its variables."""
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
-    (tmp_path / "page.py").write_text("\n".join(blocks), "utf-8")
-    runpy.run_path("page.py")
+    (folder / "page.py").write_text("\n".join(blocks), "utf-8")
+    with contextlib.chdir(folder):
+        return SimpleNamespace(**runpy.run_path("page.py"))
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/interface.md"])
+def test_the_python_in_the_page_runs(page, tmp_path, capsys):
+    run_page(page, tmp_path)
     assert "bit/s/Hz" in capsys.readouterr().out
+
+
+@pytest.fixture(scope="module")
+def extending(tmp_path_factory):
+    return run_page("docs/extending.md", tmp_path_factory.mktemp("extending"))
+
+
+def test_the_example_objective_beats_the_sum_rate_design_by_its_own_measure(extending):
+    result = extending.satisfied
+    rival = torchsim.evaluate(result.problem, torchsim.optimize(extending.problem).design)
+    assert torch.allclose(result.history[:, -1], torch.tanh(result.rates / 2).mean(1), atol=1e-4)
+    assert result.history[:, -1].mean() > rival.history[:, -1].mean()
+
+
+def test_the_example_model_is_the_papers_without_its_loss_and_is_worth_designing_for(extending):
+    problem, lossy = extending.problem, extending.lossy
+    stack = problem.geometry, problem.channel, lossy.phases, lossy.morph
+    lossless = torchsim.cascaded_channel(*stack, propagation=extending.LossyAtoms(1.0))
+    assert torch.allclose(lossless, torchsim.cascaded_channel(*stack), rtol=1e-9, atol=0)
+    blind = torchsim.evaluate(lossy.problem, torchsim.optimize(problem).design)
+    assert lossy.sum_rate.mean() > blind.sum_rate.mean()
+
+
+def test_the_example_solver_improves_on_its_start_and_reports_it(extending):
+    result = extending.searched
+    assert (result.sum_rate > result.history[:, 0]).all() and result.feasible.all()
+    assert torch.allclose(result.history[:, -1], result.sum_rate)
+
+
+def solver_table():
+    section = (ROOT / "docs/choosing.md").read_text("utf-8").split("| Option |")[1]
+    header, _, *rows = section.split("\n\n")[0].splitlines()
+    solvers = re.findall(r'"(.*?)"', header)
+    for row in rows:
+        option, *cells = row.strip("| ").split(" | ")
+        yield from ((option, *pair) for pair in zip(solvers, cells, strict=True))
+
+
+def problems_with(option, extending):
+    """Pairs of a problem and the keywords of `optimize`, for a row of that table."""
+    geometry = torchsim.Geometry(layers=2, atoms=(2, 2), antennas=2, thickness=2.0)
+    channel = torchsim.sample_channels(1, users=2, broadside=True)
+    points = torchsim.Channel.from_points([[0, 5, -2], [1, 5, 2]], gain=1e-4)
+    matrix = torchsim.Channel.from_matrix(channel.response(geometry))
+    changes = {
+        "`architecture`: all four": [{"architecture": a} for a in ("rsim", "dsim", "hsim", "sfim")],
+        "`bits`": [{"bits": 1}],
+        "`min_rate`, `weights`": [{"min_rate": 0.01, "weights": [2, 1]}],
+        '`precoding="diagonal"`': [{"precoding": "diagonal"}],
+        "`max_step`": [{"geometry": geometry.replace(max_step=0.1)}],
+        "`passive=True`": [{"passive": True}],
+        "`hold`, `restarts`": [{}],
+        "`Channel.from_matrix`": [{"channel": matrix}],
+        "`Channel.from_points`, with a rigid last layer": [
+            {"channel": points, "architecture": "rsim"}
+        ],
+        "`Channel.from_points`, with a last layer that moves": [{"channel": points}],
+        '`propagation="dipoles"`': [{"propagation": "dipoles"}],
+        "A `Propagation` of your own": [{"propagation": extending.LossyAtoms(0.5)}],
+        '`objective="max-min"`': [{"objective": "max-min"}],
+        '`objective="min-power"`': [{"objective": "min-power", "min_rate": 0.01}],
+        "An `Objective` of your own, or a function": [{"objective": extending.Satisfaction(2.0)}],
+        "`shared`": [{"shared": "morph", "channel": channel.perturbed(2, -10)}],
+    }[option]
+    keywords = {"hold": "morph", "restarts": 2} if "hold" in option else {}
+    return [(torchsim.Problem(geometry, channel).replace(**each), keywords) for each in changes]
+
+
+@pytest.mark.parametrize(("option", "solver", "cell"), list(solver_table()))
+def test_the_table_says_which_solver_takes_which_option(option, solver, cell, extending):
+    for problem, keywords in problems_with(option, extending):
+        keywords = {"solver": solver, "init": "zf", "max_iterations": 1, "workers": 1, **keywords}
+        if cell == "no":
+            with pytest.raises(ValueError, match="expected 'fast'"):
+                torchsim.optimize(problem, **keywords)
+        else:
+            result = torchsim.optimize(problem, **keywords)
+            assert cell == "yes" and result.feasible.all()
+            assert (result.history[:, -1] != result.history[:, 0]).all()
 
 
 @pytest.mark.parametrize("name", ["own_loop", "train_warm_start"])
@@ -48,10 +135,10 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_every_public_name_exists_and_is_in_the_manual():
-    manual = "".join(page.read_text("utf-8") for page in PAGES)
-    for name in torchsim.__all__:
-        assert getattr(torchsim, name) is not None and name in manual, name
+def test_the_reference_lists_every_public_name_once():
+    listed = re.findall(r"::: torchsim\.(\w+)", (ROOT / "docs/reference.md").read_text("utf-8"))
+    assert sorted(listed) == sorted(set(torchsim.__all__) - {"__version__"})
+    assert all(getattr(torchsim, name).__doc__ for name in listed)
 
 
 def test_imports_point_up_the_layout():
