@@ -23,11 +23,11 @@ def noise(geometry, drops=3, seed=0, scale=0.6):
 @pytest.mark.parametrize("pinned", [False, True])
 @pytest.mark.parametrize("architecture", ["rsim", "dsim", "hsim", "sfim"])
 def test_value_and_gradient_equal_the_closed_form(architecture, pinned):
-    morph, pull = noise(TIGHT).requires_grad_(), noise(TIGHT, seed=1)
+    morph, vector = noise(TIGHT).requires_grad_(), noise(TIGHT, seed=1)
     layer = MorphProjection(TIGHT, architecture, pinned_last=pinned)(morph)
     closed = project_morph(TIGHT, morph, architecture, pinned_last=pinned)
     torch.testing.assert_close(layer, closed, atol=1e-10, rtol=0)
-    gradients = [torch.autograd.grad((y * pull).sum(), morph)[0] for y in (layer, closed)]
+    gradients = [torch.autograd.grad((y * vector).sum(), morph)[0] for y in (layer, closed)]
     torch.testing.assert_close(*gradients, atol=1e-10, rtol=0)
 
 
@@ -85,3 +85,23 @@ def test_it_follows_the_input_and_serves_threads():
         assert torch.equal(torch.cat(list(pool.map(project, morph))), project(morph))
     with pytest.raises(ValueError, match=r"morph: expected shape \[B, L=3, N=6\]"):
         project(torch.zeros(2, 6))
+
+
+def test_it_is_right_under_torch_func():
+    project, morph = MorphProjection(STEPPED), noise(STEPPED, 2)
+    steps = 1e-6 * torch.eye(18, dtype=morph.dtype).view(18, 3, 6)
+    wanted = ((project(morph[0] + steps) - project(morph[0] - steps)) / 2e-6).view(18, 18)
+    for jacobian in (torch.func.jacfwd, torch.func.jacrev):
+        torch.testing.assert_close(jacobian(project)(morph[0]).view(18, 18), wanted.T)
+    torch.testing.assert_close(torch.vmap(project)(morph)[:, 0], project(morph))
+    hessians = torch.vmap(torch.func.hessian(lambda x: project(x).square().sum()))(morph)
+    torch.testing.assert_close(hessians[0].view(18, 18), 2 * wanted @ wanted.T)
+    assert torch.autograd.gradgradcheck(lambda x: project(x).sin(), morph[0].requires_grad_())
+
+
+def test_the_default_device_does_not_matter():
+    geometry, morph = TIGHT.replace(max_step=0.17), noise(TIGHT).requires_grad_()
+    with torch.device("meta"):
+        found = MorphProjection(geometry)(morph)
+        found.sum().backward()
+    assert torch.equal(found, MorphProjection(geometry)(morph)) and morph.grad.any()

@@ -56,7 +56,7 @@ def projector(limits: ShapeLimits, like: Tensor) -> Callable[[Tensor], Tensor]:
     """The differentiable projection of [B, L, N] onto `limits`: closed form, or else the QP."""
     if limits.closed_form:
         return ColumnProjection(limits, like)
-    from torchsim.model._qp_projection import MorphProjection  # imports cvxpy
+    from torchsim.model._qp_projection import MorphProjection  # imports Numba
 
     return MorphProjection.onto(limits)
 
