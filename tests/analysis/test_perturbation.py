@@ -33,6 +33,15 @@ def test_it_matches_the_true_gain_as_the_range_shrinks(architecture, passive):
     assert errors[1] < 1e-4 and errors[1] < errors[0] / 50
 
 
+def test_the_papers_reading_expands_the_power_alone():
+    problem, design = link("sfim", 0.5, noise_dbm=-130)
+    gain = flexibility_gain(problem, design)
+    g = plain.cascade(problem.geometry, problem.channel, 0, design.phases[0], design.morph[0])
+    power, noise = abs(g @ design.precoder[0].numpy()).item() ** 2, 1e-16
+    wanted = np.log2(1 + (power + gain.power[0].item()) / noise) - np.log2(1 + power / noise)
+    assert gain.rate_from_power[0] == pytest.approx(wanted) and wanted < 0.8 * gain.rate[0]
+
+
 @given(st.integers(0, 1000))
 def test_no_architecture_gains_more_than_sfim(seed):
     rsim, dsim, hsim, sfim = (
@@ -54,3 +63,11 @@ def test_a_matrix_channel_keeps_the_last_layer_flat():
 def test_it_needs_a_single_link():
     with pytest.raises(ValueError, match="problem: expected one antenna and one user, got 6"):
         flexibility_gain(Problem(Geometry(), sample_channels(1)), link("sfim")[1])
+
+
+def test_it_needs_the_papers_model():
+    problem, design = link("sfim")
+    with pytest.raises(ValueError, match="expected propagation='diffraction', got 'dipoles'"):
+        flexibility_gain(problem.replace(propagation="dipoles"), design)
+    with pytest.raises(ValueError, match="got points"):
+        flexibility_gain(problem.replace(channel=Channel.from_points([[0, 9, 0]])), design[0])

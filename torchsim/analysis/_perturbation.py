@@ -8,9 +8,10 @@ from torch import Tensor
 from torchsim import _checks as check
 from torchsim._runtime import one_torch_thread, plain_tensors
 from torchsim.model._adjoint import ShapedStack
+from torchsim.model._chain import Diffraction
 from torchsim.model._channel import flat_paths
 from torchsim.model._design import Design
-from torchsim.model._rates import LN2, root_watts, squared
+from torchsim.model._rates import LN2, rate_of, root_watts, squared
 from torchsim.problem._memory import drop_slices
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import fitted
@@ -18,11 +19,12 @@ from torchsim.problem._score import fitted
 
 @dataclass(frozen=True, eq=False)
 class FlexibilityGain:
-    """First-order gains over the flat stack.
+    r"""First-order gains over the flat stack, which receives the power $P$.
 
     Attributes:
-        power: [B], in received power, W.
-        rate: [B], bit/s/Hz.
+        power: [B], the gain $G$ in received power, in W.
+        rate: [B], in bit/s/Hz, with the logarithm also expanded to first order:
+            $G / ((\sigma^2 + P) \ln 2)$. It is proportional to the morphing range.
         morph: [B, L, N], the shape that attains them, in wavelengths.
     """
 
@@ -30,15 +32,35 @@ class FlexibilityGain:
     rate: Tensor
     morph: Tensor
 
+    @property
+    def rate_from_power(self) -> Tensor:
+        r"""[B], in bit/s/Hz: $\log_2(1 + (P + G)/\sigma^2) - \log_2(1 + P/\sigma^2)$.
+
+        Only the power is expanded, as in Magbool et al. It is never above `rate`.
+        """
+        return rate_of(LN2 * self.rate)
+
 
 def flexibility_gain(problem: Problem, design: Design) -> FlexibilityGain:
-    """The first-order gain of `problem.architecture` over the flat stack, on a single link.
+    r"""The first-order gain of `problem.architecture` over the flat stack, on a single link.
 
-    With the received power P and the morphing range ỹ, it is ỹ Σ |∂P/∂y| over whatever moves on
-    its own: atoms for SFIM and HSIM, whole layers for DSIM. The phases and the precoder of
-    `design` are held, and the expansion is around the flat stack whatever `design.morph` is.
-    As in the paper, the range is taken to be so small that no other limit binds; `min_distance`
-    and `max_step` are not applied.
+    With the received power $P$, the height $y_{ln}$ of atom $n$ in layer $l$, and the morphing
+    range $\tilde y$, the gains in power are
+
+    $$G_\text{SFIM} = \tilde y \sum_{l,n} \left|\frac{\partial P}{\partial y_{ln}}\right|, \qquad
+    G_\text{DSIM} = \tilde y \sum_l \left|\sum_n \frac{\partial P}{\partial y_{ln}}\right|.$$
+
+    These are equations (72) and (75) of Magbool et al., and the shapes are (71) and (74). For HSIM
+    the first sum runs over the first and last layers. As in the paper, the range is taken to be so
+    small that no other limit binds: `min_distance` and `max_step` are not applied.
+
+    Args:
+        problem: One antenna and one user, in the paper's propagation model.
+        design: Its phases and precoder are held. The expansion is around the flat stack, whatever
+            `design.morph` is.
+
+    Returns:
+        The gains of each drop, and the shape that attains them.
 
     Example:
         >>> from torchsim import Geometry, optimize, sample_channels
@@ -53,13 +75,17 @@ def flexibility_gain(problem: Problem, design: Design) -> FlexibilityGain:
             f"problem: expected one antenna and one user, got {problem.geometry.antennas} "
             f"antenna(s) and {problem.users} user(s)"
         )
+    if not isinstance(problem._model, Diffraction):
+        raise check.expected("problem", "propagation='diffraction'", problem._model.name)
+    if problem.channel.positions is not None:
+        raise ValueError("problem: expected a channel of plane waves or a matrix, got points")
     with plain_tensors(), one_torch_thread():
         design = fitted(problem, design)
         per_drop = problem._bytes_per_drop
         parts = [_snr_and_slope(problem[s], design[s]) for s in drop_slices(len(design), per_drop)]
         snr, slope = map(torch.cat, zip(*parts, strict=True))
-        pull = slope.sum(-1, keepdim=True) if problem.architecture == "dsim" else slope
-        morph = problem.geometry.morph_range * pull.sign().expand_as(slope)
+        direction = slope.sum(-1, keepdim=True) if problem.architecture == "dsim" else slope
+        morph = problem.geometry.morph_range * direction.sign().expand_as(slope)
         gain = (morph * slope).sum((1, 2))
         noise_dbm = torch.as_tensor(problem.noise_dbm, dtype=gain.dtype, device=gain.device)
         noise = root_watts(noise_dbm.flatten()).square()
