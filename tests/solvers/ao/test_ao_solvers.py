@@ -1,11 +1,14 @@
 """Both variants through `optimize`, judged by the plain model."""
 
+import functools
 import os
 import signal
 import subprocess
 import sys
 import threading
+import types
 
+import cvxpy as cp
 import numpy as np
 import plain
 import pytest
@@ -13,6 +16,7 @@ import torch
 
 from torchsim import AOSolver, Channel, Geometry, LocalAOSolver, Problem, optimize, sample_channels
 from torchsim.solvers._protocol import Run
+from torchsim.solvers.ao import _conic
 from torchsim.solvers.ao._conic import Program
 from torchsim.solvers.ao._morphing import MorphingStep
 
@@ -145,6 +149,36 @@ def test_a_common_factor_in_the_weights_changes_nothing(solver):
         for factor in (1, 1000)
     )
     assert torch.equal(usual.rates, scaled.rates)
+
+
+@both
+@pytest.mark.parametrize("hold", [("morph",), ("phases",), ("morph", "phases")])
+def test_held_steps_are_skipped(solver, hold):
+    problem = Problem(SMALL, CHANNEL[0], min_rate=1e-3)
+    start = optimize(problem, init="random", max_iterations=0).design
+    method = AOSolver() if solver == "ao" else LocalAOSolver()
+    outcome = method.solve(problem, start, Run(max_iterations=2, hold=hold))
+    for name, part in vars(outcome.design).items():
+        assert torch.equal(part, getattr(start, name)) == (name in hold)
+    assert outcome.history[0, -1] > outcome.history[0, 0]
+
+
+@pytest.mark.parametrize("missing", ["function", "attribute"])
+def test_the_public_interface_of_cvxpy_gives_the_same_rates(monkeypatch, missing):
+    options = {"channel": CHANNEL[0], "iterations": 2, "architecture": "rsim", "min_rate": "zf"}
+    usual, calls, public = solved("ao", **options), [], Program._solve_through_cvxpy
+    monkeypatch.setattr(Program, "_solve_through_cvxpy", lambda *a: calls.append(1) or public(*a))
+    monkeypatch.setattr(_conic, "_compiled", functools.cache(_conic._compiled.__wrapped__))
+    if missing == "function":
+        name = "cvxpy.reductions.solvers.conic_solvers.clarabel_conif"
+        monkeypatch.setitem(sys.modules, name, types.ModuleType(name))
+    else:
+        direct = _conic._direct_route
+        changed = {cp.settings.PARAM_PROB: object()}
+        monkeypatch.setattr(_conic, "_direct_route", lambda _, x: direct(changed, x))
+    found = solved("ao", **options)
+    assert calls and not found.failures.any()
+    torch.testing.assert_close(found.rates, usual.rates, rtol=1e-3, atol=1e-6)
 
 
 def test_failed_subproblems_keep_the_point_and_are_counted(monkeypatch):

@@ -13,7 +13,7 @@ _ROUNDING = 1e-13
 
 
 def phase_alphabet(bits: int) -> np.ndarray:
-    """The paper's q: the response of each level."""
+    """The q of (65): the response of each level."""
     return np.exp(1j * TWO_PI * np.arange(2**bits) / 2**bits)
 
 

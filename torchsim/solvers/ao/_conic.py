@@ -2,15 +2,15 @@
 
 import functools
 import threading
+from collections.abc import Callable
 from typing import Any, Literal
 
 import clarabel
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
 from scipy import sparse
 
-from torchsim.model._qp_projection import COMPILING
+from torchsim._cvxpy_lock import COMPILING
 from torchsim.solvers.ao._surrogate import Scaled
 
 # The unknowns: W flattened by rows, its diagonal, or one layer's responses.
@@ -18,7 +18,10 @@ Unknowns = Literal["precoder", "diagonal", "responses"]
 
 _QOS_MARGIN = 1e-7  # above the solver's tolerance, so that the true constraint holds
 _TANGENT_POINTS = 1.05 ** np.arange(-100, 150)
-_GAP = 1e-7
+_CLARABEL_OPTIONS: dict[str, Any] = {"max_threads": 1, "tol_gap_abs": 1e-7, "tol_gap_rel": 1e-7}
+_CHANGED_INTERNALS = (ImportError, AttributeError, LookupError, TypeError, ValueError)
+
+_Route = Callable[[np.ndarray, dict[str, Any]], np.ndarray | None]
 
 
 def _real_rows(rows: np.ndarray) -> np.ndarray:
@@ -91,8 +94,8 @@ class Program:
         self._data.value = np.ones(self._data.size)
         with COMPILING:
             data = self._problem.get_problem_data(solver, enforce_dpp=True)[0]
-        self._compiled = data[cp.settings.PARAM_PROB]
-        self._no_hessian = sparse.csc_array((self._compiled.x.size,) * 2)
+        self._integer = levels is not None
+        self._direct = None if self._integer else _direct_route(data, self._step)
 
     def maximise(
         self,
@@ -108,45 +111,72 @@ class Program:
         values = np.concatenate([matrix[self._pattern], *vectors])
         if not np.isfinite(values).all():
             return None
-        if self._solver == cp.CLARABEL:
-            step = self._solve_conic(values)
-        else:
-            step = self._solve_integer(values, dict(options or {}))
+        step = self._solve(values, options or {}) if self._integer else self._solve_conic(values)
         return None if step is None else start + step[: len(start)] + 1j * step[len(start) :]
 
     def _solve_conic(self, values: np.ndarray) -> np.ndarray | None:
-        """Hands cvxpy's compiled map to Clarabel, as `solve` would take longer than solving."""
-        compiled, values = self._compiled, np.append(values, 1.0)
+        # Stopping further from the cones' edges gets past nearly every stall.
+        for fraction in (0.99, 0.8):
+            options = _CLARABEL_OPTIONS | {"max_step_fraction": fraction}
+            if (step := self._solve(values, options)) is not None:
+                return step
+        return None
+
+    def _solve(self, values: np.ndarray, options: dict[str, Any]) -> np.ndarray | None:
+        if self._direct is not None:
+            try:
+                return self._direct(values, options)
+            except _CHANGED_INTERNALS:
+                self._direct = None
+        return self._solve_through_cvxpy(values, options)
+
+    def _solve_through_cvxpy(
+        self, values: np.ndarray, options: dict[str, Any]
+    ) -> np.ndarray | None:
+        """By cvxpy's public interface only."""
+        self._data.value = values
+        # A search that reached a limit has a usable answer; an inaccurate conic solve has not.
+        usable = [cp.OPTIMAL] + [cp.OPTIMAL_INACCURATE, cp.USER_LIMIT] * self._integer
+        try:
+            with COMPILING:
+                data, chain, inverse = self._problem.get_problem_data(self._solver, solver_opts={})
+            raw = chain.solve_via_data(self._problem, data, solver_opts=dict(options))
+            solution = chain.invert(raw, inverse)  # unlike `solve`, this does not warn at a limit
+        except cp.SolverError:
+            return None
+        return solution.primal_vars[self._step.id] if solution.status in usable else None
+
+
+def _direct_route(data: dict[str, Any], unknown: cp.Variable) -> _Route | None:
+    """A call of Clarabel on cvxpy's compiled map, as cvxpy's `solve` takes longer than solving.
+
+    It uses private parts of cvxpy, and is `None` if they are missing.
+    """
+    try:
+        from cvxpy.reductions.solvers.conic_solvers.clarabel_conif import dims_to_solver_cones
+
+        compiled = data[cp.settings.PARAM_PROB]
         indices, pointers, (rows, columns) = compiled.reduced_A.problem_data_index
-        entries, last = compiled.reduced_A.reduced_mat @ values, pointers[-2]
+        to_entries, to_cost = compiled.reduced_A.reduced_mat, compiled.q
+        first, cones = compiled.var_id_to_col[unknown.id], dims_to_solver_cones(compiled.cone_dims)
+        no_hessian, last = sparse.csc_array((columns - 1,) * 2), pointers[-2]
+    except _CHANGED_INTERNALS:
+        return None
+
+    def solve(values: np.ndarray, options: dict[str, Any]) -> np.ndarray | None:
+        values = np.append(values, 1.0)
+        entries, cost = to_entries @ values, (to_cost @ values)[:-1]
         matrix = sparse.csc_array(
             (-entries[:last], indices[:last], pointers[:-1]), (rows, columns - 1)
         )
         offset = np.bincount(indices[last:], entries[last:], rows)
         settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 1
-        settings.tol_gap_abs = settings.tol_gap_rel = _GAP
-        cost, cones = (compiled.q @ values)[:-1], dims_to_solver_cones(compiled.cone_dims)
-        # Stopping further from the cones' edges gets past nearly every stall.
-        for settings.max_step_fraction in (0.99, 0.8):
-            found = clarabel.DefaultSolver(
-                self._no_hessian, cost, matrix, offset, cones, settings
-            ).solve()
-            if str(found.status) == "Solved":
-                return np.array(found.x)[compiled.var_id_to_col[self._step.id] :][: self._step.size]
-        return None
+        for name, value in (options | {"verbose": False}).items():
+            setattr(settings, name, value)
+        found = clarabel.DefaultSolver(no_hessian, cost, matrix, offset, cones, settings).solve()
+        return np.array(found.x)[first:][: unknown.size] if str(found.status) == "Solved" else None
 
-    def _solve_integer(self, values: np.ndarray, options: dict[str, Any]) -> np.ndarray | None:
-        """Unlike `solve`, this does not warn when the time limit ends the search."""
-        self._data.value = values
-        data, chain, inverse = self._problem.get_problem_data(self._solver)
-        try:
-            raw = chain.solve_via_data(self._problem, data, solver_opts=options)
-            solution = chain.invert(raw, inverse)
-        except cp.SolverError:
-            return None
-        found = solution.status in cp.settings.SOLUTION_PRESENT
-        return solution.primal_vars[self._step.id] if found else None
+    return solve
 
 
 @functools.lru_cache(maxsize=16)

@@ -59,9 +59,10 @@ class Drop:
     bits: int | None
     diagonal: bool
     passive: bool
+    hold: tuple[str, ...]
 
     @classmethod
-    def of(cls, problem: Problem, index: int) -> "Drop":
+    def of(cls, problem: Problem, index: int, hold: tuple[str, ...] = ()) -> "Drop":
         weights = problem.user_weights[index].cpu()
         # Copies, because a pickled view would carry the whole batch to a worker.
         return cls(
@@ -72,6 +73,7 @@ class Drop:
             problem.bits,
             problem.precoding == "diagonal",
             problem.passive,
+            hold,
         )
 
     @property

@@ -1,13 +1,14 @@
-"""The one-hot mixed-integer problem of one layer's discrete phases."""
+"""The one-hot mixed-integer problem (68) of one layer's discrete phases."""
 
 from collections.abc import Callable
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pyscipopt as scip
-from cvxpy.reductions.solvers.defines import INSTALLED_MI_SOLVERS, MI_SOCP_SOLVERS
 
 from torchsim import _checks as check
+from torchsim._cvxpy_lock import COMPILING
 from torchsim.problem._problem import Problem
 from torchsim.solvers.ao._atom_search import phase_alphabet, search_atoms
 from torchsim.solvers.ao._conic import affine_rows, program
@@ -18,10 +19,21 @@ _MAX_BINARIES = 50_000
 _LEAST_ARGUMENT = 1e-6
 
 
+def _takes_integer_cones(solver: str) -> bool:
+    trial = cp.Problem(cp.Minimize(cp.norm(cp.Variable(2, boolean=True))))
+    try:
+        with COMPILING:
+            trial.get_problem_data(solver)
+    except cp.SolverError:
+        return False
+    return True
+
+
 def check_integer_problem(settings: ConicSettings, problem: Problem, bits: int) -> None:
     """Refuse, before any work, what every phase step would fail on."""
-    installed = [name for name in MI_SOCP_SOLVERS if name in INSTALLED_MI_SOLVERS]
-    check.choice("integer_solver", settings.integer_solver, installed)
+    if settings.integer_solver != "SCIP":
+        installed = filter(_takes_integer_cones, cp.installed_solvers())
+        check.choice("integer_solver", settings.integer_solver, installed)
     binaries = problem.geometry.atoms_per_layer * 2**bits
     if binaries > _MAX_BINARIES:
         raise ValueError(

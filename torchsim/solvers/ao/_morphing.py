@@ -57,7 +57,7 @@ class MorphingStep:
 
         The first step size tried is `step_share` of the usual one.
         """
-        if not any(drop.limits.moving):
+        if "morph" in drop.hold or not any(drop.limits.moving):
             return start
         point = self.penalty_method(drop, start, step_share * self.initial_step)
         return point if point.reception.is_no_worse_than(start.reception) else None

@@ -42,7 +42,7 @@ def solve_drops(settings: Settings, problem: Problem, start: Design, run: Run) -
             if run.stop.is_set():
                 return
             design = Design(*(part[index].clone() for part in unit_start.parts))
-            yield settings, Drop.of(problem, index), design, limit
+            yield settings, Drop.of(problem, index, run.hold), design, limit
 
     workers = min(run.workers, problem.drops)
     if workers == 1:

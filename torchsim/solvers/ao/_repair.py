@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torchsim.model._gaps import unit_rows
 from torchsim.model._rates import rate_of, sinr_of
+from torchsim.problem._precoders import regularised_inverse
 from torchsim.solvers.ao._drop import Drop, Point
 from torchsim.solvers.ao._morphing import MorphingStep
 from torchsim.solvers.ao._settings import LocalSettings, Settings
@@ -44,6 +46,12 @@ def _equalising_powers(
     return 1 / values[top].real, powers / powers.sum()
 
 
+def _mmse_beams(g: np.ndarray, uplink: np.ndarray) -> np.ndarray:
+    """[M, K] with unit columns, for the uplink powers [K]."""
+    channel, powers = torch.from_numpy(g)[None], torch.from_numpy(uplink)[None]
+    return unit_rows(regularised_inverse(channel, powers, powers.new_ones(1)).mT)[0].T.numpy()
+
+
 def balance(cascade: np.ndarray, targets: np.ndarray, diagonal: bool) -> Balance:
     """Max-min SINR by uplink-downlink duality; users without a target get no power."""
     served = targets > 0
@@ -51,12 +59,7 @@ def balance(cascade: np.ndarray, targets: np.ndarray, diagonal: bool) -> Balance
     precoder, multipliers = np.zeros((antennas, users), complex), np.zeros(users)
     share, uplink = 0.0, np.full(len(g), 1 / len(g))
     for _ in range(_BALANCING_STEPS):
-        if diagonal:
-            beams = np.eye(antennas, users)[:, served]
-        else:
-            covariance = np.eye(antennas) + g.conj().T @ (uplink[:, None] * g)
-            beams = np.linalg.lstsq(covariance, g.conj().T)[0]
-            beams /= np.maximum(np.linalg.norm(beams, axis=0), np.finfo(float).tiny)
+        beams = np.eye(antennas, users)[:, served] if diagonal else _mmse_beams(g, uplink)
         gains = np.square(np.abs(g @ beams))
         with np.errstate(divide="ignore", over="ignore"):
             scaled_targets = targets[served] / gains.diagonal()
@@ -92,8 +95,8 @@ def repair(drop: Drop, start: Point, settings: Settings, stopped: Callable[[], b
     """A point that meets QoS, or else the one seen that misses it least.
 
     For a given stack the balanced precoder settles the question. While it falls short, the phase
-    and morphing steps raise the rates at its multipliers, each user giving up at most a part of its
-    SINR; that part shrinks whenever a round does not help.
+    and morphing steps raise the rates, weighted by its multipliers. In one round a user may lose
+    at most the share `loss` of its SINR, which is halved whenever a round does not help.
     """
     targets = sinr_of(drop.thresholds).clamp(max=1e90).numpy() * _TARGET_MARGIN
 

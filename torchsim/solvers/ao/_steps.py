@@ -30,6 +30,7 @@ def precoder_surrogate(drop: Drop, point: Point) -> Surrogate:
 
 
 def update_precoder(drop: Drop, point: Point) -> tuple[Point, int]:
+    """Problem (55)."""
     surrogate = precoder_surrogate(drop, point)
     if not surrogate.growth.any():
         return point, 0  # nobody hears anything, so the surrogate is flat
@@ -69,14 +70,19 @@ def _proposals(
 
 
 def _layer_maps(rows: Tensor, arriving: Tensor) -> Tensor:
-    """[K, K, N] from the paper's g̃ [1, K, N] and w̃ [1, K, N]."""
+    """[K, K, N] from g̃ [1, K, N] and w̃ [1, K, N] of (57)."""
     return rows[0, :, None] * arriving
 
 
 def update_phases(
     drop: Drop, point: Point, settings: Settings, stopped: Callable[[], bool]
 ) -> tuple[Point, int]:
-    """Each layer in turn, from the antennas on; so the rows behind a layer are still current."""
+    """Problem (68) for each layer in turn.
+
+    The order is from the antennas on, so the channel from a layer to the users is still current.
+    """
+    if "phases" in drop.hold:
+        return point, 0
     phases, failures = point.phases.clone(), 0
     now: Reception = point.reception
     field = point.precoder.T[None]

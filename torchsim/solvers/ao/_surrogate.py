@@ -36,8 +36,9 @@ class Scaled:
 class Surrogate:
     """The paper's SCA bound around `start` [n], where user k hears stream i as maps[k, i] · x.
 
-    The paper's slack variables are tight at any optimum, so they are substituted: each power in
-    the first logarithm becomes its tangent, and the second logarithm becomes its own tangent.
+    It is (51) for the precoder and (61) for a layer. The slack variables are tight at any optimum,
+    so they are substituted: each power in the first logarithm becomes its tangent, (52) or (62),
+    and the second logarithm becomes its own tangent.
     """
 
     def __init__(self, drop: Drop, now: Reception, maps: np.ndarray, start: np.ndarray) -> None:
@@ -64,7 +65,7 @@ class Surrogate:
         return self.objective + float(self.weights @ gains) / LN2
 
     def margins(self, x: np.ndarray) -> np.ndarray:
-        """[K]: the paper's sufficient condition for QoS is that none is negative."""
+        """[K]: the sufficient condition for QoS, (54) or (64), is that none is negative."""
         step = x - self.start
         rest = self.rest + self._added_interference(step)
         margins = self.signal + (self.own @ step).real - self.targets * rest
