@@ -1,8 +1,7 @@
 """The exact precoders of max-min and min-power for a given cascaded channel.
 
-Both give every user exactly a target SINR (Schubert and Boche, "Solution of the multiuser downlink
-beamforming problem with individual SINR constraints", 2004). The uplink powers that do so are found
-by Newton's method on their logarithms. Noise and budget are 1 throughout.
+Both give every user exactly a target SINR. The uplink powers that do so are found by Newton's
+method on their logarithms. Noise and budget are 1 throughout.
 """
 
 import torch
