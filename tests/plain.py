@@ -40,7 +40,21 @@ def gap_matrices(geometry, morph, passive=False):
     return matrices
 
 
+def point_channels(geometry, channel, drop, heights):
+    atoms = points(geometry, [np.asarray(heights)] * geometry.layers)[-1]
+    h = np.zeros((channel.users, len(atoms)), complex)
+    for k, n in np.ndindex(h.shape):
+        x, y, z = channel.positions[drop, k].tolist()
+        y += sum(geometry.layer_gaps)
+        d = math.dist((x, y, z), atoms[n])
+        wave = cmath.exp(2j * math.pi * d) * (1 / (2 * math.pi * d) - 1j) / d
+        h[k, n] = channel.gain[drop, k].item() * geometry.atom_area * (y - atoms[n][1]) / d * wave
+    return h
+
+
 def user_channels(geometry, channel, drop, heights):
+    if channel.positions is not None:
+        return point_channels(geometry, channel, drop, heights)
     if channel.matrix is not None:
         return channel.matrix[drop].numpy()
     h = np.zeros((channel.users, geometry.atoms_per_layer), complex)

@@ -8,6 +8,7 @@ from .analysis._perturbation import flexibility_gain as flexibility_gain
 from .fitting._fit import fit as fit
 from .fitting._result import FitResult as FitResult
 from .io._load_channel import load_channel as load_channel
+from .io._load_fit import load_fit as load_fit
 from .io._load_result import load_result as load_result
 from .io._ray_tracers import channel_from_deepmimo as channel_from_deepmimo
 from .io._ray_tracers import channel_from_rays as channel_from_rays
@@ -27,6 +28,7 @@ from .model._rates import rates as rates
 from .model._rates import sinr as sinr
 from .model._rayleigh import sample_rayleigh as sample_rayleigh
 from .model._scenario import sample_channels as sample_channels
+from .plots._fit_plot import plot_fit as plot_fit
 from .plots._result_plots import plot_beams as plot_beams
 from .plots._result_plots import plot_convergence as plot_convergence
 from .plots._result_plots import plot_phases as plot_phases

@@ -89,6 +89,14 @@ def instance(name: str, value: object, kind: type) -> None:
         raise TypeError(f"{name}: expected a {kind.__name__}, got {type(value).__name__}")
 
 
+def usable_device(device: torch.device | str) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).device
+    except (RuntimeError, AssertionError, TypeError, ImportError):
+        what = "an available device with float64, such as 'cpu'"
+        raise expected("device", what, device) from None
+
+
 def _from_array(name: str, value: ArrayLike) -> Tensor:
     try:
         if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):

@@ -82,7 +82,7 @@ def optimize(
         method.check(problem)
     with plain_tensors(), one_torch_thread():
         if device is not None:
-            problem = problem.replace(channel=problem.channel.to(_usable(device)))
+            problem = problem.replace(channel=problem.channel.to(check.usable_device(device)))
         check.signal_to_noise(problem.scaled_channel.values)
         solved = problem
         if isinstance(init, Design):
@@ -122,14 +122,6 @@ def evaluate(problem: Problem, design: Design) -> Result:
             judged = score(problem[drops], design[drops])
             parts.append((unchanged(design[drops], judged.figure, Status.EVALUATED), judged))
         return _assemble(problem, parts, began, "none", "given")
-
-
-def _usable(device: torch.device | str) -> torch.device:
-    try:
-        return torch.zeros(1, dtype=torch.float64, device=device).device
-    except (RuntimeError, AssertionError, TypeError, ImportError):
-        what = "an available device with float64, such as 'cpu'"
-        raise check.expected("device", what, device) from None
 
 
 def _plan_chunks(problem: Problem, solver_bytes: int, max_memory_gb: float | None) -> list[slice]:

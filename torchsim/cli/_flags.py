@@ -68,14 +68,20 @@ def add_geometry(parser: argparse.ArgumentParser) -> None:
         add(flag(name), **NUMBER, help=summary)
 
 
+def grid_from(arguments: argparse.Namespace, name: str) -> tuple[int, int] | None:
+    if (words := getattr(arguments, name)) is None:
+        return None
+    text = " ".join(words)
+    sizes = re.fullmatch(r"(\d+)[ x×,]+(\d+)", text.lower())
+    if sizes is None:
+        raise check.expected(flag(name), "columns and rows, such as 8x4", text)
+    return check.integer(flag(name), int(sizes[1])), check.integer(flag(name), int(sizes[2]))
+
+
 def geometry_from(arguments: argparse.Namespace, saved: Geometry | None = None) -> Geometry:
     changes = given(arguments, "layers", "antennas", *_LENGTHS) | given_numbers(arguments, "gaps")
     if arguments.atoms is not None:
-        text = " ".join(arguments.atoms)
-        sizes = re.fullmatch(r"(\d+)[ x×,]+(\d+)", text.lower())
-        if sizes is None:
-            raise check.expected("--atoms", "columns and rows, such as 8x4", text)
-        changes["atoms"] = tuple(map(int, sizes.groups()))
+        changes["atoms"] = grid_from(arguments, "atoms")
     # `replace` would let each of the two displace the other without a word.
     both = {"gaps", "thickness"} <= changes.keys()
     return Geometry(**changes) if saved is None or both else saved.replace(**changes)
@@ -90,9 +96,9 @@ def _bits(text: str) -> int | str:
         ) from None
 
 
-def add_model(group: Any) -> None:
+def add_model(group: Any, architecture: str = "sfim") -> None:
     add = group.add_argument
-    add("--architecture", type=str.lower, choices=ARCHITECTURES, help="(default sfim)")
+    add("--architecture", type=str.lower, choices=ARCHITECTURES, help=f"(default {architecture})")
     add("--bits", type=_bits, metavar="N", help="of each phase, or continuous (default)")
     add("--passive", action=argparse.BooleanOptionalAction, help="let no gap amplify")
     add(

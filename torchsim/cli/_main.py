@@ -13,6 +13,7 @@ from torchsim._version import __version__
 # Each is a module `_<name>` with `add_arguments(parser)` and `run(arguments) -> exit code`.
 _COMMANDS = {
     "optimize": "design a stack for the paper's scenario or for your own channels",
+    "fit": "make the stack apply a given matrix, such as a DFT",
     "plot": "draw a saved result",
     "sweep": "run a figure of the paper, or a sweep of your own",
     "train": "train a warm start",

@@ -5,25 +5,31 @@ from pathlib import Path
 
 from torchsim import _checks as check
 from torchsim._files import PathLike, check_writable, checked_suffix
+from torchsim.fitting._result import FitResult
+from torchsim.io._load_fit import is_saved_fit, load_fit
 from torchsim.io._load_result import load_result
 from torchsim.problem._result import Result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="a result saved as .npz")
+    add("file", metavar="FILE", help="a result of optimize or fit, saved as .npz")
     add("--out", metavar="FIGURE", help=".png, .pdf or .svg (default: FILE with .png)")
     add("--drop", type=int, default=0, metavar="N", help="which drop, counted from 0 (default 0)")
     add("--force", action="store_true", help="replace the figure if it exists")
 
 
 def run(arguments: argparse.Namespace) -> int:
-    result = load_result(arguments.file)
-    drop = check.integer("--drop", arguments.drop, 0, result.problem.drops - 1)
+    result = load_any(arguments.file)
+    drop = check.integer("--drop", arguments.drop, 0, len(result.phases) - 1)
     out = Path(arguments.file).with_suffix(".png") if arguments.out is None else arguments.out
     figure = check_figure_path(out, overwrite=arguments.force)
     draw(result, figure, drop=drop, overwrite=arguments.force)
     return 0
+
+
+def load_any(path: PathLike) -> Result | FitResult:
+    return load_fit(path) if is_saved_fit(path) else load_result(path)
 
 
 def check_figure_path(path: PathLike, *, overwrite: bool) -> Path:
@@ -33,8 +39,12 @@ def check_figure_path(path: PathLike, *, overwrite: bool) -> Path:
     return check_writable(path, overwrite=overwrite)
 
 
-def draw(result: Result, path: PathLike, *, drop: int, overwrite: bool) -> None:
+def draw(result: Result | FitResult, path: PathLike, *, drop: int, overwrite: bool) -> None:
+    from torchsim.plots._fit_plot import plot_fit
     from torchsim.plots._result_plots import plot_result
 
-    plot_result(result, path, drop=drop, overwrite=overwrite)
+    if isinstance(result, FitResult):
+        plot_fit(result, path, item=drop, overwrite=overwrite)
+    else:
+        plot_result(result, path, drop=drop, overwrite=overwrite)
     print(f"Saved {path}")

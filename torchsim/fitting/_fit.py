@@ -40,6 +40,7 @@ def fit(
     max_iterations: int | None = None,
     restarts: int = 1,
     seed: int = 0,
+    device: torch.device | str | None = None,
     progress: bool | None = None,
     max_memory_gb: float | None = None,
 ) -> FitResult:
@@ -52,8 +53,8 @@ def fit(
     \frac{\|G\|^2}{M} \ge \eta_{\min}.$$
 
     The complex scale $c$ is free, so a design with a small error may pass almost no power: read
-    `efficiency`. A run ends at −200 dB or when it converges. It computes on the device of the
-    channel or the target. Ctrl-C returns the best designs so far, marked as interrupted.
+    `efficiency`. A run ends at −200 dB or when it converges. Ctrl-C returns the best designs so
+    far, marked as interrupted.
 
     Args:
         geometry: The stack.
@@ -72,6 +73,7 @@ def fit(
         restarts: Runs per item, of which the best is kept; of exact fits, the most efficient. Only
             the first begins from `init`.
         seed: Of the random starts. The same seed gives the same result.
+        device: Where to compute; by default where the channel or the target is.
         progress: Show a bar; by default on a terminal, once the run has taken a second.
         max_memory_gb: Refuse a request estimated above this; by default the free memory.
 
@@ -96,6 +98,8 @@ def fit(
         problem = FitProblem(
             geometry, channel, target, architecture, bits, min_efficiency, passive, propagation
         )
+        if device is not None:
+            problem = problem.to(check.usable_device(device))
         given = None if init is None else _checked_start(problem, init)
         chunks = _plan_chunks(problem, max_memory_gb)
         with stop_on_interrupt() as stop, progress_bar(len(problem) * restarts, progress) as bar:

@@ -46,10 +46,10 @@ class FitProblem:
 
     geometry: Geometry
     channel: Channel
-    target: Tensor
+    target: check.ArrayLike
     architecture: str = "rsim"
     bits: int | None = None
-    min_efficiency: Tensor | None = None
+    min_efficiency: check.ArrayLike = None
     passive: bool = False
     propagation: str | Propagation = "diffraction"
 
@@ -65,6 +65,8 @@ class FitProblem:
             **({} if least is None else {"min_efficiency": len(least)}),
         )
         device, _ = check.common_type(self.channel.values, target)
+        if device.type == "meta":
+            raise check.expected("device", "one with values, which a fit reads", "meta")
         channel = self.channel.detach().to(device, torch.float64)
         for name, values in (("target", target), ("channel", channel.values)):
             check.finite(name, values)
@@ -77,6 +79,7 @@ class FitProblem:
             target=widened(target).to(device).resolve_conj().expand(items, -1, -1).clone(),
             architecture=self.limits.architecture,
             bits=checked_bits(self.bits),
+            passive=check.flag("passive", self.passive),
             min_efficiency=None if least is None else least.to(device).expand(items).clone(),
         )
 
@@ -89,6 +92,10 @@ class FitProblem:
             self, channel=self.channel[items], target=self.target[items], min_efficiency=least
         )
 
+    def to(self, device: torch.device) -> "FitProblem":
+        moved = {"channel": self.channel.to(device), "target": self.target.to(device)}
+        return dataclasses.replace(self, **moved)
+
     @cached_property
     def limits(self) -> ShapeLimits:
         return ShapeLimits.of(self.geometry, self.architecture, self.channel.matrix is not None)
@@ -96,6 +103,11 @@ class FitProblem:
     @cached_property
     def model(self) -> Propagation:
         return resolve_propagation(self.propagation, self.passive)
+
+    @property
+    def label(self) -> str:
+        model = "passive" if self.passive else self.model.name
+        return self.architecture.upper() + f" ({model})" * (model != "diffraction")
 
     @cached_property
     def unit_target(self) -> Tensor:

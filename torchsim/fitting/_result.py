@@ -4,7 +4,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from torchsim._files import PathLike
+from torchsim._saving import save_record
 from torchsim.fitting._problem import FitProblem
+from torchsim.fitting._record import record_of
+from torchsim.model._scenario import DEFAULT_FREQUENCY_HZ
 from torchsim.problem._result import Status
 
 EFFICIENCY_NOT_MET = "efficiency not met"
@@ -98,6 +102,18 @@ class FitResult:
             notes.append("Interrupted: these are the best designs found until then.")
         return tuple(notes)
 
+    def save(
+        self, path: PathLike, *, overwrite: bool = False, frequency_hz: float = DEFAULT_FREQUENCY_HZ
+    ) -> None:
+        """Write the result to a file, in the format that its suffix names.
+
+        Args:
+            path: `.npz`, which `load_fit` reads; `.mat` for MATLAB; or `.csv` for hardware.
+            overwrite: Replace the file if it exists.
+            frequency_hz: Turns wavelengths into millimetres in a `.csv`.
+        """
+        save_record(record_of(vars(self)), path, overwrite=overwrite, frequency_hz=frequency_hz)
+
     def __repr__(self) -> str:
         problem, items = self.problem, len(self.problem)
         table = [["item", "NMSE (dB)", "efficiency", "at least", "power gain", "status"]]
@@ -106,9 +122,8 @@ class FitResult:
             table.append(["..."] + [""] * 5)
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
-        model = "passive" if problem.passive else problem.model.name
         title = [
-            problem.architecture.upper() + f" ({model})" * (model != "diffraction"),
+            problem.label,
             "continuous phases" if problem.bits is None else f"{problem.bits}-bit phases",
             f"{problem.geometry.antennas} inputs, {problem.channel.users} outputs",
         ]

@@ -31,9 +31,9 @@ from torchsim.model._channel import Channel
 from torchsim.model._geometry import Geometry
 from torchsim.problem._record import MATRIX_KEY, PATH_KEYS, POINTS_KEY
 
-_TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _HDF5_SUFFIXES = (".h5", ".hdf5")
-_SUFFIXES = (".mat", ".npy", ".npz", ".pt", ".pth", *_HDF5_SUFFIXES, *_TEXT_SUFFIXES)
+_SUFFIXES = (".mat", ".npy", ".npz", ".pt", ".pth", *_HDF5_SUFFIXES, *TEXT_SUFFIXES)
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _VARIABLES_SHOWN = 20
 
@@ -102,7 +102,7 @@ def load_channel(
 def _is_text(file: Path, suffix: str) -> bool:
     """MATLAB's `save -ascii` writes text under any name, `.mat` included."""
     numbers_only = re.fullmatch(rb"[-+.\deE\s]+", guard.first_bytes(file)) is not None
-    return suffix in _TEXT_SUFFIXES or (suffix == ".mat" and numbers_only)
+    return suffix in TEXT_SUFFIXES or (suffix == ".mat" and numbers_only)
 
 
 def _opened(file: Path, variable: str | None) -> AbstractContextManager[Node]:

@@ -2,7 +2,7 @@
 
 import json
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ from torchsim._files import PathLike
 from torchsim._free_memory import free_bytes
 from torchsim._saving import SETTINGS_KEY, VERSION, VERSION_KEY, Record
 from torchsim._version import __version__
+from torchsim.fitting._record import VERSION_KEY as FIT_VERSION_KEY
 from torchsim.io import _guards as guard
 from torchsim.io._guards import Refusal
 from torchsim.io._python_files import npz_entries
@@ -22,6 +23,7 @@ from torchsim.problem._record import DESIGN_KEYS, MATRIX_KEY, SCORE_KEYS, stored
 from torchsim.problem._result import Result, Status
 
 _COPIES_WHILE_LOADING = 3
+_READERS = {VERSION_KEY: ("optimize", "load_result"), FIT_VERSION_KEY: ("fit", "load_fit")}
 
 
 def load_result(path: PathLike) -> Result:
@@ -67,6 +69,9 @@ def opened_record(
 
 
 def _version(entries: dict[str, Stored], key: str, newest: int) -> int:
+    for other, (kind, reader) in _READERS.items():
+        if other in entries and key not in entries:
+            raise Refusal(f"the file holds a result of {kind}; read it with {reader}")
     if key not in entries:
         raise Refusal(
             f"expected a result saved by torchsim, got the arrays {', '.join(list(entries)[:10])}"
@@ -91,6 +96,10 @@ def _check_shapes(arrays: dict[str, np.ndarray], geometry: dict[str, Any]) -> No
         "rates": (drops, users),
         "history": (drops, max(1, arrays["history"].shape[-1])),
     }
+    require_shapes(arrays, shapes)
+
+
+def require_shapes(arrays: dict[str, np.ndarray], shapes: Mapping[str, tuple[int, ...]]) -> None:
     for name, shape in shapes.items():
         if arrays[name].shape != shape:
             raise Refusal(
