@@ -101,6 +101,27 @@ def largest_step(geometry, morph):
     return max(np.abs(np.diff(grid, axis=axis)).max(initial=0) for axis in (1, 2))
 
 
+def check_hardware(problem, phases, morph):
+    """Assert that one design can be built."""
+    geometry = problem.geometry
+    assert np.abs(morph).max() <= geometry.morph_range + 1e-9
+    assert closest_distance(geometry, morph) >= geometry.min_distance - 1e-9
+    if geometry.max_step is not None:
+        assert largest_step(geometry, morph) <= geometry.max_step + 1e-9
+    if problem.bits is not None:
+        levels = phases / (2 * math.pi) * 2**problem.bits
+        np.testing.assert_allclose(levels, levels.round(), atol=1e-9)
+    rigid = {
+        "rsim": morph,
+        "hsim": morph[1:-1],
+        "dsim": morph - morph[:, :1],
+        "sfim": morph[:0],
+    }
+    assert not rigid[problem.architecture].any()
+    if problem.channel.matrix is not None:
+        assert not morph[-1].any()
+
+
 def check_result(result):
     """Assert that a result's rates are true, that it can be built and that its flags hold."""
     problem, geometry = result.problem, result.problem.geometry
@@ -111,22 +132,7 @@ def check_result(result):
         true = rates(g, w, noise[drop])
         np.testing.assert_allclose(result.rates[drop], true, rtol=1e-6, atol=1e-9)
         assert np.linalg.norm(w) ** 2 <= 10 ** (problem.power_dbm / 10) / 1000 * (1 + 1e-9)
-        assert np.abs(morph).max() <= geometry.morph_range + 1e-9
-        assert closest_distance(geometry, morph) >= geometry.min_distance - 1e-9
-        if geometry.max_step is not None:
-            assert largest_step(geometry, morph) <= geometry.max_step + 1e-9
-        if problem.bits is not None:
-            levels = phases / (2 * math.pi) * 2**problem.bits
-            np.testing.assert_allclose(levels, levels.round(), atol=1e-9)
-        rigid = {
-            "rsim": morph,
-            "hsim": morph[1:-1],
-            "dsim": morph - morph[:, :1],
-            "sfim": morph[:0],
-        }
-        assert not rigid[problem.architecture].any()
-        if problem.channel.matrix is not None:
-            assert not morph[-1].any()
+        check_hardware(problem, phases, morph)
         if problem.precoding == "diagonal":
             assert not (w * (1 - np.eye(*w.shape))).any()
         met = (true >= problem.thresholds[drop].numpy() * (1 - 1e-6) - 1e-12).all()

@@ -125,7 +125,9 @@ def test_a_model_of_ones_own_is_fitted():
 @pytest.mark.parametrize("size", [1e-45, 1e45])
 def test_the_units_of_the_channel_and_the_target_do_not_matter(size):
     matrix = Channel.from_matrix(size * PORTS.response(GEOMETRY))
-    found = checked(fit(GEOMETRY, matrix, HADAMARD / size, "hsim", None, 0.1 * size**2, max_iterations=12))
+    found = checked(
+        fit(GEOMETRY, matrix, HADAMARD / size, "hsim", None, 0.03 * size**2, max_iterations=12)
+    )
     assert found.nmse_db < -200 and found.feasible.all()
     assert "the last layer stays flat" in str(found)
 
@@ -162,7 +164,9 @@ def test_seeds_repeat_and_the_callers_state_is_kept():
 @pytest.mark.parametrize("bits", [None, 2])
 def test_restarts_keep_the_least_error_and_of_exact_fits_the_most_power(bits):
     targets = np.tile(TARGETS, (3, 1, 1))
-    once, best = (fit(GEOMETRY, PORTS, targets, bits=bits, max_iterations=10, restarts=n) for n in (1, 3))
+    once, best = (
+        fit(GEOMETRY, PORTS, targets, bits=bits, max_iterations=10, restarts=n) for n in (1, 3)
+    )
     gain = once.nmse_db - checked(best).nmse_db if bits else best.efficiency - once.efficiency
     assert gain.min() >= 0 and gain.max() > 0
 

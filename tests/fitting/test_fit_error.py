@@ -79,7 +79,9 @@ def test_steps_reach_the_least_squares_solution_of_least_norm(variables, residua
         x = levenberg_marquardt(
             lambda at: (matrix @ at[..., None])[..., 0] - side, x, matrix.mT, damping
         )
-    np.testing.assert_allclose(x, (np.linalg.pinv(matrix) @ side.numpy()[..., None])[..., 0], 1e-6)
+    np.testing.assert_allclose(
+        x, (np.linalg.pinv(matrix.numpy()) @ side.numpy()[..., None])[..., 0], 1e-6
+    )
 
 
 def test_a_step_that_overshoots_is_damped_and_never_taken():
