@@ -138,7 +138,8 @@ def _plan_chunks(problem: Problem, solver_bytes: int, max_memory_gb: float | Non
     chain = isinstance(problem._model, Diffraction)
     require_memory(problem.limits, problem.drops, working, kept, limit, chain)
     per_drop = solver_bytes + problem._bytes_per_drop
-    return drop_slices(problem.drops, per_drop, limit - kept * problem.drops, problem._group)
+    limit -= kept * problem.drops
+    return drop_slices(problem.drops, per_drop, limit, problem._group, problem.device)
 
 
 def _solve_chunk(

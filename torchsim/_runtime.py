@@ -2,7 +2,8 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import torch
 from tqdm import tqdm
@@ -22,10 +23,27 @@ def one_torch_thread() -> Iterator[None]:
 
 
 @contextmanager
-def plain_tensors() -> Iterator[None]:
-    """No graphs and no inference tensors, whatever the caller's mode."""
-    with torch.inference_mode(False), torch.no_grad():
+def _full_float32() -> Iterator[None]:
+    """Matrix products in TF32 or bfloat16 would keep only three digits."""
+    backends: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+    with ExitStack() as undo:
+        for settings in (getattr(backend, "matmul", None) for backend in backends):
+            if hasattr(settings, "fp32_precision"):  # from torch 2.9
+                undo.callback(setattr, settings, "fp32_precision", settings.fp32_precision)
+        with suppress(RuntimeError):  # raised if the caller used only the settings above
+            undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
         yield
+
+
+@contextmanager
+def plain_tensors() -> Iterator[None]:
+    """No graphs, inference tensors or lowered precision, whatever the caller's mode."""
+    with ExitStack() as modes:
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            modes.enter_context(torch.autocast(device, enabled=False))
+        with torch.inference_mode(False), torch.no_grad(), _full_float32():
+            yield
 
 
 @contextmanager

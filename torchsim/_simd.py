@@ -51,16 +51,27 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-def _kernel_files(function: Callable[..., Any]) -> list[Path]:
-    folder = Path(function.__code__.co_filename).parent
-    return [Path(__file__), *folder.glob("*_kernel*.py"), *folder.glob("_state.py")]
+def _fingerprint(function: Callable[..., Any]) -> str:
+    """Of the source and the constants of `function`'s module, and of the modules that it calls."""
+    digest, waiting, seen = hashlib.sha256(), [globals(), function.__globals__], set()
+    while waiting:
+        module = waiting.pop()
+        if module["__name__"] in seen:
+            continue
+        seen.add(module["__name__"])
+        digest.update(Path(module["__file__"]).read_bytes())
+        for name, value in module.items():
+            if isinstance(value, int | float):
+                digest.update(f"{name}={value!r}".encode())
+            elif extending.is_jitted(value):
+                waiting.append(value.py_func.__globals__)
+    return digest.hexdigest()[:12]
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """An entry point from Python."""
     # Numba's cache notices changes to the function's own file only, so name it after them all.
-    sources = b"".join(path.read_bytes() for path in sorted(_kernel_files(function)))
-    function.__qualname__ += "_" + hashlib.sha256(sources).hexdigest()[:12]
+    function.__qualname__ += "_" + _fingerprint(function)
     return compiled(function, **_OPTIONS)
 
 

@@ -87,6 +87,8 @@ class ShapedStack:
         fields = leaving_layers(self.gaps, responses, sensitivity)
         by_phase = -atom_products(rows, fields).imag
         by_height = torch.zeros_like(by_phase)
+        if not any(moving):
+            return by_phase, by_height
         by_height[:, -1] = (self._h_slope * fields[-1]).real.sum(1)
         by_log_scale = (sensitivity * rows[0]).real.sum((1, 2), keepdim=True)
         for layer in range(len(self.gaps)):

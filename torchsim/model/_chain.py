@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsim.model._adjoint import Norm, ShapedStack, exact_norm
+from torchsim.model._batched_stack import BatchedStack
 from torchsim.model._channel import Channel
 from torchsim.model._diffraction import phasor
 from torchsim.model._gaps import FFT_MIN_ATOMS, Gap, build_gaps, layer_heights
@@ -57,7 +58,9 @@ class Diffraction(Propagation):
         geometry, atoms = limits.geometry, limits.geometry.atoms_per_layer
         paths = 1 if channel.matrix is not None else channel.values.shape[2]
         dense = _dense_gaps(limits) if any(limits.moving) else 0
-        matrices = (dense + _WORKING_COPIES * (1 + self.passive)) * atoms**2 if dense else 0
+        at_once = sum(limits.changing) if atoms < FFT_MIN_ATOMS else 0  # in float32
+        working = _WORKING_COPIES * max(1 + self.passive, at_once // 2)
+        matrices = (dense + working) * atoms**2 if dense else 0
         per_atom = (
             channel.users * (5 * paths + 4 * geometry.layers + 16)
             + _WORKING_COPIES * geometry.antennas
@@ -93,6 +96,11 @@ class ChainLinearization(Linearization):
         self._exact_norms: dict[int, Norm] = {}
         self._images: dict[int, Tensor] = {}
         self._fixed_stack = None if fixed is None else self._stack(layer_heights(fixed))
+        self._batched = None
+        if any(self._moving) and limits.geometry.atoms_per_layer < FFT_MIN_ATOMS:
+            self._batched = BatchedStack(
+                limits, self._receivers, self._passive, channel.values.real
+            )
 
     def _norm(self, layer: int, gap: Gap) -> Norm:
         if self.fixed is not None or not self.limits.changing[layer]:
@@ -110,6 +118,8 @@ class ChainLinearization(Linearization):
         )
 
     def __call__(self, phases: Tensor, morph: Tensor) -> tuple[Tensor, Pullback]:
+        if self._batched is not None:
+            return self._batched(phases, morph)
         stack = self._fixed_stack or self._stack(self.limits.heights(morph))
         rows = stack.rows(phases)
         return rows[0], lambda sensitivity: stack.gradient(phases, rows, sensitivity, self._moving)

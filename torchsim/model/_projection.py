@@ -36,18 +36,24 @@ class ColumnProjection:
         self._shift, self._rising_lower, self._rising_upper, self._lower, self._upper = parts
         index = torch.arange(limits.geometry.layers, device=like.device)
         first, last = index[:, None, None], index[None, :, None]
-        self._empty = first > last
+        self._empty, self._lowest = first > last, like.new_tensor(-torch.inf)
         self._averaging = ((first <= index) & (index <= last)).to(like.dtype)
         self._averaging /= (last - first + 1).clamp(min=1)
 
-    def __call__(self, morph: Tensor) -> Tensor:
+    def _unclamped(self, morph: Tensor) -> Tensor:
         target = morph.mean(-1, keepdim=True) if self._whole_layers else morph
         means = torch.einsum("stl,bln->bstn", self._averaging, target - self._shift)
-        blocks = means.clamp(min=self._rising_lower).clamp(max=self._rising_upper[:, None])
+        blocks = means.clamp(self._rising_lower, self._rising_upper[:, None])
         least = blocks.flip(2).cummin(2).values.flip(2)
-        rising = least.masked_fill(self._empty, -torch.inf).amax(1)
+        return torch.where(self._empty, self._lowest, least).amax(1) + self._shift
+
+    def values(self, morph: Tensor) -> Tensor:
+        """The projection in fewer operations, for callers who need no derivative."""
         # The last clamp only removes rounding, so that rigid layers are exactly flat.
-        result = rising + self._shift
+        return self._unclamped(morph).clamp(self._lower, self._upper).expand_as(morph)
+
+    def __call__(self, morph: Tensor) -> Tensor:
+        result = self._unclamped(morph)
         exact = result.detach().clamp(self._lower, self._upper)
         return (exact + (result - result.detach())).expand_as(morph)
 

@@ -13,7 +13,7 @@ from torchsim.model._gaps import Gap
 
 CARRIED = 4
 NORM_SQUARINGS = 7
-_TINY = 1e-30
+_TINY, _RIDGE = 1e-30, 1e-10
 
 
 def first_images(gap: Gap) -> Tensor:
@@ -21,9 +21,18 @@ def first_images(gap: Gap) -> Tensor:
     return gap.forward(gap.singular_inputs()[1][:, :CARRIED])
 
 
+def _orthonormal(rows: Tensor) -> Tensor:
+    """By Cholesky, which a GPU does for a whole batch at once. A dependent row becomes short."""
+    wide = rows.to(torch.complex128)
+    gram = wide @ wide.mH
+    gram.diagonal(0, 1, 2).mul_(1 + _RIDGE).add_(_TINY)
+    factor = torch.linalg.cholesky_ex(gram).L
+    return torch.linalg.solve_triangular(factor, wide, upper=False).to(rows.dtype)
+
+
 def soft_norm(gap: Gap, images: Tensor) -> tuple[Norm, Tensor]:
     """The norm, and the new images of the vectors under the gap."""
-    vectors = torch.linalg.qr(gap.backward(images.conj()).mH).Q.mT
+    vectors = _orthonormal(gap.backward(images.conj()).conj())
     images = gap.forward(vectors)
     gram = (images @ images.mH).to(torch.complex128)
     trace = gram.diagonal(0, 1, 2).real.sum(1)[:, None, None] + _TINY

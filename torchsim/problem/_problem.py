@@ -215,7 +215,7 @@ class Problem:
         """G [B, K, M] of `scaled_channel` for float64 [B or 1, L, N], in chunks of drops."""
         per_drop = self._model.bytes_per_drop(limits or self.limits, self.channel)
         morph, parts = usable_morph(self.channel, morph), []
-        for drops in drop_slices(self.drops, per_drop):
+        for drops in drop_slices(self.drops, per_drop, device=self.device):
             stack = (part if len(part) == 1 else part[drops] for part in (phases, morph))
             parts.append(self._model.cascade(self.geometry, self.scaled_channel[drops], *stack))
         return torch.cat(parts)

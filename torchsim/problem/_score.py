@@ -128,7 +128,7 @@ def power_gain(problem: Problem, design: Design) -> Tensor:
     parts = design.phases, usable_morph(problem.channel, design.morph), design.precoder
     radiated = [
         problem._model.radiated_power(problem.geometry, *(part[drops] for part in parts))
-        for drops in drop_slices(problem.drops, problem._bytes_per_drop)
+        for drops in drop_slices(problem.drops, problem._bytes_per_drop, device=problem.device)
     ]
     sent = squared(design.precoder).sum((1, 2))
     return torch.cat(radiated) / torch.where(sent > 0, sent, 1)

@@ -39,16 +39,24 @@ def qos_penalty(sinr: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
 def value_and_slope(sinr: Tensor, terms: Tensor, exponent: float = 1.0) -> tuple[Tensor, Tensor]:
     """(Σ (weight·ln(1 + γ))^exponent)^(1/exponent) less `qos_penalty`, and its derivative by γ.
 
-    `terms` [B, 3, K] holds the weights, targets and stiffnesses. An exponent of 1 gives the
-    weighted sum rate, and a negative one a soft minimum over the users whose weight is not zero.
+    `terms` [B, 3, K] holds the weights, targets and stiffnesses, or [B, 1, K] the weights alone.
+    An exponent of 1 gives the weighted sum rate, and a negative one a soft minimum over the users
+    whose weight is not zero.
     """
-    weight, (cost, push) = terms[..., 0, :], qos_penalty(sinr, terms)
+    value, slope = _mean_of_rates(sinr, terms[..., 0, :], exponent)
+    if terms.shape[-2] == 1:
+        return value, slope
+    cost, push = qos_penalty(sinr, terms)
+    return value - cost, slope + push
+
+
+def _mean_of_rates(sinr: Tensor, weight: Tensor, exponent: float) -> tuple[Tensor, Tensor]:
     if exponent == 1:
-        return (weight * sinr.log1p()).sum(-1) - cost, weight / (1 + sinr) + push
+        return (weight * sinr.log1p()).sum(-1), weight / (1 + sinr)
     scaled = (weight * (sinr.log1p() + SINR_FLOOR)).masked_fill(weight == 0, torch.inf)
     lowest = scaled.amin(-1, keepdim=True)
     value = lowest * (scaled / lowest).pow(exponent).sum(-1, keepdim=True).pow(1 / exponent)
-    return value[..., 0] - cost, weight * (value / scaled).pow(1 - exponent) / (1 + sinr) + push
+    return value[..., 0], weight * (value / scaled).pow(1 - exponent) / (1 + sinr)
 
 
 def uplink_slopes(

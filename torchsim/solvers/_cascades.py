@@ -33,17 +33,18 @@ class Cascades:
         def joined(size: int, drops: Channel) -> Channel:
             return drops._map(lambda part: part.reshape(-1, size * channel.users, part.shape[2]))
 
-        size = alike
+        size, device = alike, channel.values.device
         while size > 1 and (
             alike % size
-            or model.bytes_per_drop(limits, joined(size, channel[:size])) > memory.CHUNK_BYTES
+            or model.bytes_per_drop(limits, joined(size, channel[:size]))
+            > memory.chunk_bytes(device)
         ):
             size -= 1
         self._model, self._limits, self._size, self._users = model, limits, size, channel.users
         self._channel = joined(size, channel)
         self._fixed = None if fixed is None else fixed[::size]
         per_drop = model.bytes_per_drop(limits, self._channel)
-        self._parts = memory.drop_slices(self._channel.drops, per_drop, memory.CHUNK_BYTES)
+        self._parts = memory.drop_slices(self._channel.drops, per_drop, device=device)
         self._kept = None
         if len(self._parts) <= _KEPT_CHUNKS:
             self._kept = [self._linearize(part) for part in self._parts]

@@ -65,19 +65,26 @@ def adam(
 
 
 def _direction(pairs: Tensor, curvatures: Tensor, gradient: Tensor, newest: int) -> Tensor:
-    """The two-loop recursion, in scaled variables."""
-    inverse = curvatures.to(gradient.dtype)[..., None, None]
-    order = [(newest - age) % MEMORY for age in range(MEMORY)]
-    shares = []
-    for slot in order:
-        shares.append(inverse[:, slot] * dot(pairs[:, slot, 0], gradient))
-        gradient = gradient - shares[-1] * pairs[:, slot, 1]
-    first_step = (dot(gradient, gradient) + TINY).rsqrt()
-    direction = gradient * torch.where(inverse[:, MEMORY] > 0, inverse[:, MEMORY], first_step)
-    for slot, share in zip(order[::-1], shares[::-1], strict=True):
-        back = inverse[:, slot] * dot(pairs[:, slot, 1], direction)
-        direction = direction + (share - back) * pairs[:, slot, 0]
-    return direction
+    """The two-loop recursion in scaled variables, with each loop as one triangular solve."""
+    steps, changes = pairs.flatten(3).unbind(2)
+    slope, inverse = gradient.flatten(1)[..., None], curvatures.to(gradient.dtype)[..., None]
+    weights, initial = inverse[:, :MEMORY], inverse[:, MEMORY:]
+    turn = MEMORY - 1 - newest % MEMORY  # rolls the slots into the order from old to new
+    products = (steps @ changes.mT).roll((turn, turn), (1, 2))
+    by_age = weights.roll(turn, 1)
+
+    def solved(matrix: Tensor, right: Tensor, upper: bool) -> Tensor:
+        rolled = right.roll(turn, 1)
+        found = torch.linalg.solve_triangular(
+            by_age * matrix, rolled, upper=upper, unitriangular=True
+        )
+        return found.roll(-turn, 1)
+
+    shares = solved(products, weights * (steps @ slope), upper=True)
+    slope = torch.baddbmm(slope, changes.mT, shares, alpha=-1)
+    slope = slope * torch.where(initial > 0, initial, (slope.mT @ slope + TINY).rsqrt())
+    shares = solved(products.mT, shares - weights * (changes @ slope), upper=False)
+    return torch.baddbmm(slope, steps.mT, shares).view(gradient.shape)
 
 
 def lbfgs(
@@ -94,26 +101,31 @@ def lbfgs(
     value, gradient, extra = landscape.evaluate(x)
     gradient = landscape.free_part(x, gradient) * scale
     stride = torch.ones_like(x[:, :1, :1])
+    inverse_scale, unused = 1 / (scale + TINY), curvatures.new_zeros(())
+    growth, backoff = 2 * stride, BACKOFF * stride
     for step in range(steps):
         direction = _direction(pairs, curvatures, gradient, step - 1)
         longest = direction.abs().amax((1, 2), keepdim=True).clamp(min=1)
-        trial = landscape.project(x + direction * scale * (stride / longest))
+        trial = landscape.project(torch.addcmul(x, direction * scale, stride / longest))
         found = landscape.evaluate(trial)
         new = landscape.free_part(trial, found.gradient) * scale
-        s, y = (trial - x) / (scale + TINY), gradient - new
-        sy, yy, ss = (dot(a, b).flatten().double() for a, b in ((s, y), (y, y), (s, s)))
-        curved = (sy > TINY) & (sy.square() > CURVATURE_FLOOR * yy * ss)
+        pair = torch.stack([(trial - x) * inverse_scale, gradient - new], 1).nan_to_num(0, 0, 0)
+        products = (pair.flatten(2) @ pair.flatten(2).mT).double()
+        ss, sy, yy = products[:, 0, 0], products[:, 0, 1], products[:, 1, 1]
+        curved = sy > (CURVATURE_FLOOR * yy * ss).sqrt().clamp(min=TINY)
         better = found.value > value
         # A rejected step teaches curvature too, and so stands in for a line search.
-        pairs[:, step % MEMORY] = torch.stack([s, y], 1).nan_to_num(0, 0, 0)
-        curvatures[:, step % MEMORY] = torch.where(curved, 1 / sy, 0)
+        pairs[:, step % MEMORY] = pair
+        curvatures[:, step % MEMORY] = torch.where(curved, sy.reciprocal(), unused)
         initial = curvatures[:, MEMORY]
-        initial.copy_(torch.where(curved, sy / (yy + TINY), initial * (1 + better)))
+        initial.copy_(
+            torch.where(curved, sy / (yy + TINY), torch.addcmul(initial, initial, better))
+        )
         moved = better[:, None, None]
-        x.copy_(torch.where(moved, trial, x))
+        torch.where(moved, trial, x, out=x)
         value = torch.where(better, found.value, value)
         extra = torch.where(better.view(-1, *[1] * (extra.ndim - 1)), found.extra, extra)
         gradient = torch.where(moved, new, gradient)
-        stride = torch.where(moved, (2 * stride).clamp(max=1), stride * BACKOFF)
+        stride = (stride * torch.where(moved, growth, backoff)).clamp(max=1)
         curvatures[:, :MEMORY] *= stride[:, 0] >= FORGET_BELOW
     return Evaluation(value, gradient, extra)

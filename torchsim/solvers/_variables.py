@@ -1,14 +1,27 @@
 """The phases and heights as a solver's variables: what is shared, and the limits on them."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.model._limits import ShapeLimits
+from torchsim.model._limits import Rows, ShapeLimits
 from torchsim.model._projection import ColumnProjection
 from torchsim.problem._groups import group_mean
 from torchsim.solvers._stepper import TINY, dot
 
 PROBE = 1e-2  # wavelengths; the step whose projection tells which shape limits bind
+
+
+def _rows_of_atoms(rows: Rows, atoms: int) -> tuple[np.ndarray, np.ndarray]:
+    """[atoms, J]: the rows in which each atom stands, and its sign there; zeros fill up."""
+    members, count = np.concatenate([rows.high, rows.low]), len(rows.high)
+    order = members.argsort(kind="stable")
+    atom = members[order]
+    place = np.arange(len(atom)) - np.searchsorted(atom, atom)
+    shape = atoms, place.max(initial=0) + 1
+    index, signs = np.zeros(shape, np.int64), np.zeros(shape)
+    index[atom, place], signs[atom, place] = order % max(count, 1), np.where(order < count, 1, -1)
+    return index, signs
 
 
 class Variables:
@@ -30,12 +43,17 @@ class Variables:
         group: int = 1,
     ) -> None:
         self._limits, self._bits, self._group = limits, bits, group
-        self._projection = ColumnProjection(limits, like)
+        self._projection = ColumnProjection(limits, like).values
         rows, layers = limits.lateral_rows, limits.geometry.layers
         self._high, self._low = (
             like.new_tensor(i, dtype=torch.long) for i in (rows.high, rows.low)
         )
         self._bound = like.new_tensor(rows.bound)
+        rows_of, signs = _rows_of_atoms(rows, limits.upper.size)
+        self._rows_of, self._signs = (
+            like.new_tensor(rows_of, dtype=torch.long),
+            like.new_tensor(signs),
+        )
         names = ["precoder"] + ["phases"] * layers + ["morph"] * layers
         self._tied = like.new_tensor([[name in shared] for name in names], dtype=torch.bool)
 
@@ -73,8 +91,8 @@ class Variables:
             broken = (self._bound - flat[:, self._high] + flat[:, self._low]).clamp(min=0)
             cost += 0.5 * pulls[:, 1] * broken.square().sum(1)
             push = broken * pulls[:, 1:].to(x.dtype)
-            pushes = torch.zeros_like(flat).index_add(1, self._high, push)
-            by_height += pushes.index_add(1, self._low, -push).view(heights.shape)
+            # Each atom gathers from its rows; `index_add` would sum in any order on a GPU.
+            by_height += (push[:, self._rows_of] * self._signs).sum(2).view(heights.shape)
         if self._limits.architecture == "dsim":
             by_height.copy_(by_height.mean(2, keepdim=True))
         return cost

@@ -67,9 +67,10 @@ class Evaluator:
         problem, state, gradient = self._problem, self._state, torch.zeros_like(x)
         by_amplitude, by_phase, by_height = split(problem, gradient)
         amplitudes, amplitude = split(problem, x)[0].double(), self._amplitude(x)
-        length = (amplitudes.square().sum(1, keepdim=True) + TINY).sqrt()
-        unit = amplitudes / length
-        share = unit * amplitude
+        length = torch.linalg.vector_norm(amplitudes, dim=1, keepdim=True) + TINY
+        unit = share = amplitudes / length
+        if isinstance(amplitude, Tensor):
+            share, length = unit * amplitude, length / amplitude
         g, pullback = self._cascade(x)
         wide = g.to(torch.complex128)
         judged = partial(judge, problem, state.drop, pool=pool_size(problem))
@@ -86,7 +87,7 @@ class Evaluator:
                 wide, share, state.terms, self._diagonal, judged
             )
         radial = (unit * by_share).sum(1, keepdim=True)
-        by_amplitude.copy_((by_share - unit * radial) * (amplitude / length))
+        by_amplitude.copy_(torch.addcmul(by_share, unit, radial, value=-1) / length)
         if pullback is not None:
             by_phase[:], by_height[:] = pullback(by_cascade.to(g.dtype))
         cost = self._variables.penalise(x, gradient, state.pulls, self._shaping)

@@ -6,7 +6,7 @@ from typing import Any
 
 from numpy import ndarray
 
-from torchsim._simd import inner, kernel
+from torchsim._simd import LANES, add_product, inner, kernel, pair, put, zero
 from torchsim.model._diffraction import TWO_PI
 from torchsim.solvers.fast._kernel_rates import sensitivity, utility
 from torchsim.solvers.fast._kernel_reference import reference
@@ -37,10 +37,23 @@ def _add_atom(g: ndarray, rows: ndarray, field: ndarray, n: int, change: complex
 
 
 @inner
+def _linear_gains(g: ndarray, by_g: ndarray, rows: ndarray, field: ndarray, out: ndarray) -> None:
+    """If atom n's response is multiplied by 1 + c, the value gains about Re(c · out[0, n])."""
+    for n in range(0, rows.shape[2], LANES):
+        sums = zero()
+        for k in range(g.shape[0]):
+            mixed = zero()
+            for m in range(g.shape[1]):
+                mixed = add_product(mixed, *pair(field, m, n), by_g[k, 0, m], by_g[k, 1, m])
+            sums = add_product(sums, *mixed, *pair(rows, k, n))
+        put(out, 0, n, sums)
+
+
+@inner
 def _sweep(
     stack: Stack, work: Work, x: ndarray, terms: ndarray, slack: ndarray, scale: float
 ) -> None:
-    """Visit each atom once, as `TorchEngine.search` does; h must be in place."""
+    """Offer each atom in turn the neighbouring level that the gradient prefers. h is in place."""
     sweep_back(stack, work, x)
     g, by_g, step = work.cascade, work.fields[0], TWO_PI / stack.levels
     up = cmath.exp(1j * step) - 1
@@ -54,13 +67,9 @@ def _sweep(
         rows, responses = work.rows[layer + 1], work.responses
         value = utility(g, work.share, stack.diagonal, terms, work)
         sensitivity(g, work.share, stack.diagonal, work, by_g)
+        _linear_gains(g, by_g, rows, arriving, work.fields[1])
         for n in range(stack.atoms):
-            linear = 0j
-            for k in range(g.shape[0]):
-                mixed = 0j
-                for m in range(g.shape[1]):
-                    mixed += _entry(by_g, k, m) * _entry(arriving, m, n)
-                linear += mixed * _entry(rows, k, n)
+            linear = _entry(work.fields[1], 0, n)
             change = up if linear.imag < 0 else up.conjugate()
             allowed = -scale * slack[layer * stack.atoms + n]
             if (linear * change).real <= allowed:

@@ -44,6 +44,8 @@ def judge(
         value, by_rate = _by_autograd(problem, rates, problem.user_weights[drop])
         cost, push = qos_penalty(sinr, terms)
         return scale * value - cost, scale[:, None] * by_rate / (LN2 * (1 + sinr)) + push
+    if problem.min_rate is None:
+        terms = terms[:, :1]
     if pool == 1:
         return value_and_slope(sinr, terms, exponent)
     together = grouped(terms, pool).transpose(1, 2).flatten(2)
