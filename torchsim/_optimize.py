@@ -48,11 +48,12 @@ def optimize(
         init: `"zf"` (flat, zero phases, zero-forcing), `"random"`, `"learned"`, `"auto"` (learned
             in the paper's model, else `"zf"`), a `Design`, a `WarmStart` or the path of a
             checkpoint. A `Design` with one drop serves every drop.
-        max_iterations: Per restart; 0 returns the start, made valid and scored.
-        restarts: Runs per drop, of which the best is kept. The later ones begin from the start's
-            shape with random phases.
-        seed: Of the random starts. The same seed gives the same result.
-        device: Where to compute; by default where the channel is.
+        max_iterations: The limit for each restart; by default the solver's own. 0 returns the
+            start, moved within the limits and scored.
+        restarts: The number of runs for each drop; the best is kept. Each run after the first
+            begins with the start's shape and random phases.
+        seed: The seed of the random starts. The same seed gives the same result.
+        device: Where to compute, by default where the channel is. The device needs float64.
         progress: Show a bar; by default on a terminal, once the run has taken a second.
         workers: Cores to use; by default `torch.get_num_threads()`.
         max_memory_gb: Refuse a request estimated above this; by default the free memory.
@@ -108,7 +109,7 @@ def evaluate(problem: Problem, design: Design) -> Result:
 
     Args:
         problem: The stack, the users and the constraints.
-        design: One item per drop, or a single one for every drop.
+        design: A design for each drop, or one design that is used for all drops.
 
     Returns:
         The design with its rates.

@@ -50,14 +50,15 @@ def cascaded_channel(
 
     $$G = H(y)\,\Phi_L \Omega_L(y) \cdots \Phi_1 \Omega_1(y).$$
 
-    It is differentiable in the phases, the morphing and the channel, also under `torch.func`.
+    This is equation (2) of Magbool et al., with $\Omega_l$ from (3) and $H$ from (14). It is
+    differentiable in the phases, the heights $y$ and the channel, also under `torch.func`.
 
     Args:
         geometry: The stack.
         channel: From the last layer to the users; B drops, or one.
         phases: [B, L, N] or [L, N], radians.
-        morph: [B, L, N] or [L, N], wavelengths along y; flat by default. With a matrix channel
-            the last layer's are taken as zero.
+        morph: [B, L, N] or [L, N], the atoms' heights along y in wavelengths; flat by default.
+            With a matrix channel, the heights of the last layer are taken as zero.
         passive: Divide each Ω by max(1, its spectral norm).
         propagation: `"diffraction"` (the paper's model), `"dipoles"`, or a `Propagation`.
 

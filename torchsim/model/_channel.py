@@ -24,7 +24,7 @@ _ERROR_STREAM = 2**31
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Channel:
-    """From the last layer to the users, in linear amplitude with path loss included.
+    """The channel from the last layer to the users, in linear amplitude with path loss included.
 
     Build one with `from_paths`, `from_matrix`, `from_points` or `sample_channels`. `channel[i]`
     and `channel[i:j]` pick drops.
@@ -47,7 +47,7 @@ class Channel:
     def from_paths(
         cls, gain: check.ArrayLike, azimuth: check.ArrayLike, zenith: check.ArrayLike
     ) -> "Channel":
-        r"""Plane waves that leave the last layer, as in the paper.
+        r"""Plane waves that leave the last layer: equations (14) and (15) of Magbool et al.
 
         $$h_n = \sum_i \alpha_i\, e^{j2\pi(x_n \cos\vartheta_i \sin\varphi_i
         + y_n \sin\vartheta_i \sin\varphi_i + z_n \cos\varphi_i)},$$
@@ -89,8 +89,8 @@ class Channel:
     def from_points(cls, positions: check.ArrayLike, gain: check.ArrayLike = 1) -> "Channel":
         r"""Spherical waves to points in front of the stack: near-field users, or output ports.
 
-        In the paper's model an atom of area $A$ reaches a point at distance $d$, of which $y$ is
-        along the axis, as it reaches the next layer:
+        The paper's model uses the coefficient between layers, equation (3) of Magbool et al. For an
+        atom of area $A$ and a point at the distance $d$, of which $y$ is along the axis,
 
         $$h_n = \text{gain}\cdot\frac{A y}{d^2}\left(\frac{1}{2\pi d} - j\right) e^{j2\pi d}.$$
 
@@ -131,12 +131,12 @@ class Channel:
 
     @property
     def drops(self) -> int:
-        """B."""
+        """B, the number of drops."""
         return self.values.shape[0]
 
     @property
     def users(self) -> int:
-        """K."""
+        """K, the number of users."""
         return self.values.shape[1]
 
     def __len__(self) -> int:
@@ -170,7 +170,7 @@ class Channel:
         device: torch.device | str | torch.dtype | None = None,
         dtype: torch.dtype | None = None,
     ) -> "Channel":
-        """The same channel on another device or in another precision."""
+        """The same channel on another `device`, or in the precision of `dtype`."""
         if isinstance(device, torch.dtype):
             return self.to(None, device)
         real = None if dtype is None else dtype.to_real()
@@ -202,7 +202,7 @@ class Channel:
             samples: S, the copies of each drop.
             gain_error_db: The mean of |ε|² in dB; `None` for exact gains.
             angle_error: The standard deviation of each angle in radians; for paths only.
-            seed: Of the errors.
+            seed: The seed of the random errors.
 
         Returns:
             B·S drops, with the copies of one drop next to each other. To design for all of them,
@@ -236,7 +236,7 @@ class Channel:
 
         Args:
             geometry: The stack.
-            heights: Of the last layer, [B, N] or [N], in wavelengths; flat by default.
+            heights: The last layer's heights, [B, N] or [N], in wavelengths; flat by default.
 
         Returns:
             h [B, K, N], complex.
@@ -277,7 +277,7 @@ def check_fits(geometry: Geometry, channel: Channel) -> None:
             f"{geometry.atoms}, got {list(channel.matrix.shape)}"
         )
     if channel.positions is not None:
-        what = f"y > morph_range={geometry.morph_range:g}, out of the last layer's reach"
+        what = f"y > morph_range={geometry.morph_range:g}, which the last layer cannot reach"
         _check_in_front(channel.positions, geometry.morph_range, what)
 
 

@@ -16,7 +16,7 @@ class Design:
 
     Args:
         phases: [B, L, N] radians.
-        morph: [B, L, N] wavelengths along y; zeros for rigid layers.
+        morph: [B, L, N], the atoms' heights along y in wavelengths; zeros for flat layers.
         precoder: [B, M, K] complex, in √W.
     """
 
@@ -38,6 +38,7 @@ class Design:
 
     @property
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The phases, the heights and the precoder."""
         return self.phases, self.morph, self.precoder
 
     def __len__(self) -> int:
@@ -53,7 +54,7 @@ class Design:
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
     ) -> "Design":
-        """The same design on another device or in another precision."""
+        """The same design on another `device`, or in the precision of `dtype`."""
         real = None if dtype is None else dtype.to_real()
         return Design(*(check.cast(part, device, real) for part in self.parts))
 

@@ -20,20 +20,23 @@ _MOST_LAYERS = 10_000
 class Geometry:
     """The stack and the antennas behind it. Lengths are in wavelengths; waves travel along y.
 
-    `Geometry()` is the paper's. Atom `n` sits at column `n % Nx` (x) and row `n // Nx` (z).
+    `Geometry()` is the stack in the paper. Atom `n` is in column `n % Nx` (along x) and row
+    `n // Nx` (along z).
 
     Args:
-        layers: L.
+        layers: L, the number of layers.
         atoms: (Nx, Nz), the atoms of one layer.
-        antennas: M; 6 unless `antenna_positions` says otherwise.
-        thickness: From the antennas to the last layer, in L equal gaps; 6 unless `gaps` is given.
+        antennas: M, the number of antennas; 6 unless `antenna_positions` says otherwise.
+        thickness: The distance from the antennas to the last layer, which is split into L equal
+            gaps; 6 unless `gaps` is given.
         gaps: Instead of `thickness`, the gap before each layer: one number, or one per layer.
-        atom_spacing: From the centre of one atom to the next.
-        antenna_spacing: From the centre of one antenna to the next.
-        atom_area: In square wavelengths.
-        antenna_area: In square wavelengths.
-        morph_range: How far an atom may move either way along y.
-        min_distance: The least distance from an atom to an antenna or atom behind it.
+        atom_spacing: The distance from the centre of one atom to the next.
+        antenna_spacing: The distance from the centre of one antenna to the next.
+        atom_area: The area of an atom, in square wavelengths.
+        antenna_area: The area of an antenna, in square wavelengths.
+        morph_range: How far an atom may move forwards or backwards along y; the paper's ỹ.
+        min_distance: The paper's ε: the least distance from an atom to an antenna or atom
+            behind it.
         max_step: The largest height difference between atoms next to each other in x or z.
         antenna_positions: [M, 2] of x, z from the layer's centre, instead of a line along z.
 
@@ -102,7 +105,7 @@ class Geometry:
 
     @property
     def atoms_per_layer(self) -> int:
-        """N."""
+        """N, the number of atoms in a layer."""
         return self.atoms[0] * self.atoms[1]
 
     @property
@@ -116,7 +119,7 @@ class Geometry:
         return (self.thickness / self.layers,) * self.layers
 
     def replace(self, **changes: Any) -> "Geometry":
-        """A copy with some arguments changed; `gaps` displaces `thickness` and the reverse."""
+        """A copy with some arguments changed. Giving `gaps` or `thickness` clears the other."""
         arguments = dataclasses.asdict(self)
         for given, displaced in (
             ("gaps", "thickness"),
@@ -168,7 +171,10 @@ class Geometry:
     def lateral_squared(
         self, layer: int, device: torch.device | None = None, dtype: torch.dtype = torch.float64
     ) -> Tensor:
-        """[N, sources]: squared x-z distances from a layer's atoms to what lies behind it."""
+        """[N, sources]: squared x-z distances from the atoms of `layer` to their sources.
+
+        The sources are the antennas for layer 0, and otherwise the atoms of the layer before.
+        """
         return torch.from_numpy(self._lateral_squared(layer)).to(dtype).to(device)
 
     def source_area(self, layer: int) -> float:

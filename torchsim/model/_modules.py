@@ -19,12 +19,15 @@ _SHAPE_TOLERANCE = 1e-6
 
 
 class SIMLayer(nn.Module):
-    """A rigid layer and the gap before it. Its parameter `phases` [N] starts at zero.
+    r"""A rigid layer and the gap before it. Its parameter `phases` [N] starts at zero.
+
+    It maps a field $u$ to $\Phi_l \Omega_l u$, one factor of equation (2) of Magbool et al.
 
     Args:
-        index: the layer's place in the stack; layer 0 faces the antennas.
-        bits: quantise the phases in `forward`, with a straight-through gradient.
-        passive: divide the gap by max(1, its spectral norm).
+        geometry: The stack that the layer is part of.
+        index: The layer's place in the stack; layer 0 faces the antennas.
+        bits: Quantise the phases in `forward`, with a straight-through gradient.
+        passive: Divide the gap's matrix by max(1, its spectral norm).
 
     Example:
         >>> SIMLayer(Geometry(), index=1)(torch.ones(5, 36)).shape
@@ -47,10 +50,14 @@ class SIMLayer(nn.Module):
         return self.phases.new_zeros(1)
 
     def forward(self, field: check.ArrayLike, source_heights: check.ArrayLike = None) -> Tensor:
-        """Carry `field` across the gap and through the atoms: [..., sources] to [..., N].
+        """Propagate a field across the gap and through the atoms.
 
-        The sources are the M antennas for layer 0, else the N atoms of the layer before, whose
-        `heights` are `source_heights` (flat by default).
+        Args:
+            field: Complex; [..., M] at the antennas for layer 0, else [..., N] at the layer before.
+            source_heights: The `heights` of the layer before, in wavelengths; flat by default.
+
+        Returns:
+            [..., N], complex.
         """
         sources = self.geometry.atoms_per_layer if self.index else self.geometry.antennas
         like = check.common_type(self.phases)
@@ -72,7 +79,16 @@ class SIMLayer(nn.Module):
 
 
 class FlexibleLayer(SIMLayer):
-    """A layer that also has the parameter `morph`: [N], or one shift [1] if not `per_atom`."""
+    """A `SIMLayer` that also has the parameter `morph`, its heights in wavelengths.
+
+    Args:
+        geometry: The stack that the layer is part of.
+        index: The layer's place in the stack; layer 0 faces the antennas.
+        per_atom: Each atom has a height, so `morph` is [N]. Otherwise the layer moves as a whole,
+            and `morph` is [1].
+        bits: Quantise the phases in `forward`, with a straight-through gradient.
+        passive: Divide the gap's matrix by max(1, its spectral norm).
+    """
 
     def __init__(
         self,
@@ -93,7 +109,7 @@ class FlexibleLayer(SIMLayer):
 
     @torch.no_grad()
     def project_(self) -> None:
-        """Keep a lone layer valid, taking its neighbours as flat. In a stack use `SIM.project_`."""
+        """Move to the nearest shape that is valid between flat layers; see `SIM.project_`."""
         architecture = "sfim" if len(self.morph) > 1 else "dsim"
         others = tuple(layer for layer in range(self.geometry.layers) if layer != self.index)
         limits = ShapeLimits(self.geometry, architecture, pinned=others)
@@ -105,7 +121,8 @@ class FlexibleLayer(SIMLayer):
 class SIM(nn.Module):
     """A stack with one set of phases and one shape, shared by all the drops it is called on.
 
-    Its parameters start at zero. Calling it on a `Channel` gives `cascaded_channel`.
+    Its parameters start at zero. Calling it on a `Channel` gives `cascaded_channel`. Its attribute
+    `layers` holds a `SIMLayer` or a `FlexibleLayer` for each layer.
 
     Args:
         geometry: The stack.
@@ -149,12 +166,12 @@ class SIM(nn.Module):
 
     @property
     def phases(self) -> Tensor:
-        """[L, N], quantised if `bits` is set."""
+        """[L, N] radians, quantised if `bits` is set."""
         return quantize(torch.stack([layer.phases for layer in self._stack()]), self.bits)
 
     @property
     def morph(self) -> Tensor:
-        """[L, N]."""
+        """[L, N], the heights in wavelengths."""
         return torch.stack([layer.heights.expand_as(layer.phases) for layer in self._stack()])
 
     def forward(self, channel: Channel) -> Tensor:

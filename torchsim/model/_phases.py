@@ -23,9 +23,19 @@ def phase_levels(phases: Tensor, bits: int) -> Tensor:
 
 
 def quantize(phases: check.ArrayLike, bits: int | None) -> Tensor:
-    """Round to multiples of 2π/2^bits in [0, 2π), with a straight-through gradient.
+    r"""Round phases to the nearest level, as constraint (20d) of Magbool et al. requires.
 
-    `bits=None` leaves the phases as they are.
+    $$Q(\phi) = \Delta \operatorname{round}(\phi/\Delta) \bmod 2\pi, \qquad
+    \Delta = 2\pi / 2^{\text{bits}}.$$
+
+    The gradient is that of the identity (the straight-through estimator).
+
+    Args:
+        phases: Any shape, in radians.
+        bits: 1 to 16; `None` leaves the phases as they are.
+
+    Returns:
+        The same shape, in [0, 2π) unless `bits` is `None`.
 
     Example:
         >>> quantize([0.1, 1.5], bits=2)

@@ -74,9 +74,21 @@ def project_morph(
     *,
     pinned_last: bool = False,
 ) -> Tensor:
-    """The valid morphing [B, L, N] nearest to `morph` ([B, L, N] or [L, N]); differentiable.
+    r"""The valid shape that is nearest to `morph`. It is differentiable.
 
-    `pinned_last` keeps the last layer flat, as a matrix channel requires.
+    $$\operatorname*{arg\,min}_{y \in \mathcal{Y}} \|y - \text{morph}\|^2,$$
+
+    where $\mathcal{Y}$ holds the shapes of the architecture that meet the geometry's
+    `morph_range`, `min_distance` and `max_step`. This is problem (43) of Magbool et al.
+
+    Args:
+        geometry: The stack and its limits.
+        morph: [B, L, N] or [L, N], the atoms' heights along y in wavelengths.
+        architecture: `"rsim"`, `"dsim"`, `"hsim"` or `"sfim"`, as in `Problem`.
+        pinned_last: Keep the last layer flat, as a matrix channel requires.
+
+    Returns:
+        [B, L, N], in wavelengths.
 
     Example:
         >>> project_morph(Geometry(layers=1, atoms=(2, 1)), [[0.9, -0.1]])

@@ -67,7 +67,7 @@ class Propagation(ABC):
         """Raise `ValueError`, with the reason, for a stack or channel outside the model."""
 
     def bytes_per_drop(self, limits: ShapeLimits, channel: Channel) -> int:
-        """An estimate of the peak memory for one drop; `limits.geometry` is the stack."""
+        """An estimate of the peak memory for one drop, in bytes; `limits.geometry` is the stack."""
         geometry = limits.geometry
         return COMPLEX_BYTES * _GRAPH_COPIES * geometry.layers * geometry.atoms_per_layer**2
 

@@ -55,7 +55,7 @@ def sinr(
     precoder: check.ArrayLike,
     noise_dbm: check.ArrayLike = DEFAULT_NOISE_DBM,
 ) -> Tensor:
-    r"""Each user's signal to interference and noise ratio, linear.
+    r"""Each user's signal to interference and noise ratio: equation (17) of Magbool et al.
 
     $$\gamma_k = \frac{|g_k^T w_k|^2}{\sum_{i \ne k} |g_k^T w_i|^2 + \sigma_k^2}.$$
 
@@ -65,7 +65,7 @@ def sinr(
         noise_dbm: σ²: a number, [K] or [B, K].
 
     Returns:
-        [B, K].
+        [B, K], as a ratio and not in dB.
     """
     g = check.batched("cascade", cascade, complex_valued=True, K=None, M=None)
     w = check.batched("precoder", precoder, complex_valued=True, M=g.shape[2], K=g.shape[1])
@@ -79,12 +79,16 @@ def rates(
     precoder: check.ArrayLike,
     noise_dbm: check.ArrayLike = DEFAULT_NOISE_DBM,
 ) -> Tensor:
-    r"""Each user's rate, $R_k = \log_2(1 + \gamma_k)$, with $\gamma_k$ from `sinr`.
+    r"""Each user's rate: equation (18) of Magbool et al.
+
+    $$R_k = \log_2(1 + \gamma_k),$$
+
+    with $\gamma_k$ from `sinr`.
 
     Args:
         cascade: G [B, K, M] or [K, M].
         precoder: W [B, M, K] or [M, K], in √W.
-        noise_dbm: A number, [K] or [B, K].
+        noise_dbm: The noise power: a number, [K] or [B, K].
 
     Returns:
         [B, K] in bit/s/Hz.

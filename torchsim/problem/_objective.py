@@ -13,9 +13,9 @@ from torchsim._tensors import has_values
 class Objective(ABC):
     """A number to maximise in each drop. Subclass it and write `value`.
 
-    Pass an instance as `objective=` to `Problem`. A plain function of the rates does as well, if
-    it needs no weights and no label. The fast solver gets the gradient from autograd, and always
-    spends the whole power budget, so the value must not fall when a rate rises.
+    Pass an instance as `objective=` to `Problem`. If you need no weights and no label, pass a plain
+    function of the rates instead. The fast solver gets the gradient from autograd, and always
+    uses the whole power budget, so the value must not fall when a rate rises.
     """
 
     # If set, the objective is the power sum (Σ (scale·rate)^exponent)^(1/exponent) or its limit,

@@ -80,9 +80,9 @@ def wmmse(
     Args:
         cascade: G [B, K, M] or [K, M].
         power_dbm: The total power P.
-        noise_dbm: A number, [K] or [B, K].
+        noise_dbm: The noise power: a number, [K] or [B, K].
         weights: μ: a number, [K] or [B, K]; ones by default.
-        iterations: How many to run.
+        iterations: The number of iterations.
 
     Returns:
         W [B, M, K], complex, in √W.

@@ -39,9 +39,10 @@ _PER_USER_FIELDS = ("noise_dbm", "min_rate", "weights")
 class Problem:
     r"""A stack, its users, and what to optimise. `problem[i]` and `problem[i:j]` pick drops.
 
-    By default this is the paper's problem, for each drop on its own:
+    By default this is problem (20) of Magbool et al., or (21) for `"dsim"`, with weights. Each drop
+    is solved on its own:
 
-    $$\max_{W,\,\Phi,\,y} \sum_k w_k R_k \quad\text{such that}\quad \|W\|^2 \le P,\;
+    $$\max_{W,\,\Phi,\,y} \sum_k \mu_k R_k \quad\text{such that}\quad \|W\|^2 \le P,\;
     R_k \ge R_k^{\min},$$
 
     with the phases on their levels and the shape $y$ within the geometry's limits.
@@ -53,21 +54,21 @@ class Problem:
             layers morph) or `"sfim"` (all do).
         bits: Phases are multiples of 2π/2^bits; `None` for continuous phases.
         power_dbm: The budget P for ‖W‖².
-        noise_dbm: A number, [K] or [B, K].
-        min_rate: bit/s/Hz for each user: a number, [K], [B, K], or `"zf"` for the paper's rule,
-            95% of the SINR under zero-forcing through the flat stack with zero phases.
-        weights: [K] or [B, K], non-negative.
+        noise_dbm: The noise power: a number, [K] or [B, K].
+        min_rate: Each user's minimum rate in bit/s/Hz: a number, [K] or [B, K]. `"zf"` is the
+            paper's rule: 95% of the SINR under zero-forcing through the flat stack with zero phases.
+        weights: μ: [K] or [B, K], non-negative; ones by default.
         precoding: `"full"`, or `"diagonal"`: antenna k feeds user k, with power control only.
         passive: Divide each gap's matrix by max(1, its spectral norm).
         propagation: `"diffraction"` (the paper's model), `"dipoles"`, or a `Propagation` such as
             `Dipoles(loss=0.05)`.
-        objective: `"sum-rate"`; `"max-min"`, the highest value of the least rate / weight;
+        objective: `"sum-rate"`; `"max-min"`, which maximises the lowest rate / weight;
             `"min-power"`, the least ‖W‖² that meets `min_rate`, up to `power_dbm`; a
             differentiable function from rates [B, K] to a value [B] to maximise; or an
             `Objective`.
         shared: Any of `"morph"`, `"phases"` and `"precoder"`. Each has one value for a whole
             group of drops, chosen for the group's mean objective. `min_rate` holds in each drop.
-        group_size: The consecutive drops in a group; `None` for all of them.
+        group_size: The number of consecutive drops in a group; `None` for all of them.
 
     Example:
         >>> from torchsim import sample_channels
@@ -162,10 +163,12 @@ class Problem:
 
     @property
     def drops(self) -> int:
+        """B, the number of drops."""
         return self.channel.drops
 
     @property
     def users(self) -> int:
+        """K, the number of users."""
         return self.channel.users
 
     @property
@@ -174,7 +177,7 @@ class Problem:
 
     @cached_property
     def limits(self) -> ShapeLimits:
-        """The valid shapes; a matrix channel pins the last layer."""
+        """The valid shapes; with a matrix channel the last layer stays flat."""
         return ShapeLimits.of(self.geometry, self.architecture, self.channel.matrix is not None)
 
     @cached_property
@@ -202,12 +205,12 @@ class Problem:
 
     @property
     def user_weights(self) -> Tensor:
-        """[B, K] float64."""
+        """[B, K] float64: the weights, ones by default."""
         return self._table(self.weights, 1.0)
 
     @cached_property
     def scaled_channel(self) -> Channel:
-        """The channel in float64 times √(power/noise): for it, noise and budget are both 1."""
+        """The channel in float64 times √(power/noise), so that the noise and the budget are 1."""
         factor = root_watts(self.power_dbm) / root_watts(self._table(self.noise_dbm, 0.0))
         return self.channel.to(torch.float64).scaled(factor)
 

@@ -19,15 +19,27 @@ _SERVED_RATE = 0.01
 
 
 class Status(StrEnum):
-    """How one drop ended. Each is also the plain string that it prints as."""
+    """How one drop ended. Each status is equal to its string.
+
+    Attributes:
+        CONVERGED: `"converged"`. The solver's tolerance was met, at a local optimum at best.
+        ITERATION_LIMIT: `"iteration limit"`. The solver stopped before its tolerance was met.
+        QOS_NOT_MET: `"QoS not met"`. No design with all minimum rates was found, though one may
+            exist. The design is the closest one found, and it meets all other limits.
+        INTERRUPTED: `"interrupted"`. Ctrl-C stopped the run.
+        STALLED: `"stalled"`. A step of the paper's algorithm failed or was rejected, and the other
+            steps made no progress.
+        EVALUATED: `"evaluated"`. From `evaluate`: the design meets all limits.
+        INVALID: `"invalid design"`. From `evaluate`: the design breaks a hardware or power limit.
+    """
 
     CONVERGED = "converged"
     ITERATION_LIMIT = "iteration limit"
     QOS_NOT_MET = "QoS not met"
     INTERRUPTED = "interrupted"
-    STALLED = "stalled"  # a subproblem failed and the rest made no progress
+    STALLED = "stalled"
     EVALUATED = "evaluated"
-    INVALID = "invalid design"  # `evaluate` only: a hardware or power limit is broken
+    INVALID = "invalid design"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,15 +50,15 @@ class Result:
         problem: What was solved.
         design: The best design of each drop.
         rates: [B, K] bit/s/Hz.
-        feasible: [B], whether every constraint holds.
+        feasible: [B], whether every constraint holds, to 1e-6 (phases: to 1e-5).
         status: One `Status` per drop.
-        iterations: [B].
+        iterations: [B], the solver's iterations.
         history: [B, T + 1], the objective of the best valid design so far; column 0 is the start.
-            It is the sum rate without the weights, the least rate / weight, the power in dBm, or
-            the value of your function. Designs rank by their minimum rates first, and a group's by
-            their mean, so it can also move the wrong way.
-        power_gain: [B], the power that leaves the stack over ‖W‖².
-        failures: [B], the subproblems that failed or were inaccurate.
+            It is the sum rate without the weights, the lowest rate / weight, the power in dBm, or
+            the value of your function. It can get worse while the solver works towards the minimum
+            rates, the weighted sum or the mean of a group.
+        power_gain: [B], the power that leaves the stack divided by ‖W‖². Above 1 is not physical.
+        failures: [B], the number of subproblems that failed or were inaccurate.
         seconds: Wall time for all drops.
         solver: The name of the solver.
         init: The name of the start.
@@ -73,19 +85,22 @@ class Result:
 
     @property
     def phases(self) -> Tensor:
+        """[B, L, N] radians."""
         return self.design.phases
 
     @property
     def morph(self) -> Tensor:
+        """[B, L, N], the atoms' heights along y in wavelengths."""
         return self.design.morph
 
     @property
     def precoder(self) -> Tensor:
+        """[B, M, K] complex, in √W."""
         return self.design.precoder
 
     @property
     def sum_rate(self) -> Tensor:
-        """[B], without the weights."""
+        """[B] bit/s/Hz, without the weights: equation (19) of Magbool et al."""
         return self.rates.sum(1)
 
     @property
@@ -105,11 +120,12 @@ class Result:
 
     @property
     def interrupted(self) -> bool:
+        """Whether Ctrl-C stopped the run."""
         return Status.INTERRUPTED in self.status
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What a reader of the rates should know, in plain words."""
+        """The warnings and hints that are printed under the table."""
         problem, notes = self.problem, list(self.remarks)
         if amplifying := int((self.power_gain > 1 + 1e-6).sum()):
             notes.append(
@@ -131,7 +147,7 @@ class Result:
         if problem.channel.matrix is not None and problem.architecture != "rsim":
             notes.append("The channel is a matrix, so the last layer stays flat.")
         if failures := int(self.failures.sum()):
-            notes.append(f"{failures} subproblem(s) failed; each kept the point before it.")
+            notes.append(f"{failures} subproblem(s) failed; those steps changed nothing.")
         if self.interrupted:
             notes.append("Interrupted: these are the best designs found until then.")
         return tuple(notes)
@@ -139,9 +155,13 @@ class Result:
     def save(
         self, path: PathLike, *, overwrite: bool = False, frequency_hz: float = DEFAULT_FREQUENCY_HZ
     ) -> None:
-        """Write `.npz` (which `load_result` reads), `.mat`, or `.csv` for hardware.
+        """Write the result to a file.
 
-        `frequency_hz` turns wavelengths into millimetres.
+        Args:
+            path: Its suffix picks the format: `.npz`, which `load_result` reads; `.mat` for MATLAB;
+                or `.csv`, a table of atoms for hardware.
+            overwrite: Replace a file that exists.
+            frequency_hz: The carrier, which converts wavelengths to the millimetres of a `.csv`.
         """
         save_record(record_of(vars(self)), path, overwrite=overwrite, frequency_hz=frequency_hz)
 

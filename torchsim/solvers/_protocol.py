@@ -15,15 +15,16 @@ from torchsim.problem._result import Status
 
 @dataclass(frozen=True)
 class Run:
-    """The terms of one call of `Solver.solve`.
+    """The settings of one call of `Solver.solve`.
 
     Attributes:
         max_iterations: At least 1, or `None` for the solver's default.
-        seed: For the solver's random choices.
-        workers: How many cores the solver may use. Torch itself is held to one thread.
-        warm: The start is a learned or given design, worth refining as it is.
+        seed: The seed for the solver's random choices.
+        workers: How many cores the solver may use. Torch itself is limited to one thread.
+        warm: Whether the start is a learned or a given design, and so probably good.
         stop: Set on Ctrl-C; the solver then returns its best designs promptly.
-        advance: Reports progress in drops, fractions too; safe to call from any thread.
+        advance: Call it with the number of drops just finished, or a fraction, to move the progress
+            bar. Any thread may call it.
         hold: The parts of the start, `"morph"` or `"phases"`, that must not change. `optimize`
             puts them back into the answer before it scores it.
     """
@@ -42,11 +43,11 @@ class Outcome:
     """A solver's answer, which `optimize` scores in float64.
 
     Attributes:
-        design: One item per drop.
+        design: A design for each drop.
         status: One `Status` per drop.
-        iterations: [B], integers.
+        iterations: [B] integers, the number of iterations.
         history: [B, T + 1], as in `Result`.
-        failures: [B], the subproblems that failed.
+        failures: [B] integers, the number of subproblems that failed.
         stages: The name and the first iteration of each stage of the run.
     """
 
@@ -71,10 +72,10 @@ class Solver(Protocol):
         """The name recorded in results."""
 
     def working_bytes(self, problem: Problem) -> int:
-        """An estimate of the peak memory for one drop."""
+        """An estimate of the peak memory for one drop of `problem`, in bytes."""
 
     def solve(self, problem: Problem, start: Design, run: Run) -> Outcome:
-        """Improve `start`, which is in float64 and meets every constraint but perhaps QoS."""
+        """Improve `start`. It is in float64 and meets all limits, except perhaps `min_rate`."""
 
 
 def padded(history: Tensor, columns: int) -> Tensor:
