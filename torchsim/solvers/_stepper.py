@@ -5,6 +5,7 @@ know only a value and a gradient, change their arguments in place, and never rea
 from the device.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import torch
@@ -16,6 +17,16 @@ MOMENTUM, SQUARE_DECAY = 0.85, 0.99  # Adam
 MEMORY = 10  # this and the rest: L-BFGS
 CURVATURE_FLOOR = 1e-8  # least squared cosine between a step and its change of gradient
 BACKOFF, FORGET_BELOW = 0.4, 0.02
+
+
+class AdamRule(NamedTuple):
+    momentum: float = MOMENTUM
+    square_decay: float = SQUARE_DECAY
+    per_variable: bool = False  # each variable has a second moment of its own, not its row's
+    step_scale: Callable[[Tensor], Tensor] | None = None  # from a point to a factor on each step
+
+
+PLAIN_RULE = AdamRule()
 
 
 class Evaluation(NamedTuple):
@@ -47,19 +58,24 @@ def adam(
     spread: Tensor,
     rates: Tensor,
     row_sizes: Tensor,
+    rule: AdamRule = PLAIN_RULE,
 ) -> Evaluation:
     """One step for each row of learning `rates` [steps, R], which include the bias correction.
 
     Args:
         velocity: the first moment, like `x`.
-        spread: the second moment [B, R], which a row shares.
+        spread: the second moment [B, R], which a row shares; like `x` if it is per variable.
         row_sizes: [R], the variables in each row; the rest is padding.
     """
     found = landscape.evaluate(x)
     for rate in rates:
-        velocity.lerp_(found.gradient, 1 - MOMENTUM)
-        spread.lerp_(found.gradient.square().sum(2) / row_sizes, 1 - SQUARE_DECAY)
-        x.copy_(landscape.project(x + velocity * (rate / (spread + TINY).sqrt()).unsqueeze(2)))
+        velocity.lerp_(found.gradient, 1 - rule.momentum)
+        squares = found.gradient.square()
+        if not rule.per_variable:
+            squares = squares.sum(2) / row_sizes
+        spread.lerp_(squares, 1 - rule.square_decay)
+        step = velocity * (rate[:, None] / (spread + TINY).sqrt().view(*x.shape[:2], -1))
+        x.copy_(landscape.project(x + (step * rule.step_scale(x) if rule.step_scale else step)))
         found = landscape.evaluate(x)
     return found
 

@@ -15,7 +15,7 @@ from torchsim.problem._problem import Problem
 from torchsim.problem._result import Status
 from torchsim.problem._score import score
 from torchsim.solvers._protocol import Outcome, Run
-from torchsim.solvers._stepper import MEMORY, MOMENTUM, SQUARE_DECAY
+from torchsim.solvers._stepper import MEMORY
 from torchsim.solvers.fast._fairness import adapt_power, just_enough_power, rebalance
 from torchsim.solvers.fast._finish import finished_design
 from torchsim.solvers.fast._plan import STEPS, SWEEPS, Cut, Stage, ramp
@@ -40,7 +40,7 @@ class Climb:
 
     def __init__(self, problem: Problem, start: Design, run: Run, engine: Engine) -> None:
         self._problem, self._start, self._run, self._engine = problem, start, run, engine
-        state = initial_state(problem, start)
+        state = initial_state(problem, start, engine.adam_rule.per_variable)
         self._set_divisors(state)
         self._rows = Rows(state, set_demands(problem, state), torch.zeros_like(state.drop)).copied()
         self._trials = 1  # the most that a drop has in the batch
@@ -213,7 +213,8 @@ class Climb:
         sizes = torch.tensor(np.repeat(stage.step_sizes, [1, layers, layers]), device="cpu").float()
         if stage.method == "adam":
             step = index * STEPS + np.arange(1, STEPS + 1)
-            unbiased = np.sqrt(1 - SQUARE_DECAY**step) / (1 - MOMENTUM**step)
+            rule = self._engine.adam_rule
+            unbiased = np.sqrt(1 - rule.square_decay**step) / (1 - rule.momentum**step)
             factors = stage.step_factor(step / (stage.iterations * STEPS)) * unbiased
             self._engine.adam(state, torch.from_numpy(factors).float()[:, None] * sizes, shaping)
             return

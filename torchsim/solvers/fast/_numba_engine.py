@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsim._simd import LANES
 from torchsim.model._projection import isotonic_bounds
 from torchsim.problem._problem import Problem
-from torchsim.solvers._stepper import MEMORY
+from torchsim.solvers._stepper import MEMORY, PLAIN_RULE
 from torchsim.solvers.fast._kernel_search import run_sweeps
 from torchsim.solvers.fast._kernel_stack import Stack, Work
 from torchsim.solvers.fast._kernel_steps import ADAM, GRADIENT, LBFGS, run_steps
@@ -98,6 +98,8 @@ def _work(problem: Problem, length: int) -> Work:
 
 class NumbaEngine:
     """An `Engine` for one thread. Its kernels release the GIL."""
+
+    adam_rule = PLAIN_RULE
 
     def __init__(self, problem: Problem) -> None:
         length = row_length(problem)

@@ -8,17 +8,21 @@ from typing import ClassVar
 from torchsim import _checks as check
 from torchsim.model._chain import Diffraction
 from torchsim.model._design import Design
+from torchsim.model._dipoles import Dipoles
 from torchsim.model._gaps import FFT_MIN_ATOMS
 from torchsim.problem._problem import Problem
 from torchsim.solvers._protocol import Outcome, Run, join_outcomes
 from torchsim.solvers._stepper import MEMORY
 from torchsim.solvers.fast._climb import Climb
+from torchsim.solvers.fast._dipole_engine import DipoleEngine
+from torchsim.solvers.fast._dipole_plan import TOLERANCE_FACTOR, dipole_plan
 from torchsim.solvers.fast._held import as_planned, without_phase_steps
-from torchsim.solvers.fast._plan import plan, within
+from torchsim.solvers.fast._plan import Stage, plan, within
 from torchsim.solvers.fast._state import Engine, row_length
 from torchsim.solvers.fast._torch_engine import TorchEngine
 
 _LEAST_ATOMS_PER_THREAD = 1500  # in all layers and drops; under it Python's share dominates
+_DIPOLE_ATOM_WEIGHT = 8  # a dipole's step takes at least this much longer
 
 
 def _beyond_kernel(problem: Problem) -> str:
@@ -42,7 +46,8 @@ class FastSolver:
         effort: scales the work before the last stage: both the number of trial starts and their
             length grow with its square root.
         tolerance: a drop has converged when its objective has changed by less than this share
-            over three iterations, and over the latest quarter, of the last stage.
+            over three iterations, and over the latest quarter, of the last stage. With dipoles
+            the share is ten times this.
         backend: `"numba"` (the CPU kernel), `"torch"`, or `"auto"`: the kernel on a CPU for the
             problems that it covers, except for large flat layers, which torch carries by FFT.
 
@@ -79,9 +84,19 @@ class FastSolver:
         suited = not large or "flexible" in problem.limits.kinds
         return on_cpu and suited and not _beyond_kernel(problem)
 
+    def _stages(
+        self, problem: Problem, hold: tuple[str, ...], warm: bool, hot_search: bool
+    ) -> list[Stage]:
+        planned = as_planned(problem, hold)
+        if type(problem._model) is Dipoles:
+            stages = dipole_plan(planned, warm, self.effort, hot_search, "phases" in hold)
+        else:
+            stages = plan(planned, warm, self.effort, hot_search)
+        return without_phase_steps(stages) if "phases" in hold else stages
+
     def working_bytes(self, problem: Problem) -> int:
         layers, length = problem.geometry.layers, row_length(problem)
-        trials = max(len(stage.trials) for stage in plan(problem, False, self.effort, False))
+        trials = max(len(stage.trials) for stage in self._stages(problem, (), False, False))
         paths = 2 * problem.channel.values[0].numel() if problem.channel.matrix is None else 0
         row = (2 * layers + 1) * (4 * MEMORY + 16) + 2 * (paths + problem.users)
         state = 4 * length * row * (trials + 1)
@@ -89,7 +104,8 @@ class FastSolver:
 
     def solve(self, problem: Problem, start: Design, run: Run) -> Outcome:
         groups = problem.drops // problem._group
-        threads = min(run.workers, groups, start.phases.numel() // _LEAST_ATOMS_PER_THREAD)
+        atoms = start.phases.numel() * _DIPOLE_ATOM_WEIGHT ** (type(problem._model) is Dipoles)
+        threads = min(run.workers, groups, atoms // _LEAST_ATOMS_PER_THREAD)
         if threads <= 1 or problem.device.type != "cpu":
             return self._solve_part(problem, start, run)
         # Parts never wait for each other, so a thread that loses its core holds up no other.
@@ -110,8 +126,10 @@ class FastSolver:
         engine = kernel if kernel and not problem.shared else TorchEngine(problem, run.hold, kernel)
         # Only the kernel is quick enough for a hundred sweeps over the atoms.
         hot_search = kernel is not None and "phases" not in problem.shared
-        stages = plan(as_planned(problem, run.hold), run.warm, self.effort, hot_search)
-        if "phases" in run.hold:
-            stages = without_phase_steps(stages)
+        tolerance = self.tolerance
+        if type(problem._model) is Dipoles:
+            engine = DipoleEngine(problem, run.hold, compiled=self.backend != "torch")
+            hot_search, tolerance = engine.has_search_kernel, TOLERANCE_FACTOR * tolerance
+        stages = self._stages(problem, run.hold, run.warm, hot_search)
         limit = run.max_iterations or sum(stage.iterations for stage in stages)
-        return Climb(problem, start, run, engine).solve(within(stages, limit), self.tolerance)
+        return Climb(problem, start, run, engine).solve(within(stages, limit), tolerance)

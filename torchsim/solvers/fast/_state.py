@@ -12,7 +12,7 @@ from torchsim.model._gaps import unit_rows
 from torchsim.model._rates import root_watts
 from torchsim.model._soft_norm import CARRIED
 from torchsim.problem._problem import Problem
-from torchsim.solvers._stepper import MEMORY
+from torchsim.solvers._stepper import MEMORY, AdamRule
 
 LANES = 8  # float32 numbers in a vector register
 BLOCK = CARRIED  # columns that cross a gap together
@@ -39,7 +39,7 @@ class State(NamedTuple):
     divisors: Tensor  # [B, L] float64: exact passive divisors, for gaps that do not change
     images: Tensor  # [B, L, BLOCK, 2, P]: Ω times the singular vectors carried in passive mode
     velocity: Tensor  # [B, R, P]: Adam's first moment
-    spread: Tensor  # [B, R]: Adam's second moment, shared within a row
+    spread: Tensor  # [B, R]: Adam's second moment, shared within a row; or [B, R, P]
     pairs: Tensor  # [B, MEMORY, 2, R, P]: L-BFGS steps and changes of gradient
     curvatures: Tensor  # [B, MEMORY + 1] float64: 1/(s·y) or 0 if unused; then the initial scale
     sinr: Tensor  # [B, K] float64, at x
@@ -48,6 +48,8 @@ class State(NamedTuple):
 
 class Engine(Protocol):
     """Every method leaves `sinr` and `value` current. Unless `shaping`, the shape is fixed."""
+
+    adam_rule: AdamRule
 
     def gradient(self, state: State, shaping: bool) -> Tensor:
         """The gradient of the value, shaped like `x`."""
@@ -113,7 +115,7 @@ def beams(problem: Problem, x: Tensor) -> Tensor:
     return torch.view_as_complex(pairs)
 
 
-def initial_state(problem: Problem, start: Design) -> State:
+def initial_state(problem: Problem, start: Design, per_variable: bool = False) -> State:
     geometry, drops, length = problem.geometry, problem.drops, row_length(problem)
     layers, rows = geometry.layers, 2 * geometry.layers + 1
     wide = start.phases.new_zeros
@@ -142,7 +144,7 @@ def initial_state(problem: Problem, start: Design) -> State:
         divisors=wide(drops, layers) + 1,
         images=padded(x.new_tensor(images), length).repeat(drops, 1, 1, 1, 1),
         velocity=torch.zeros_like(x),
-        spread=x.new_zeros(drops, rows),
+        spread=torch.zeros_like(x if per_variable else x[..., 0]),
         pairs=x.new_zeros(drops, MEMORY, 2, rows, length),
         curvatures=wide(drops, MEMORY + 1),
         sinr=wide(drops, problem.users),

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchsim.problem._groups import grouped
 from torchsim.problem._problem import Problem
 from torchsim.solvers._level_search import search_levels
-from torchsim.solvers._stepper import MEMORY, Evaluation, adam, lbfgs
+from torchsim.solvers._stepper import MEMORY, PLAIN_RULE, Evaluation, adam, lbfgs
 from torchsim.solvers._variables import Variables
 from torchsim.solvers.fast._evaluator import Evaluator
 from torchsim.solvers.fast._state import Engine, State, first_row_size, split
@@ -42,6 +42,8 @@ class _Groups:
 
 class TorchEngine:
     """An `Engine`. With a `kernel`, that gives each drop's gradient, and torch only the steps."""
+
+    adam_rule = PLAIN_RULE
 
     def __init__(
         self, problem: Problem, hold: tuple[str, ...] = (), kernel: Engine | None = None
@@ -83,7 +85,9 @@ class TorchEngine:
         x, velocity, spread = map(self._by_group, (state.x, state.velocity, state.spread))
         rates = rates.to(x.device).repeat(1, self._group)
         landscape = self._landscape(state, shaping)
-        self._keep(state, adam(landscape, x, velocity, spread, rates, self._row_sizes))
+        self._keep(
+            state, adam(landscape, x, velocity, spread, rates, self._row_sizes, self.adam_rule)
+        )
 
     def lbfgs(self, state: State, scales: Tensor, steps: int, shaping: bool) -> None:
         x, scales = self._by_group(state.x), scales.to(state.x.device).repeat(self._group)

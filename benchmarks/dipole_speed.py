@@ -1,0 +1,126 @@
+"""The fast solver against Plain Adam in the dipole model, one drop at a time on one core.
+
+python benchmarks/dipole_speed.py [--cases FOLDER] [--drops 8] [--architectures sfim]
+"""
+
+import argparse
+import math
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+from common import hardware, interval, table
+
+import torchsim
+from torchsim.model._dipole_atoms import Atom
+from torchsim.model._dipole_system import System
+from torchsim.model._limits import ARCHITECTURES
+from torchsim.model._projection import ColumnProjection
+
+STEPS = 250
+SHARE = 0.99  # of Plain Adam's final rate
+
+
+def plain_adam(problem: torchsim.Problem, steps: int = STEPS) -> tuple[np.ndarray, np.ndarray]:
+    """For one drop, the CPU seconds at which each step was scored, and the best sum rate by then.
+
+    This is what a user would write: complex64 autograd through `torch.linalg.solve`.
+    """
+    began = time.process_time()
+    geometry, moves = problem.geometry, any(problem.limits.moving)
+    receivers = problem.scaled_channel.to(torch.float32)._receivers(geometry)
+    atom = Atom.in_lattice(geometry.atom_spacing, problem._model.loss)
+    phases = torch.zeros(1, *problem.limits.upper.shape, requires_grad=True)
+    morph = torch.zeros_like(phases, requires_grad=moves)
+    amplitudes = torch.full((problem.users, 1), problem.users**-0.5, requires_grad=True)
+    groups = zip((phases, morph, amplitudes), (0.15, 0.02, 0.01), strict=True)
+    optimizer = torch.optim.Adam([{"params": [p], "lr": lr} for p, lr in groups], betas=(0.9, 0.99))
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    project = ColumnProjection(problem.limits, morph.detach())
+    rigid = System.of(geometry, atom, phases.detach(), morph.detach())  # G is then built once
+    antennas = rigid.polarisability[:, : geometry.antennas]
+    seconds, sums = [], []
+    for _ in range(steps):
+        if moves:
+            shifts = morph.mean(2, keepdim=True).expand_as(morph)
+            shape = shifts if problem.architecture == "dsim" else morph
+            system = System.of(geometry, atom, phases, shape)
+        else:
+            alpha = torch.cat([antennas, atom.polarisability(phases).flatten(1)], 1)
+            system = rigid._replace(polarisability=alpha.repeat(1, 2))
+        moments = torch.linalg.solve(system.matrix()[0], system.feeds)
+        g = receivers.from_dipoles(system.positions)[0] @ moments
+        uplink = g * amplitudes / amplitudes.norm()
+        errors = torch.linalg.inv(torch.eye(problem.users) + uplink @ uplink.mH).diagonal().real
+        rate = -errors.log().sum() / math.log(2)
+        seconds.append(time.process_time() - began)
+        sums.append(rate.item())
+        optimizer.zero_grad()
+        (-rate).backward()
+        optimizer.step()
+        schedule.step()
+        if moves:
+            with torch.no_grad():
+                morph.copy_(project(morph))
+    return np.array(seconds), np.maximum.accumulate(sums)
+
+
+def timed(problem: torchsim.Problem, iterations: int | None = None) -> tuple[float, float]:
+    """The sum rate and the CPU seconds of a whole call of `optimize`."""
+    began = time.process_time()
+    result = torchsim.optimize(problem, max_iterations=iterations, workers=1, progress=False)
+    return result.sum_rate.item(), time.process_time() - began
+
+
+def race(problem: torchsim.Problem) -> list[float]:
+    """The rate, the seconds and the seconds to the target: Plain Adam's, then the fast solver's."""
+    seconds, sums = plain_adam(problem)
+    target, (rate, whole) = SHARE * sums[-1], timed(problem)
+    sooner = math.inf
+    if rate >= target:
+        # The shortest run that reaches the target, with its own setup and float64 scoring.
+        runs = (timed(problem, iterations) for iterations in range(1, 100))
+        sooner = next((taken for reached, taken in runs if reached >= target), whole)
+    return [sums[-1], seconds[-1], seconds[np.argmax(sums >= target)], rate, whole, sooner]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=Path, help="a folder with front_drops.npz to use")
+    parser.add_argument("--drops", type=int, default=8)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--architectures", nargs="+", choices=ARCHITECTURES, default=ARCHITECTURES)
+    arguments = parser.parse_args()
+    channel = torchsim.sample_channels(arguments.drops, seed=arguments.seed, broadside=True)
+    if arguments.cases:
+        channel = torchsim.load_channel(arguments.cases / "front_drops.npz")[: arguments.drops]
+    torch.set_num_threads(1)
+    base = torchsim.Problem(torchsim.Geometry(), channel, propagation="dipoles")
+    timed(base[0].replace(bits=2), 4)  # loads the kernels
+    plain_adam(base[0], 2)
+    rows = []
+    for architecture in arguments.architectures:
+        problems = [base[drop].replace(architecture=architecture) for drop in range(channel.drops)]
+        plain, plain_whole, plain_soon, rate, whole, soon = np.array([*map(race, problems)]).T
+        rounded, rounded_whole = np.array([timed(each.replace(bits=2)) for each in problems]).T
+        rows.append(
+            [
+                architecture.upper(),
+                f"{plain.mean():.2f} in {plain_whole.mean():.1f} s",
+                f"{rate.mean():.2f} in {whole.mean():.1f} s",
+                interval(100 * (rate / plain - 1), 1),
+                f"{np.median(plain_soon):.2f} s",
+                f"{np.median(soon):.2f} s",
+                f"{np.median(plain_soon / soon):.1f} ({(plain_soon / soon).min():.1f})",
+                f"{rounded.mean():.2f} in {rounded_whole.mean():.1f} s",
+            ]
+        )
+    source = "front_drops.npz" if arguments.cases else f"seed {arguments.seed}"
+    print(f"{channel.drops} drops of {source}; {hardware()}\n")
+    header = ["", "Plain Adam", "Fast solver", "Gain, %", "Plain Adam to 99%", "Fast solver to 99%"]
+    print(table([*header, "Times sooner (least)", "Fast solver, 2 bits"], rows))
+
+
+if __name__ == "__main__":
+    main()
