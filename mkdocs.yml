@@ -7,6 +7,9 @@ exclude_docs: tools/*.py
 
 nav:
   - Home: index.md
+  - Tutorials:
+      - From channels to hardware: tutorials/channels_to_hardware.md
+      - Checking against physics: tutorials/physics_check.md
   - Guide:
       - Python interface: interface.md
       - Choosing a solver, model and start: choosing.md
@@ -69,4 +72,4 @@ plugins:
             show_source: false
             line_length: 84
 
-watch: [README.md, torchsim]
+watch: [README.md, CONTRIBUTING.md, torchsim, tutorials]

@@ -56,7 +56,8 @@ class Problem:
         power_dbm: The budget P for ‖W‖².
         noise_dbm: The noise power: a number, [K] or [B, K].
         min_rate: Each user's minimum rate in bit/s/Hz: a number, [K] or [B, K]. `"zf"` is the
-            paper's rule: 95% of the SINR under zero-forcing through the flat stack with zero phases.
+            paper's rule: 95% of the SINR under zero-forcing through the flat stack with zero
+            phases.
         weights: μ: [K] or [B, K], non-negative; ones by default.
         precoding: `"full"`, or `"diagonal"`: antenna k feeds user k, with power control only.
         passive: Divide each gap's matrix by max(1, its spectral norm).
