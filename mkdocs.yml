@@ -20,6 +20,7 @@ nav:
   - Models:
       - The paper's model: model.md
       - Reproducing the paper: reproduction.md
+      - The dipole model: dipoles.md
   - Methods:
       - Fast solver: performance.md
       - The paper's algorithm: ao.md
