@@ -32,6 +32,7 @@ from torchsim.model._scenario import DEFAULT_FREQUENCY_HZ
 
 _NAMED_TARGETS = ("dft", "identity")
 _PORT_FLAGS = ("outputs", "output_spacing", "output_distance")
+_OPTIONS = ("effort", "max_iterations", "restarts", "seed", "device", "max_memory_gb")
 _READING = ("variable", "axes", "conjugate")
 
 
@@ -73,7 +74,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("solver").add_argument
     add("--init", metavar="FILE", help="refine the phases and shapes of a saved .npz")
-    add("--max-iterations", **COUNT, help="per restart (default 300); 0 only scores the start")
+    add("--effort", **NUMBER, help="multiplies the length of the search (default 1)")
+    add("--max-iterations", **COUNT, help="per restart; 0 only scores the start")
     add("--restarts", **COUNT, help="runs per target, of which the best is kept (default 1)")
     add("--seed", **COUNT, help="of the random starts (default 0)")
     add("--device", help="such as cpu (default) or cuda")
@@ -111,7 +113,7 @@ def run(arguments: argparse.Namespace) -> int:
         init=None if arguments.init is None else load_any(arguments.init),
         **model_from(arguments),
         **given_numbers(arguments, "min_efficiency"),
-        **given(arguments, "max_iterations", "restarts", "seed", "device", "max_memory_gb"),
+        **given(arguments, *_OPTIONS),
     )
     deliver(result, arguments, frequency_hz)
     if arguments.plot is not None:

@@ -20,6 +20,7 @@ from torchsim.model._projection import ColumnProjection
 from torchsim.solvers._stepper import MEMORY, MOMENTUM, SQUARE_DECAY, adam, lbfgs
 
 _PATIENCE = 3  # iterations over which the change must stay under a stage's tolerance
+_LONG_PATIENCE = 15  # the same for the best design, while the one in hand still changes
 _NEWTON_STEPS, _SEARCHES = 2, 3  # in one iteration
 _LATERAL_PENALTY = {"adam": 100.0, "lbfgs": 1000.0}  # over the atoms of a layer
 
@@ -143,6 +144,8 @@ class Descent:
             if settling and len(recent) > _PATIENCE:
                 lowest, highest = torch.stack(recent).aminmax(dim=0)
                 finished |= (highest - lowest < stage.tolerance_db) & ~pressing
+            if settling and index >= _LONG_PATIENCE:
+                finished |= self._stalled(items, stage.tolerance_db)
             best.converged[items] = finished
             going = ~finished & (best.iterations[items] < self._limit)
             yield (index + 1) / (stage.iterations or index + 20)
@@ -152,6 +155,13 @@ class Descent:
                 items, x, problem, landscape = items[going], x[going], problem[going], None
                 memory = _Memory._make(part[going] for part in memory)
                 recent, free = [r[going] for r in recent], None if free is None else free[going]
+
+    def _stalled(self, items: Tensor, tolerance_db: float) -> Tensor:
+        """Whether a feasible best design has not improved; discrete phases can go in circles."""
+        best = self._best
+        nmse, efficiency = best.history[items, best.iterations[items] - _LONG_PATIENCE].unbind(1)
+        was_feasible = efficiency >= self._problem.least_efficiency[items]
+        return was_feasible & (10 * (nmse / best.nmse[items]).log10() < tolerance_db)
 
     def _iterate(
         self, stage: Stage, index: int, landscape: FitLandscape, x: Tensor, memory: _Memory

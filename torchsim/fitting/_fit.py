@@ -1,9 +1,10 @@
 """`fit`: it joins the targets, the starts and the runs."""
 
+import math
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,6 +27,15 @@ from torchsim.problem._result import Status
 _START_SPREAD = 0.1  # radians; equal phases would keep the symmetries of the stack
 
 
+class _Terms(NamedTuple):
+    effort: float
+    limit: int  # iterations in each restart
+    restarts: int
+    seed: int
+    stop: threading.Event
+    advance: Callable[[float], None]
+
+
 def fit(
     geometry: Geometry,
     channel: Channel,
@@ -37,6 +47,7 @@ def fit(
     passive: bool = False,
     propagation: str | Propagation = "diffraction",
     init: Any = None,
+    effort: float = 1.0,
     max_iterations: int | None = None,
     restarts: int = 1,
     seed: int = 0,
@@ -69,7 +80,10 @@ def fit(
         propagation: `"diffraction"` (the paper's model), `"dipoles"`, or a `Propagation`.
         init: A `FitResult`, `Result` or `Design` whose phases and shapes are refined; B items, or
             one. By default a run begins with flat layers and small random phases.
-        max_iterations: Per restart, 300 by default; 0 returns the start, made valid and scored.
+        effort: Multiplies the length of the search. More gives a higher efficiency or a lower
+            error.
+        max_iterations: Per restart, by default 300 times `effort`; 0 returns the start, made valid
+            and scored.
         restarts: Runs per item, of which the best is kept; of exact fits, the most efficient. Only
             the first begins from `init`.
         seed: Of the random starts. The same seed gives the same result.
@@ -88,7 +102,8 @@ def fit(
         (True, True)
     """
     began = time.perf_counter()
-    limit = DEFAULT_ITERATIONS
+    effort = check.number("effort", effort, above=0)
+    limit = math.ceil(DEFAULT_ITERATIONS * effort)
     if max_iterations is not None:
         limit = check.integer("max_iterations", max_iterations, 0)
     restarts, seed = check.integer("restarts", restarts), check.integer("seed", seed, 0)
@@ -103,10 +118,8 @@ def fit(
         given = None if init is None else _checked_start(problem, init)
         chunks = _plan_chunks(problem, max_memory_gb)
         with stop_on_interrupt() as stop, progress_bar(len(problem) * restarts, progress) as bar:
-            parts = [
-                _best_of_restarts(problem, items, given, limit, restarts, seed, stop, bar)
-                for items in chunks
-            ]
+            terms = _Terms(effort, limit, restarts, seed, stop, bar)
+            parts = [_best_of_restarts(problem, items, given, terms) for items in chunks]
         return _assemble(problem, chunks, parts, began)
 
 
@@ -146,21 +159,14 @@ def _random_start(problem: FitProblem, items: slice, seed: int, restart: int) ->
 
 
 def _best_of_restarts(
-    problem: FitProblem,
-    items: slice,
-    given: Tensor | None,
-    limit: int,
-    restarts: int,
-    seed: int,
-    stop: threading.Event,
-    advance: Callable[[float], None],
+    problem: FitProblem, items: slice, given: Tensor | None, terms: _Terms
 ) -> tuple[Found, bool]:
     """The best designs of `items`, and whether they were interrupted."""
-    chunk = problem[items]
+    chunk, (effort, limit, restarts, seed, stop, advance) = problem[items], terms
 
     def run(restart: int) -> Found:
         start = None if restart or given is None else given[items]
-        stages = schedule(chunk, start is not None, limit)
+        stages = schedule(chunk, start is not None, effort, limit)
         if start is None:
             start = _random_start(problem, items, seed, restart)
         random = np.random.default_rng([seed, restart, 4])

@@ -45,7 +45,7 @@ def working_bytes(problem: FitProblem) -> int:
 
 def _stages(problem: FitProblem, warm: bool) -> list[Stage]:
     geometry, chain = problem.geometry, isinstance(problem.model, Diffraction)
-    phase_step, height_step = (1.0, 0.05) if chain else (0.3, 0.02)
+    phase_step, height_step = (0.8, 0.08) if chain else (0.4, 0.04)
     height_step = min(height_step, geometry.morph_range / 2) * any(problem.limits.moving)
     # A small error is easy to reach by letting almost no power through, and hard to leave. So the
     # stack first learns to carry power, and then gives up as little of it as it must.
@@ -59,20 +59,19 @@ def _stages(problem: FitProblem, warm: bool) -> list[Stage]:
     if problem.bits is None:
         # Gauss-Newton finds an exact fit in a few steps. Where there is none, L-BFGS is faster.
         return [*stages, replace(phases_only, tolerance_db=0.5), lbfgs, phases_only]
-    temperature = 0.03 * min(4 / 2**problem.bits, 1.0)
     stages += [
         replace(phases_only, iterations=20, rounding=True),
-        Stage("search", 8, cooling=(temperature, temperature / 30)),
+        Stage("search", 8, cooling=(0.3, 0.03)),
         Stage("search", cooling=(0.0, 0.0)),
     ]
     return stages + [replace(lbfgs, phase_step=0.0, precise=True)] * (height_step > 0)
 
 
-def schedule(problem: FitProblem, warm: bool, limit: int) -> list[Stage]:
-    """The stages in order; those of a set length shrink to fit `limit` iterations."""
+def schedule(problem: FitProblem, warm: bool, effort: float, limit: int) -> list[Stage]:
+    """The stages in order; those of a set length grow with `effort`, within `limit` iterations."""
     stages = _stages(problem, warm)
     scheduled = sum(stage.iterations or 0 for stage in stages)
-    share = min(1.0, _SCHEDULED_SHARE * limit / max(scheduled, 1))
+    share = min(effort, _SCHEDULED_SHARE * limit / max(scheduled, 1))
     return [
         replace(stage, iterations=stage.iterations and max(1, int(share * stage.iterations)))
         for stage in stages

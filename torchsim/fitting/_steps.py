@@ -6,7 +6,7 @@ from torch import Tensor
 from torchsim.fitting._error import Cost
 from torchsim.fitting._gauss_newton import levenberg_marquardt
 from torchsim.fitting._problem import FitProblem
-from torchsim.model._phases import quantize
+from torchsim.model._phases import phase_step, quantize
 from torchsim.model._rates import squared
 from torchsim.solvers._cascades import Cascades
 from torchsim.solvers._level_search import search_levels
@@ -97,8 +97,11 @@ class FitLandscape:
         self.free = (rank < left).view(phases.shape)
         phases.copy_(phases.where(self.free, quantize(phases, self._bits)))
 
-    def search(self, x: Tensor, slack: Tensor | float = 0.0) -> None:
-        """Moves of the phases to neighbouring levels, in place; `slack` is in the cost's log."""
+    def search(self, x: Tensor, slack: Tensor) -> None:
+        """Moves of the phases to neighbouring levels, in place.
+
+        An atom's move may lose `slack` [L, N] times the median loss of all moves.
+        """
         assert self._bits is not None
 
         def value_at(phases: Tensor) -> Tensor:
@@ -108,4 +111,8 @@ class FitLandscape:
             return -self.cost.value(self._single_moves(phases, trials)).log().movedim(3, 1)
 
         phases = self.split(x)[0]
+        if slack.any():
+            after = values_after(phases, phases[None] + phase_step(self._bits))[0]
+            losses = (value_at(phases)[:, None, None] - after).flatten(1).abs()
+            slack = slack * losses.median(1).values[:, None, None]
         phases.copy_(search_levels(phases, self._bits, value_at, values_after, slack))
