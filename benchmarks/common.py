@@ -1,8 +1,12 @@
 """What the benchmarks share: a line on the hardware, and Markdown tables."""
 
 import argparse
+import hashlib
+import json
 import os
 import platform
+import subprocess
+import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -14,6 +18,32 @@ from torchsim.sweeps._sweep_data import mean_and_interval
 from torchsim.sweeps._sweep_folder import processor
 
 RESULTS = Path(__file__).parent / "results"
+
+
+class Worker(subprocess.Popen):
+    """A process that solves cases with the torchsim in `folder`; by default this one."""
+
+    def __init__(self, folder: Path | None = None) -> None:
+        folder = (folder or Path(torchsim.__file__).parents[1]).resolve()
+        files = sorted([*folder.glob("torchsim/**/*.py"), *folder.glob("checkpoints/*")])
+        if not files:
+            raise SystemExit(f"--baseline: expected a folder with torchsim in it, got {folder}")
+        self.version = hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:12]
+        super().__init__(
+            [sys.executable, Path(__file__).with_name("solve_cases.py")],
+            env=os.environ | {"PYTHONPATH": str(folder)},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+
+    def solve(self, case: dict, effort: float = 1, **options) -> dict:
+        """The CPU `seconds`, and each drop's sum rate and feasibility, as `rates` and `feasible`."""
+        request = {"case": case, "options": options, "effort": effort}
+        print(json.dumps(request), file=self.stdin, flush=True)
+        if not (answer := self.stdout.readline()):
+            raise SystemExit("The solving process ended; its message is above.")
+        return json.loads(answer)
 
 
 def hardware() -> str:

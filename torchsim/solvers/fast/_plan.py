@@ -18,13 +18,14 @@ _HEIGHT_STEP = {"dsim": 0.05, "hsim": 0.07, "sfim": 0.12}  # wavelengths
 Ramp = tuple[float, float]
 
 _AMPLITUDE_STEP = 0.02
-_FIRST_ROW_PULL = 1.0  # so weak that a layer can bend through shapes that are too steep
-_OPENING, _SHAPE_RACE, _PHASE_RACE, _WARM_RACE = 2, 8, 10, 8  # iterations
+_FIRST_ROW_PULL = 30.0
+_OPENING, _SHAPE_RACE, _PHASE_RACE, _WARM_RACE = 3, 7, 8, 8  # iterations
 _PHASE_RACES = 2
-_PHASE_TRIALS, _EXTRA_TRIALS, _WARM_TRIALS, _ROUNDING_TRIALS = 6, 2, 4, 4
+_PHASE_TRIALS, _EXTRA_TRIALS, _WARM_TRIALS, _ROUNDING_TRIALS = 8, 2, 4, 3
+_AFTER_OPENING = 0.35  # share of the trials that go on
 _MARGIN, _WARM_MARGIN = 0.15, 0.08
 _WARM_STEP = 0.5  # of the usual, as full steps would first throw away what the start has
-_ROUNDING, _SEARCH = 10, 6  # iterations
+_ROUNDING, _SEARCH = 6, 6  # iterations
 _ROUNDING_STEP, _FIRST_LEVEL_PULL = 0.225, 0.3
 _HOT, _COLD = 0.15, 0.025  # temperatures of the search with 2 bits
 
@@ -94,73 +95,77 @@ def _new_phases(count: int) -> list[Trial]:
     return [Trial(), Trial(phases="zero"), *drawn][:count]
 
 
-def _race(
-    problem: Problem, trials: list[Trial], iterations: int, on_one_shape: bool
-) -> list[Stage]:
-    sizes, count = _step_sizes(problem), len(trials)
-    cuts = Cut(0.25, -(-count // 2), _MARGIN), Cut(0.5, -(-count // 4), _MARGIN / 2), Cut(0.75, 1)
-    main = Stage("adam", iterations, sizes, row_pull=(_FIRST_ROW_PULL, 1000), cuts=cuts)
-    if not (on_one_shape and main.shaping):
-        return [replace(main, trials=tuple(trials))]
+def _scaled(count: float, scale: float) -> int:
+    return max(1, round(count * scale))
+
+
+def _race(problem: Problem, trials: int, iterations: int) -> Stage:
+    """Successive halving."""
+    half, quarter = math.ceil(trials / 2), math.ceil(trials / 4)
+    cuts = Cut(0.25, half, _MARGIN), Cut(0.5, quarter, _MARGIN / 2), Cut(0.75, 1)
+    sizes = _step_sizes(problem)
+    return Stage("adam", iterations, sizes, row_pull=(_FIRST_ROW_PULL, 1000), cuts=cuts)
+
+
+def _shape_race(problem: Problem, first: Trial, scale: float) -> Stage:
+    shapes = [Trial(shape, "zero") for shape in trial_shapes(problem)]
+    drawn = _new_phases(2 + math.ceil(scale * (_EXTRA_TRIALS if shapes else _PHASE_TRIALS)))[2:]
+    trials = (first, *shapes[: _scaled(len(shapes), scale)], *drawn)
+    return replace(_race(problem, len(trials), _scaled(_SHAPE_RACE, scale)), trials=trials)
+
+
+def _phase_race(problem: Problem, trials: list[Trial], iterations: int) -> list[Stage]:
+    """A race on the shape in hand, which then moves on."""
+    if not any(problem.limits.moving):
+        return [replace(_race(problem, len(trials), iterations), trials=tuple(trials))]
     # Steps on the phases alone are cheap, and keep random ones from spoiling the shape.
-    return [Stage("adam", _OPENING, (0.0, sizes[1], 0.0), trials=tuple(trials)), main]
+    sizes, keep = (0.0, _step_sizes(problem)[1], 0.0), math.ceil(_AFTER_OPENING * len(trials))
+    opening = Stage("adam", _OPENING, sizes, trials=tuple(trials), cuts=(Cut(1, keep),))
+    cuts = Cut(0.25, math.ceil(keep * 2 / 3), _MARGIN), Cut(0.6, 1)
+    return [opening, replace(_race(problem, keep, iterations), cuts=cuts)]
 
 
 def _exploring(problem: Problem, warm: bool, scale: float) -> list[Stage]:
-    def scaled(count: int) -> int:
-        return max(1, round(count * scale))
-
-    shapes = trial_shapes(problem)
-    count = scaled(_PHASE_TRIALS * (1 if shapes else 2))
-    first = [Trial(powers="kept"), *(Trial(shape, "zero") for shape in shapes)]
-    first += _new_phases(2 + (scaled(_EXTRA_TRIALS) if shapes else count))[2:]
-    first = first[: scaled(len(first))]
-    shape_race = _race(problem, first, scaled(_SHAPE_RACE), False)
-    phase_race = _race(problem, _new_phases(count), scaled(_PHASE_RACE), True)
+    trials = _new_phases(_scaled(_PHASE_TRIALS, scale))
+    again = _phase_race(problem, trials, _scaled(_PHASE_RACE, scale))
     if not warm:
-        return shape_race + phase_race * _PHASE_RACES
+        return [_shape_race(problem, Trial(powers="kept"), scale), *again * _PHASE_RACES]
     # New phases show whether the start is far better than what more races would find.
     trials = [Trial(powers="kept"), *_new_phases(_WARM_TRIALS)[1:]]
-    *opening, main = _race(problem, trials, scaled(_WARM_RACE), True)
-    amplitude, phase, height = main.step_sizes
-    main = replace(
-        main,
-        step_sizes=(amplitude, phase * _WARM_STEP, height * _WARM_STEP),
-        row_pull=(100, 1000),
-        cuts=(Cut(0.1, len(trials), _WARM_MARGIN, decides=1), *main.cuts[1:]),
-    )
-    flat = np.zeros(problem.limits.upper.shape)
-    afresh = _race(
-        problem, [Trial(flat if shapes else None, "zero"), *first[1:]], scaled(_SHAPE_RACE), False
-    )
-    later = afresh + phase_race
-    return [*opening, main, *(replace(stage, optional=True) for stage in later)]
+    first, *rest = _phase_race(problem, trials, _scaled(_WARM_RACE, scale))
+    test = Cut(1 if rest else 0.5, 2, _WARM_MARGIN, decides=1)
+    stages = [replace(first, cuts=(test,))]
+    for stage in rest:
+        amplitude, phase, height = stage.step_sizes
+        sizes = amplitude, phase * _WARM_STEP, height * _WARM_STEP
+        stages.append(replace(stage, step_sizes=sizes))
+    flat = np.zeros(problem.limits.upper.shape) if rest else None
+    later = _shape_race(problem, Trial(flat, "zero"), scale), *again
+    return [*stages, *(replace(stage, optional=scale <= 1) for stage in later)]
 
 
 def _rounding(problem: Problem, scale: float, hot_search: bool) -> list[Stage]:
     assert problem.bits is not None
     fineness, height = 4 / 2**problem.bits, _step_sizes(problem)[2]
-    count = max(1, round(_ROUNDING_TRIALS * scale))
+    count = _scaled(_ROUNDING_TRIALS, scale)
     turned = [Trial(phases="turned" if index else "kept", powers="kept") for index in range(count)]
-    stages = [
-        Stage(
-            "adam",
-            max(1, round(_ROUNDING * scale)),
-            (0.012, _ROUNDING_STEP * min(fineness, 1.0), 0.6 * height),
-            level_pull=(_FIRST_LEVEL_PULL, 10.0),
-            row_pull=(1000, 1000),
-            trials=tuple(turned),
-            cuts=(Cut(0.6, -(-count // 2)),) if problem.bits > 1 else (),
-            essential=True,
-        )
-    ]
-    if not hot_search:
-        return stages
-    hot, cold = _HOT * fineness**2, _COLD * fineness**2
-    search = Stage(
-        "search", max(1, round(_SEARCH * scale)), (0.3, 0, 0), temperature=(hot, cold), rounded=True
+    rounding = Stage(
+        "adam",
+        _scaled(_ROUNDING, scale),
+        (0.012, _ROUNDING_STEP * min(fineness, 1.0), 0.6 * height),
+        level_pull=(_FIRST_LEVEL_PULL, 10.0),
+        row_pull=(1000, 1000),
+        trials=tuple(turned),
+        cuts=(Cut(0.6, math.ceil(count / 2)),) if problem.bits > 1 else (),
+        essential=True,
     )
-    stages.append(replace(search, cuts=(Cut(0.5, -(-count // 2)), Cut(1, 1))))
+    if not hot_search:
+        return [rounding]
+    hot, cold = _HOT * fineness**2, _COLD * fineness**2
+    # The coarser the levels, the more of the work is left to the search.
+    iterations = _scaled(_SEARCH, scale * max(fineness**1.5, 0.5))
+    search = Stage("search", iterations, (0.3, 0.0, 0.0), temperature=(hot, cold), rounded=True)
+    stages = [rounding, replace(search, cuts=(Cut(0.5, math.ceil(count / 2)), Cut(1, 1)))]
     if height:
         sizes = 0.012, 0.0, 0.4 * height
         stages.append(Stage("adam", 4, sizes, row_pull=(1000, 1000), rounded=True))

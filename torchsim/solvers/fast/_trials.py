@@ -13,6 +13,7 @@ from torchsim.problem._problem import Problem
 from torchsim.solvers.fast._state import split
 
 _LEAST_RANDOM_AMPLITUDE = 0.2
+SP = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,5 +75,5 @@ def begin_trials(
         if trial.powers == "equal":
             amplitudes.fill_(1.0)
         elif trial.powers == "random":
-            drawn = random.exponential(size=problem.users) + _LEAST_RANDOM_AMPLITUDE
+            drawn = random.exponential(size=problem.users) ** SP + _LEAST_RANDOM_AMPLITUDE
             amplitudes.copy_(amplitudes.new_tensor(drawn / np.sqrt(np.mean(drawn**2))))
