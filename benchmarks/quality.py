@@ -118,7 +118,9 @@ def main() -> None:
             writer.writerows([name, *np.round([*each.values()], 4)] for name, each in found.items())
         drawn = [case for name, case in cases.items() if name not in problems.KINDS]
         for index, (name, settings) in enumerate({} if options.no_freedoms else FREEDOMS.items()):
-            ratios = freedom_ratios(drawn[index :: len(drawn) // PAIRS], settings, new, options.init)
+            ratios = freedom_ratios(
+                drawn[index :: len(drawn) // PAIRS], settings, new, options.init
+            )
             holds &= np.mean(ratios) >= 1 - LARGEST_COST
             rows.append([name, len(ratios), interval(np.array(ratios), 3), f"{min(ratios):.3f}"])
     if rows:

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsim._tensors import has_values
 from torchsim.model._design import Design
 from torchsim.model._gaps import build_gaps, passive_divisor, strongest_input, unit_rows
 from torchsim.model._phases import quantize
@@ -46,15 +47,17 @@ class Climb:
         self._trials = 1  # the most that a drop has in the batch
         self._best = self._rows  # one row for each drop, from before the race in hand
         self._best_standing = torch.full_like(state.value, -torch.inf)
-        self._contested = torch.ones_like(state.drop, dtype=torch.bool)
+        self._trusted = torch.zeros_like(state.drop, dtype=torch.bool)
         self._record = Record(problem, state.x, score(problem, start))
         self._iterations = torch.zeros_like(state.drop)
-        self._converged = torch.zeros_like(self._contested)
+        self._converged = torch.zeros_like(self._trusted)
         self._stages: list[tuple[str, int]] = []
         self._reported = 0.0
         # While such a shape moves, it is only nearly valid or nearly scored.
         self._inexact_steps = problem.passive or not problem.limits.closed_form
         self._shape_is_exact = True
+        engine.gradient(self._state, False)
+        self._start_standing = self._standing(penalised=True)
 
     @property
     def _state(self) -> State:
@@ -108,12 +111,13 @@ class Climb:
         return ranking(self._rows, standing, self._trials, self._problem.drops)
 
     def _apply(self, cut: Cut, place: Tensor, behind: Tensor) -> None:
-        near = behind <= cut.margin * self._size(self._standing(penalised=False))
-        staying = (place == 0) | (near & (place < cut.keep))
+        size, drop = self._size(self._standing(penalised=False)), self._state.drop
+        staying = (place == 0) | ((behind <= cut.margin * size) & (place < cut.keep))
+        if cut.trust_margin is not None and has_values(size):
+            gain = self._standing(penalised=True) - self._start_standing[drop]
+            doubted = staying & ((self._rows.trial > 0) | ~(gain <= cut.trust_margin * size))
+            self._trusted.fill_(True)[drop[doubted]] = False
         self._rows = self._rows.where(staying, cut.keep * self._problem.drops)
-        if cut.decides:
-            rivals = self._rows.where(self._rows.trial >= cut.decides, 0)
-            self._contested.zero_()[rivals.state.drop] = True
 
     def _size(self, standing: Tensor) -> Tensor:
         """[B]: what a change of the objective is measured against."""
@@ -158,22 +162,21 @@ class Climb:
             if self._rows is not self._best:
                 self._end_race()
                 self._shape_is_exact = not (self._inexact_steps and any(problem.limits.moving))
-            self._rows, self._trials = self._best.where(self._contested | (not stage.optional)), 1
-            if stage.level_pull[0]:  # points with continuous phases are no rivals from here on
+            self._rows, self._trials = self._best.where(~(self._trusted & stage.optional)), 1
+            if stage.level_pull[0] or stage.method != "adam":
+                # Earlier points were held to looser limits, and so are no fair rivals.
                 self._best_standing.fill_(-torch.inf)
         if not self._rows.size:
             return
-        if not stage.shaping:
-            self._make_shape_exact()
         if stage.trials:
             self._rows, self._trials = self._rows.repeated(len(stage.trials)), len(stage.trials)
             begin_trials(problem, self._state.x, stage.trials, random)
             if any(trial.powers != "kept" for trial in stage.trials):
                 self._state.terms.copy_(self._first_terms(penalised=True))
-            if any(trial.shape is not None for trial in stage.trials) and not stage.shaping:
-                self._set_divisors(self._state)
             if stage.level_pull[0] or not problem.limits.closed_form:  # pulls scale with the rates
                 self._engine.gradient(self._state, stage.shaping)
+        if not stage.shaping:
+            self._make_shape_exact()
         if stage.rounded:
             phases = split(problem, self._state.x)[1]
             phases.copy_(quantize(phases, problem.bits))

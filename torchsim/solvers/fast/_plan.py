@@ -17,17 +17,21 @@ _HEIGHT_STEP = {"dsim": 0.05, "hsim": 0.07, "sfim": 0.12}  # wavelengths
 
 Ramp = tuple[float, float]
 
-_AMPLITUDE_STEP = 0.02
+_AMPLITUDE_STEP = 0.03
 _FIRST_ROW_PULL = 30.0
-_OPENING, _SHAPE_RACE, _PHASE_RACE, _WARM_RACE = 3, 7, 8, 8  # iterations
-_PHASE_RACES = 2
-_PHASE_TRIALS, _EXTRA_TRIALS, _WARM_TRIALS, _ROUNDING_TRIALS = 8, 2, 4, 3
-_AFTER_OPENING = 0.35  # share of the trials that go on
-_MARGIN, _WARM_MARGIN = 0.15, 0.08
-_WARM_STEP = 0.5  # of the usual, as full steps would first throw away what the start has
+_SHAPE_RACE, _LATER_RACE, _WARM_RACE = 8, 8, 4  # iterations
+_LATER_RACES = 2
+_LATER_TRIALS, _EXTRA_TRIALS, _RIGID_TRIALS, _ROUNDING_TRIALS = 4, 1, 10, 3
+_CUTS = (0.25, 0.5, 0.75)
+_LATER_CUTS = (0.35, 0.6)
+_MARGIN = 0.15
+_FRESH_MARGIN, _START_MARGIN = 0.12, 0.11
+_DEPTH = 0.6
 _ROUNDING, _SEARCH = 6, 6  # iterations
 _ROUNDING_STEP, _FIRST_LEVEL_PULL = 0.225, 0.3
-_HOT, _COLD = 0.15, 0.025  # temperatures of the search with 2 bits
+_HOT, _COLD = 0.3, 0.025  # temperatures of the search with 2 bits
+_HOTTEST = 0.6  # above this, a stack of 1-bit atoms loses its pattern for good
+_DIAGONAL_STEPS = (0.5, 0.5, 0.5)
 
 
 class Cut(NamedTuple):
@@ -36,7 +40,8 @@ class Cut(NamedTuple):
     at: float
     keep: int
     margin: float = math.inf  # a trial that is behind by more than this share of its value goes too
-    decides: int = 0  # if only the trials before this number stay, optional races are left out
+    # The start is trusted if it is behind by less than this share, and only one trial stays.
+    trust_margin: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +58,7 @@ class Stage:
     rounded: bool = False  # the phases are on their levels throughout
     trials: tuple[Trial, ...] = ()  # a new race begins with these; else the rows in hand go on
     cuts: tuple[Cut, ...] = ()
-    optional: bool = False  # see `Cut.decides`
+    optional: bool = False  # left out for the drops whose start is trusted
     essential: bool = False  # keeps its share of a short run
     final: bool = False  # drops leave it as they converge
 
@@ -85,63 +90,66 @@ def _step_sizes(problem: Problem) -> tuple[float, float, float]:
         height = min(height, problem.geometry.morph_range / 2)
     phase = 0.3 if problem.architecture == "sfim" and not problem.passive and height else 0.6
     if problem.precoding == "diagonal":
-        return _AMPLITUDE_STEP, phase / 2, height / 2
+        a, b, c = _DIAGONAL_STEPS
+        return a * _AMPLITUDE_STEP, b * phase, c * height
     return _AMPLITUDE_STEP, phase, height
 
 
-def _new_phases(count: int) -> list[Trial]:
-    """Trials on the shape in hand."""
-    drawn = [Trial(phases="random", powers="random" if i % 2 else "equal") for i in range(count)]
-    return [Trial(), Trial(phases="zero"), *drawn][:count]
+def _random_phases(count: int) -> list[Trial]:
+    return [Trial(phases="random", powers="random" if i % 2 else "equal") for i in range(count)]
 
 
 def _scaled(count: float, scale: float) -> int:
     return max(1, round(count * scale))
 
 
-def _race(problem: Problem, trials: int, iterations: int) -> Stage:
-    """Successive halving."""
-    half, quarter = math.ceil(trials / 2), math.ceil(trials / 4)
-    cuts = Cut(0.25, half, _MARGIN), Cut(0.5, quarter, _MARGIN / 2), Cut(0.75, 1)
-    sizes = _step_sizes(problem)
-    return Stage("adam", iterations, sizes, row_pull=(_FIRST_ROW_PULL, 1000), cuts=cuts)
+def _race(problem: Problem, trials: list[Trial], iterations: int, cuts: tuple[float, ...]) -> Stage:
+    """Successive halving: at each of the `cuts` half of the trials go, and at the last all but one."""
+    halving = (
+        Cut(at, math.ceil(len(trials) / 2**n), _MARGIN / n) for n, at in enumerate(cuts[:-1], 1)
+    )
+    return Stage(
+        "adam",
+        iterations,
+        _step_sizes(problem),
+        row_pull=(_FIRST_ROW_PULL, 1000),
+        trials=tuple(trials),
+        cuts=(*halving, Cut(cuts[-1], 1)),
+    )
 
 
 def _shape_race(problem: Problem, first: Trial, scale: float) -> Stage:
     shapes = [Trial(shape, "zero") for shape in trial_shapes(problem)]
-    drawn = _new_phases(2 + math.ceil(scale * (_EXTRA_TRIALS if shapes else _PHASE_TRIALS)))[2:]
-    trials = (first, *shapes[: _scaled(len(shapes), scale)], *drawn)
-    return replace(_race(problem, len(trials), _scaled(_SHAPE_RACE, scale)), trials=trials)
+    drawn = _random_phases(_scaled(_EXTRA_TRIALS if shapes else _RIGID_TRIALS, scale))
+    trials = [first, *shapes[: _scaled(len(shapes), scale)], *drawn]
+    return _race(problem, trials, _scaled(_SHAPE_RACE, scale), _CUTS)
 
 
-def _phase_race(problem: Problem, trials: list[Trial], iterations: int) -> list[Stage]:
-    """A race on the shape in hand, which then moves on."""
+def _later_race(problem: Problem, scale: float) -> Stage:
+    """Variations of the best point so far."""
+    iterations = _scaled(_LATER_RACE, scale)
     if not any(problem.limits.moving):
-        return [replace(_race(problem, len(trials), iterations), trials=tuple(trials))]
-    # Steps on the phases alone are cheap, and keep random ones from spoiling the shape.
-    sizes, keep = (0.0, _step_sizes(problem)[1], 0.0), math.ceil(_AFTER_OPENING * len(trials))
-    opening = Stage("adam", _OPENING, sizes, trials=tuple(trials), cuts=(Cut(1, keep),))
-    cuts = Cut(0.25, math.ceil(keep * 2 / 3), _MARGIN), Cut(0.6, 1)
-    return [opening, replace(_race(problem, keep, iterations), cuts=cuts)]
+        trials = [Trial(), *_random_phases(_scaled(_RIGID_TRIALS, scale))]
+        return _race(problem, trials, iterations, _CUTS)
+    count = _scaled(_LATER_TRIALS, scale)
+    drawn = _random_phases(count)
+    drawn[1::2] = [replace(trial, depth=_DEPTH) for trial in drawn[1::2]]
+    trials = [Trial(depth=_DEPTH), drawn[0], Trial(phases="zero"), *drawn[1:]][:count]
+    return _race(problem, trials, iterations, _LATER_CUTS)
 
 
 def _exploring(problem: Problem, warm: bool, scale: float) -> list[Stage]:
-    trials = _new_phases(_scaled(_PHASE_TRIALS, scale))
-    again = _phase_race(problem, trials, _scaled(_PHASE_RACE, scale))
+    later = _later_race(problem, scale)
     if not warm:
-        return [_shape_race(problem, Trial(powers="kept"), scale), *again * _PHASE_RACES]
-    # New phases show whether the start is far better than what more races would find.
-    trials = [Trial(powers="kept"), *_new_phases(_WARM_TRIALS)[1:]]
-    first, *rest = _phase_race(problem, trials, _scaled(_WARM_RACE, scale))
-    test = Cut(1 if rest else 0.5, 2, _WARM_MARGIN, decides=1)
-    stages = [replace(first, cuts=(test,))]
-    for stage in rest:
-        amplitude, phase, height = stage.step_sizes
-        sizes = amplitude, phase * _WARM_STEP, height * _WARM_STEP
-        stages.append(replace(stage, step_sizes=sizes))
-    flat = np.zeros(problem.limits.upper.shape) if rest else None
-    later = _shape_race(problem, Trial(flat, "zero"), scale), *again
-    return [*stages, *(replace(stage, optional=scale <= 1) for stage in later)]
+        return [_shape_race(problem, Trial(powers="kept"), scale), *[later] * _LATER_RACES]
+    # A start that is hard to improve, and far ahead of a fresh one, needs no wide search.
+    moves = any(problem.limits.moving)
+    fresh = Trial(np.zeros(problem.limits.upper.shape) if moves else None, "zero")
+    test = _race(problem, [Trial(powers="kept"), fresh], _scaled(_WARM_RACE, scale), (1,))
+    test = replace(test, cuts=(Cut(0.5, 2, _FRESH_MARGIN, _START_MARGIN),))
+    alone = _race(problem, [Trial(depth=_DEPTH)], _scaled(_SHAPE_RACE, scale), (1,))
+    wide = [replace(s, optional=scale <= 1) for s in (_shape_race(problem, fresh, scale), later)]
+    return [test, *wide, alone]
 
 
 def _rounding(problem: Problem, scale: float, hot_search: bool) -> list[Stage]:
@@ -161,7 +169,7 @@ def _rounding(problem: Problem, scale: float, hot_search: bool) -> list[Stage]:
     )
     if not hot_search:
         return [rounding]
-    hot, cold = _HOT * fineness**2, _COLD * fineness**2
+    hot, cold = min(_HOT * fineness**2, _HOTTEST), _COLD * fineness**2
     # The coarser the levels, the more of the work is left to the search.
     iterations = _scaled(_SEARCH, scale * max(fineness**1.5, 0.5))
     search = Stage("search", iterations, (0.3, 0.0, 0.0), temperature=(hot, cold), rounded=True)

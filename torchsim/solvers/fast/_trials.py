@@ -13,7 +13,6 @@ from torchsim.problem._problem import Problem
 from torchsim.solvers.fast._state import split
 
 _LEAST_RANDOM_AMPLITUDE = 0.2
-SP = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +24,13 @@ class Trial:
         phases: "turned" adds one random angle to each layer. That leaves the rates as they are,
             but rounds to other levels.
         powers: Of the users.
+        depth: A factor on the heights. Under 1, it frees the atoms that are stuck at a limit.
     """
 
     shape: np.ndarray | None = None
     phases: Literal["kept", "zero", "random", "turned"] = "kept"
     powers: Literal["kept", "equal", "random"] = "equal"
+    depth: float = 1.0
 
 
 def trial_shapes(problem: Problem) -> list[np.ndarray]:
@@ -67,6 +68,7 @@ def begin_trials(
         if trial.shape is not None:
             shape = heights.new_tensor(trial.shape)[None]
             heights.copy_(problem.limits.shrunk(ColumnProjection(problem.limits, shape)(shape)))
+        heights *= trial.depth
         if trial.phases == "turned":
             phases += phases.new_tensor(random.uniform(0, TWO_PI, (phases.shape[1], 1)))
         elif trial.phases != "kept":
@@ -75,5 +77,5 @@ def begin_trials(
         if trial.powers == "equal":
             amplitudes.fill_(1.0)
         elif trial.powers == "random":
-            drawn = random.exponential(size=problem.users) ** SP + _LEAST_RANDOM_AMPLITUDE
+            drawn = random.exponential(size=problem.users) ** 2 + _LEAST_RANDOM_AMPLITUDE
             amplitudes.copy_(amplitudes.new_tensor(drawn / np.sqrt(np.mean(drawn**2))))
