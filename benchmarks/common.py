@@ -38,7 +38,7 @@ class Worker(subprocess.Popen):
         )
 
     def solve(self, case: dict, effort: float = 1, **options) -> dict:
-        """The CPU `seconds`, and each drop's sum rate and feasibility, as `rates` and `feasible`."""
+        """The CPU `seconds`, each drop's sum rate as `rates`, and `feasible`."""
         request = {"case": case, "options": options, "effort": effort}
         print(json.dumps(request), file=self.stdin, flush=True)
         if not (answer := self.stdout.readline()):

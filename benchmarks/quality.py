@@ -112,7 +112,8 @@ def main() -> None:
         found = {name: compare(case, new, old, options.init) for name, case in cases.items()}
         found = {name: each for name, each in found.items() if each}
         print(summary(found), flush=True)
-        with open(RESULTS / f"quality-{options.part}-{options.init}.csv", "w", newline="") as file:
+        path = RESULTS / f"quality-{options.part}-{options.init}.csv"
+        with path.open("w", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(["problem", *next(iter(found.values()))])
             writer.writerows([name, *np.round([*each.values()], 4)] for name, each in found.items())

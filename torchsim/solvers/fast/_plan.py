@@ -104,7 +104,7 @@ def _scaled(count: float, scale: float) -> int:
 
 
 def _race(problem: Problem, trials: list[Trial], iterations: int, cuts: tuple[float, ...]) -> Stage:
-    """Successive halving: at each of the `cuts` half of the trials go, and at the last all but one."""
+    """Successive halving: half of the trials go at each cut, and all but one at the last."""
     halving = (
         Cut(at, math.ceil(len(trials) / 2**n), _MARGIN / n) for n, at in enumerate(cuts[:-1], 1)
     )

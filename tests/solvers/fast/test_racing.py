@@ -1,0 +1,83 @@
+"""The choice among trials, and which drops get the wide search."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import torchsim as ts
+from torchsim.solvers.fast._numba_engine import NumbaEngine
+from torchsim.solvers.fast._plan import plan, within
+from torchsim.solvers.fast._race import Rows, ranking
+from torchsim.solvers.fast._state import State, initial_state, split
+from torchsim.solvers.fast._trials import Trial, begin_trials, trial_shapes
+
+SMALL = ts.Geometry(layers=3, atoms=(4, 3), antennas=3, gaps=0.7)
+SCORES = st.sampled_from([None, float("nan"), -1.0, 0.0, 2.0, 2.5])  # None: the row is gone
+
+
+@given(st.lists(st.lists(SCORES, min_size=3, max_size=3), min_size=2, max_size=5))
+def test_places_match_a_sort_of_each_drops_own_rows(table):
+    rows = [(t, d, s) for t, line in enumerate(table) for d, s in enumerate(line) if s is not None]
+    trial, drop, score = torch.tensor(rows, dtype=torch.float64).reshape(-1, 3).T
+    state = State._make([drop.long()] * len(State._fields))
+    place, behind = ranking(Rows(state, None, trial.long()), score, len(table), 3)
+    for index, (own_trial, own_drop, own) in enumerate(rows):
+        rivals = sorted((np.inf if np.isnan(s) else -s, t) for t, d, s in rows if d == own_drop)
+        assert [t for _, t in rivals][place[index]] == own_trial
+        assert np.isnan(own) or behind[index] == -rivals[0][0] - own
+
+
+@pytest.mark.parametrize("architecture", ["dsim", "hsim", "sfim"])
+@pytest.mark.parametrize("max_step", [None, 0.1])
+def test_trials_begin_from_valid_shapes(architecture, max_step):
+    problem = ts.Problem(SMALL.replace(max_step=max_step), ts.sample_channels(1), architecture)
+    trials = [Trial(shape, depth=depth) for shape in trial_shapes(problem) for depth in (1, 0.6)]
+    start = ts.optimize(problem, init="zf", max_iterations=0).design
+    x = initial_state(problem, start).x.repeat(len(trials), 1, 1)
+    begin_trials(problem, x, trials, np.random.default_rng(0))
+    heights = split(problem, x)[2]
+    assert problem.limits.violation(heights).max() < 1e-6
+    assert len(heights.unique(dim=0)) > len(trials) / 2
+
+
+def test_turning_whole_layers_leaves_the_rates():
+    problem = ts.Problem(SMALL, ts.sample_channels(2), power_dbm=40)
+    state = initial_state(problem, ts.optimize(problem, init="random", max_iterations=0).design)
+    NumbaEngine(problem).gradient(state, False)
+    x, sinr = state.x.clone(), state.sinr.clone()
+    begin_trials(problem, state.x, [Trial(None, "turned", "kept")], np.random.default_rng(0))
+    NumbaEngine(problem).gradient(state, False)
+    assert (state.x - x).abs().max() > 1
+    torch.testing.assert_close(state.sinr, sinr, rtol=1e-3, atol=0)
+
+
+def test_only_a_doubtful_start_gets_the_wide_search(monkeypatch):
+    problem = ts.Problem(ts.Geometry(), ts.sample_channels(2, seed=3))
+    good = ts.optimize(problem, init="zf")
+    poor = ts.optimize(problem, init="zf", max_iterations=0)
+    parts = zip(good.design.parts, poor.design.parts, strict=True)
+    mixed = ts.Design(*(torch.cat([first[:1], second[1:]]) for first, second in parts))
+    work, adam = torch.zeros(2), NumbaEngine.adam
+
+    def counted(engine, state, *arguments):
+        work.add_(state.drop.bincount(minlength=2))
+        adam(engine, state, *arguments)
+
+    monkeypatch.setattr(NumbaEngine, "adam", counted)
+    result = ts.optimize(problem, init=mixed)
+    assert 3 * work[0] < work[1]
+    assert (result.sum_rate > 0.95 * good.sum_rate).all()
+    alone = ts.optimize(problem[0], init=mixed[0])
+    assert torch.equal(alone.phases, result.phases[:1])
+    assert alone.iterations == result.iterations[0]
+
+
+@given(st.integers(1, 200), st.booleans(), st.sampled_from([None, 1, 3]), st.floats(0.01, 20))
+def test_every_plan_keeps_to_the_limit_and_begins_with_the_start(limit, warm, bits, effort):
+    problem = ts.Problem(SMALL, ts.sample_channels(1), bits=bits)
+    stages = within(plan(problem, warm, effort, True), limit)
+    assert sum(count for _, count in stages) == limit
+    first = stages[0][0].trials[0]
+    assert (first.shape, first.phases, first.powers, first.depth) == (None, "kept", "kept", 1)
