@@ -5,9 +5,11 @@ import hashlib
 import json
 import os
 import platform
+import statistics
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+import time
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -83,6 +85,16 @@ def chosen_drops(arguments: argparse.Namespace) -> tuple[torchsim.Channel, str]:
         return channel, f"{channel.drops} drops of paper_drops.npz"
     channel = torchsim.sample_channels(arguments.drops, seed=arguments.seed)
     return channel, f"{channel.drops} drops of seed {arguments.seed}"
+
+
+def timed(call: Callable[[], object], repeats: int = 3) -> float:
+    """The median of the CPU seconds."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.process_time()
+        call()
+        seconds.append(time.process_time() - began)
+    return statistics.median(seconds)
 
 
 def warm_up() -> None:

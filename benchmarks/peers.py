@@ -5,6 +5,7 @@ Usage: python benchmarks/peers.py CASES_FOLDER
 
 import argparse
 import math
+import time
 from pathlib import Path
 
 import numpy as np
@@ -71,8 +72,9 @@ def main() -> None:
             error = np.abs(
                 torchsim.evaluate(problem, design).rates.numpy() - reported["user_rates"]
             )
-            ours = torchsim.optimize(problem, init="zf", restarts=8)
-            times = [reported["cpu_s"], ours.seconds]
+            began = time.process_time()
+            ours = torchsim.optimize(problem, init="zf")
+            times = [reported["cpu_s"], time.process_time() - began]
             figures.append([reported["sum_rate"], ours.sum_rate.item(), *times, error.max()])
         # This peer uses another power in each drop, so a mean would say little.
         groups = [[drop] for drop in figures] if name.startswith("simpy") else [figures]
@@ -83,7 +85,7 @@ def main() -> None:
             rows.append([peer, len(group), *rates, *times, f"{np.max(group, 0)[-1]:.0e}"])
     header = ["Peer", "Drops", "Its rate", "Ours", "Ratio", "Its s/drop", "Our s/drop"]
     print(table([*header, "`evaluate` error"], rows))
-    print(f"\nSeed 0, restarts=8, one thread. {hardware()}.")
+    print(f"\nSeed 0, init='zf', one thread. {hardware()}.")
 
 
 if __name__ == "__main__":

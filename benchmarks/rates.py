@@ -4,19 +4,19 @@ Usage: python benchmarks/rates.py [--cases FOLDER]
 """
 
 import argparse
+import time
 
 import torch
-from common import add_drop_options, chosen_drops, hardware, table, warm_up
+from common import add_drop_options, chosen_drops, hardware, table
 
 import torchsim
 
 CASES = [
-    ("Continuous", {}, "zf"),
-    ("2 bits", {"bits": 2}, "zf"),
-    ("Continuous, passive", {"passive": True}, "zf"),
-    ("Continuous, `min_rate=1.0`", {"min_rate": 1.0}, "zf"),
-    ('2 bits, `min_rate="zf"`', {"bits": 2, "min_rate": "zf"}, "zf"),
-    ('Continuous, `init="learned"`', {}, "learned"),
+    ("Continuous", {}, "auto"),
+    ('Continuous, `init="zf"`', {}, "zf"),
+    ("2 bits", {"bits": 2}, "auto"),
+    ("Passive", {"passive": True}, "auto"),
+    ("`min_rate=1.0`", {"min_rate": 1.0}, "auto"),
 ]
 
 
@@ -25,21 +25,19 @@ def main() -> None:
     add_drop_options(parser, drops=100)
     channel, source = chosen_drops(parser.parse_args())
     torch.set_num_threads(1)
-    warm_up()
     architectures, rows = ("rsim", "dsim", "hsim", "sfim"), []
     for name, options, init in CASES:
-        results = [
-            torchsim.optimize(
-                torchsim.Problem(torchsim.Geometry(), channel, a, **options), init=init
-            )
-            for a in architectures
-        ]
-        cells = [
-            f"{r.sum_rate.mean():.2f} ({1e3 * r.seconds / channel.drops:.0f} ms)" for r in results
-        ]
-        feasible = min(int(result.feasible.sum()) for result in results)
+        cells, feasible = [], channel.drops
+        for architecture in architectures:
+            problem = torchsim.Problem(torchsim.Geometry(), channel, architecture, **options)
+            torchsim.optimize(problem[0], init=init, max_iterations=4)  # loads the kernels
+            began = time.process_time()
+            result = torchsim.optimize(problem, init=init)
+            milliseconds = 1e3 * (time.process_time() - began) / channel.drops
+            cells.append(f"{result.sum_rate.mean():.2f} ({milliseconds:.0f} ms)")
+            feasible = min(feasible, int(result.feasible.sum()))
         rows.append([name, *cells, feasible])
-    header = ["bit/s/Hz (time per drop)", *map(str.upper, architectures), "Fewest feasible"]
+    header = ["bit/s/Hz (CPU time a drop)", *map(str.upper, architectures), "Fewest feasible"]
     print(table(header, rows))
     print(f"\n{source}, one thread. {hardware()}.")
 

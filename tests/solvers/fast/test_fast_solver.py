@@ -147,6 +147,6 @@ def test_the_peers_rates_are_reproduced_and_beaten(cases, name, ratio):
     for problem, design, reported in peer_case(cases / f"{name}.npz"):
         scored = ts.evaluate(problem, design).rates[0]
         np.testing.assert_allclose(scored, reported["user_rates"], atol=1e-4)
-        ours.append(ts.optimize(problem, init="zf", restarts=8).sum_rate.item())
+        ours.append(ts.optimize(problem, init="zf").sum_rate.item())
         theirs.append(reported["sum_rate"])
     assert np.mean(ours) >= ratio * np.mean(theirs) and (np.array(ours) >= theirs).all()

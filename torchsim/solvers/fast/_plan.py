@@ -18,20 +18,23 @@ _HEIGHT_STEP = {"dsim": 0.05, "hsim": 0.07, "sfim": 0.12}  # wavelengths
 Ramp = tuple[float, float]
 
 _AMPLITUDE_STEP = 0.03
+# Large steps on the amplitudes choose the users early, which suits a low SNR; small ones let the
+# stack first cancel the interference. Races take turns with these factors.
+_EARLY_CHOICE, _LATE_CHOICE = 2.5, 0.4
 _FIRST_ROW_PULL = 30.0
-_SHAPE_RACE, _LATER_RACE, _WARM_RACE = 8, 8, 4  # iterations
-_LATER_RACES = 2
-_LATER_TRIALS, _EXTRA_TRIALS, _RIGID_TRIALS, _ROUNDING_TRIALS = 4, 1, 10, 3
-_CUTS = (0.25, 0.5, 0.75)
-_LATER_CUTS = (0.35, 0.6)
+
+_SHAPE_RACE, _LATER_RACE, _TEST_RACE, _LAST_RUN = 8, 10, 4, 7  # iterations
+_LATER_TRIALS, _RIGID_TRIALS, _ROUNDING_TRIALS = 4, 10, 3
+_CUTS, _LATER_CUTS = (0.35, 0.55, 0.75), (0.4, 0.6)  # under 60 steps say little about a trial
 _MARGIN = 0.15
 _FRESH_MARGIN, _START_MARGIN = 0.12, 0.11
 _DEPTH = 0.6
-_ROUNDING, _SEARCH = 6, 6  # iterations
+_LAST_CHOICE = 1.5
+
+_ROUNDING, _SEARCH, _POLISH = 6, 8, 5  # iterations
 _ROUNDING_STEP, _FIRST_LEVEL_PULL = 0.225, 0.3
-_HOT, _COLD = 0.3, 0.025  # temperatures of the search with 2 bits
+_HOT, _COLD = 0.5, 0.03  # temperatures of the search with 2 bits
 _HOTTEST = 0.6  # above this, a stack of 1-bit atoms loses its pattern for good
-_DIAGONAL_STEPS = (0.5, 0.5, 0.5)
 
 
 class Cut(NamedTuple):
@@ -90,8 +93,7 @@ def _step_sizes(problem: Problem) -> tuple[float, float, float]:
         height = min(height, problem.geometry.morph_range / 2)
     phase = 0.3 if problem.architecture == "sfim" and not problem.passive and height else 0.6
     if problem.precoding == "diagonal":
-        a, b, c = _DIAGONAL_STEPS
-        return a * _AMPLITUDE_STEP, b * phase, c * height
+        return _AMPLITUDE_STEP / 2, phase / 2, height / 2
     return _AMPLITUDE_STEP, phase, height
 
 
@@ -120,7 +122,7 @@ def _race(problem: Problem, trials: list[Trial], iterations: int, cuts: tuple[fl
 
 def _shape_race(problem: Problem, first: Trial, scale: float) -> Stage:
     shapes = [Trial(shape, "zero") for shape in trial_shapes(problem)]
-    drawn = _random_phases(_scaled(_EXTRA_TRIALS if shapes else _RIGID_TRIALS, scale))
+    drawn = _random_phases(_scaled(1 if shapes else _RIGID_TRIALS, scale))
     trials = [first, *shapes[: _scaled(len(shapes), scale)], *drawn]
     return _race(problem, trials, _scaled(_SHAPE_RACE, scale), _CUTS)
 
@@ -138,18 +140,30 @@ def _later_race(problem: Problem, scale: float) -> Stage:
     return _race(problem, trials, iterations, _LATER_CUTS)
 
 
+def _choosing(stage: Stage, factor: float) -> Stage:
+    return replace(stage, step_sizes=(factor * stage.step_sizes[0], *stage.step_sizes[1:]))
+
+
 def _exploring(problem: Problem, warm: bool, scale: float) -> list[Stage]:
-    later = _later_race(problem, scale)
+    start, later = Trial(powers="kept"), _later_race(problem, scale)
     if not warm:
-        return [_shape_race(problem, Trial(powers="kept"), scale), *[later] * _LATER_RACES]
+        factors = [_EARLY_CHOICE] if problem.bits == 1 else [_EARLY_CHOICE, _LATE_CHOICE]
+        return [_shape_race(problem, start, scale), *(_choosing(later, f) for f in factors)]
     # A start that is hard to improve, and far ahead of a fresh one, needs no wide search.
     moves = any(problem.limits.moving)
     fresh = Trial(np.zeros(problem.limits.upper.shape) if moves else None, "zero")
-    test = _race(problem, [Trial(powers="kept"), fresh], _scaled(_WARM_RACE, scale), (1,))
+    test = _race(problem, [start, fresh], _scaled(_TEST_RACE, scale), (1,))
     test = replace(test, cuts=(Cut(0.5, 2, _FRESH_MARGIN, _START_MARGIN),))
-    alone = _race(problem, [Trial(depth=_DEPTH)], _scaled(_SHAPE_RACE, scale), (1,))
-    wide = [replace(s, optional=scale <= 1) for s in (_shape_race(problem, fresh, scale), later)]
-    return [test, *wide, alone]
+    wide = (
+        _choosing(_shape_race(problem, fresh, scale), _EARLY_CHOICE),
+        _choosing(later, _LATE_CHOICE),
+    )
+    last = _race(problem, [Trial(depth=_DEPTH)], _scaled(_LAST_RUN, scale), (1,))
+    return [
+        test,
+        *(replace(race, optional=scale <= 1) for race in wide),
+        _choosing(last, _LAST_CHOICE),
+    ]
 
 
 def _rounding(problem: Problem, scale: float, hot_search: bool) -> list[Stage]:
@@ -171,7 +185,7 @@ def _rounding(problem: Problem, scale: float, hot_search: bool) -> list[Stage]:
         return [rounding]
     hot, cold = min(_HOT * fineness**2, _HOTTEST), _COLD * fineness**2
     # The coarser the levels, the more of the work is left to the search.
-    iterations = _scaled(_SEARCH, scale * max(fineness**1.5, 0.5))
+    iterations = _scaled(_SEARCH, scale * max(fineness, 0.5))
     search = Stage("search", iterations, (0.3, 0.0, 0.0), temperature=(hot, cold), rounded=True)
     stages = [rounding, replace(search, cuts=(Cut(0.5, math.ceil(count / 2)), Cut(1, 1)))]
     if height:
@@ -189,7 +203,7 @@ def plan(problem: Problem, warm: bool, effort: float, hot_search: bool) -> list[
     if rounded:
         stages += _rounding(problem, scale, hot_search)
     sizes = 0.3, 0.0 if rounded else 1.0, 0.3 * moves
-    polish = Stage("lbfgs", 3, sizes, row_pull=(3000, 3000), rounded=rounded)
+    polish = Stage("lbfgs", _POLISH, sizes, row_pull=(3000, 3000), rounded=rounded)
     # Where the shape in hand is only nearly valid or nearly scored, it is fixed before the end.
     inexact = moves and (problem.passive or not limits.closed_form)
     if inexact:
