@@ -130,7 +130,8 @@ def test_the_gradient_of_a_group_matches_autograd_also_in_parts(objective, monke
     columns = beams(problem, x) / beams(problem, x).norm(dim=1, keepdim=True)
     precoder = columns * shares(problem, x) * np.exp(-0.25 * saving)
     nats = state.terms[:, 0] * ts.sinr(g, precoder, 30).log1p()
-    want = torch.autograd.grad(nats.pow(-6).sum() ** (-1 / 6) if saving else nats.sum(1).mean(), x)
+    value = nats.pow(-1.5).sum() ** (-1 / 1.5) if saving else nats.sum(1).mean()
+    want = torch.autograd.grad(value, x)
     whole = problem._bytes_per_drop
     for chunk in (100 * whole, 2 * whole, 1):  # at once, in parts that are kept, and one by one
         monkeypatch.setattr(_memory, "CHUNK_BYTES", chunk)

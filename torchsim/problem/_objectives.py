@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsim import _checks as check
 from torchsim.problem._objective import Objective, RateFunction
 
-_SOFT_MINIMUM = -6.0  # lower is sharper; the solver's multipliers remove what bias is left
+_SOFT_MINIMUM = -1.5  # lower is sharper, but ends in worse optima; multipliers remove the bias
 
 
 def _reciprocal_or_zero(values: Tensor) -> Tensor:

@@ -10,8 +10,8 @@ from torchsim.problem._utility import SINR_FLOOR
 from torchsim.solvers.fast._state import State, attenuation, shares, split
 from torchsim.solvers.fast._terms import pool_size, power_margin
 
-_LARGEST_CHANGE = 0.2  # of a scale's logarithm in one iteration
-_LARGEST_DRIFT = 3.5  # and in all
+_LARGEST_CHANGE = 0.6  # of a scale's logarithm in one iteration
+_LARGEST_DRIFT = 10.0  # and in all
 _SPARE_POWER = 1.002  # so that the approach ends on the feasible side
 
 
