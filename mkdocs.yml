@@ -13,6 +13,7 @@ nav:
   - Guide:
       - Python interface: interface.md
       - Choosing a solver, model and start: choosing.md
+      - Objectives and shared variables: objectives.md
       - Command line: cli.md
       - Files: files.md
       - Sweeps: sweeps.md
