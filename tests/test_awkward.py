@@ -60,11 +60,15 @@ def solve(problem, solver, init="zf"):
 @pytest.mark.parametrize("init", ["zf", "random", "network"])
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("name", AWKWARD)
-def test_results_are_finite_and_truthful(name, solver, init):
-    result = solve(problem_of(**AWKWARD[name]), solver, init)
+def test_results_are_truthful_and_better_than_the_start(name, solver, init):
+    problem = problem_of(**AWKWARD[name])
+    init = network_for(problem) if init == "network" else init
+    start, result = ts.optimize(problem, init=init, max_iterations=0), solve(problem, solver, init)
     plain.check_result(result)
-    if solver == "fast":
-        assert result.feasible.tolist() == HOPELESS.get(name, [True, True])
+    assert result.feasible.tolist() == HOPELESS.get(name, [True, True])
+    # `optimize` itself ensures "no worse than the start", so ask for more.
+    if name != "all silent" and isinstance(init, str):
+        assert (result.sum_rate > 1.01 * start.sum_rate)[start.feasible].all()
 
 
 @pytest.mark.parametrize("name", AWKWARD)

@@ -1,5 +1,6 @@
 """Each step of the algorithm against plain NumPy, finite differences or enumeration."""
 
+import dataclasses
 import itertools
 
 import cvxpy as cp
@@ -20,12 +21,24 @@ from torchsim import (
     optimize,
     sample_channels,
 )
+from torchsim.solvers.ao import _repair
 from torchsim.solvers.ao._atom_search import search_atoms
+from torchsim.solvers.ao._conic import Program
 from torchsim.solvers.ao._drop import Drop
 from torchsim.solvers.ao._integer import best_levels, through_cvxpy
-from torchsim.solvers.ao._morphing import MorphingStep, rate_gradient
+from torchsim.solvers.ao._morphing import (
+    MorphingStep,
+    augmented_gradient,
+    augmented_rate,
+    rate_gradient,
+)
 from torchsim.solvers.ao._repair import balance
-from torchsim.solvers.ao._steps import precoder_surrogate, update_phases, update_precoder
+from torchsim.solvers.ao._steps import (
+    _proposals,
+    precoder_surrogate,
+    update_phases,
+    update_precoder,
+)
 from torchsim.solvers.ao._surrogate import Surrogate
 
 SMALL = Geometry(layers=3, atoms=(3, 2), antennas=3, gaps=(1.0, 0.9, 0.9))
@@ -80,6 +93,39 @@ def test_the_gradient_matches_finite_differences(architecture, passive):
     assert (gradient * step).sum() == pytest.approx(change / 2, rel=1e-6)
 
 
+def test_the_augmented_rate_and_its_gradient_penalise_only_the_users_who_fall_short():
+    case, omega = Case(share=torch.tensor([2.0, 0.5, 1.5]), weights=[1, 2, 0.5]), 1e-3
+    morph, thresholds = case.point.morph[0].numpy(), case.drop.thresholds.numpy()
+
+    def plain_value(morph):
+        rates = case.true_rates(morph=morph)
+        slack = np.maximum(0, rates - thresholds)
+        return case.weights @ rates - ((thresholds - rates + slack) ** 2).sum() / (2 * omega)
+
+    assert augmented_rate(case.drop, case.point, omega) == pytest.approx(plain_value(morph))
+    step = np.random.default_rng(0).normal(0, 1e-6, morph.shape)
+    change = (plain_value(morph + step) - plain_value(morph - step)) / 2
+    gradient = augmented_gradient(case.drop, case.point, omega)[0].numpy()
+    assert (gradient * step).sum() == pytest.approx(change, rel=1e-6)
+
+
+def test_a_falling_omega_rescues_morphing_steps_that_break_qos():
+    def accepted(**settings):
+        steps = (MorphingStep(LocalAOSolver(**settings), c.point, c.drop, never) for c in cases)
+        return sum(bool(step(c.drop, c.point)) for step, c in zip(steps, cases, strict=True))
+
+    cases = [Case(seed, 0.99, noise_dbm=-135, weights=[1, 0, 0]) for seed in range(8)]
+    assert accepted(penalty=1e3, penalty_shrink=1 - 1e-9) <= 4
+    assert accepted(penalty=1e3) >= 6
+
+
+def test_a_step_is_kept_only_if_qos_holds_and_the_objective_has_not_fallen():
+    old = Case().point.reception
+    for gain, shortfall, kept in ((0, 0, True), (1, 1e-9, False), (-1e-9, 0, False)):
+        new = dataclasses.replace(old, objective=old.objective + gain, shortfall=shortfall)
+        assert new.is_no_worse_than(old) == kept
+
+
 @given(st.integers(0, 1000), st.sampled_from([1e-3, 0.1, 1.0]), st.sampled_from([-90, -130]))
 def test_the_surrogates_are_tight_and_never_above_the_true_rate(seed, size, noise_dbm):
     case = Case(seed, noise_dbm=noise_dbm, weights=[1, 2, 0.5])
@@ -100,7 +146,7 @@ def test_the_surrogates_are_tight_and_never_above_the_true_rate(seed, size, nois
 
 @pytest.mark.parametrize("share", [0, 0.99])
 def test_the_precoder_step_solves_the_problem_as_the_paper_writes_it(share):
-    case = Case(2, share, noise_dbm=-125)
+    case = Case(2, share, noise_dbm=-125, weights=[1, 2, 0.5])
     g, old = case.point.cascade.numpy(), case.point.reception.received.numpy()
     w, tau, varpi = cp.Variable((3, 3), complex=True), cp.Variable((3, 3)), cp.Variable((3, 3))
     others = 1 - np.eye(3)
@@ -111,11 +157,34 @@ def test_the_precoder_step_solves_the_problem_as_the_paper_writes_it(share):
         tau <= 2 * cp.real(cp.multiply(old.conj(), g @ w)) - abs(old) ** 2,
         cp.diag(tau) >= cp.multiply(2 ** case.drop.thresholds.numpy() - 1, rest),
     ]
-    bound = cp.sum(cp.log(cp.sum(tau, 1) + 1) - np.log(old_rest) - (rest - old_rest) / old_rest)
+    bound = case.weights @ (
+        cp.log(cp.sum(tau, 1) + 1) - np.log(old_rest) - (rest - old_rest) / old_rest
+    )
     best = cp.Problem(cp.Maximize(bound), constraints[: 4 if share else 3]).solve("CLARABEL")
     found, failures = update_precoder(case.drop, case.point)
     value = precoder_surrogate(case.drop, case.point).value(found.precoder.numpy().ravel())
     assert failures == 0 and value == pytest.approx(best / np.log(2), rel=1e-5)
+
+
+def test_the_relaxed_phase_step_solves_the_papers_problem_over_the_unit_discs():
+    case = Case(2, 0.9, noise_dbm=-125, weights=[1, 2, 0.5])
+    surrogate, x = case.last_layer(), cp.Variable(6, complex=True)
+    old, new = surrogate.maps @ surrogate.start, cp.vstack([maps @ x for maps in surrogate.maps])
+    nu = 2 * cp.real(cp.multiply(old.conj(), new)) - abs(old) ** 2
+    rest = cp.sum(cp.multiply(1 - np.eye(3), cp.square(cp.abs(new))), 1) + 1
+    old_rest = ((1 - np.eye(3)) * abs(old) ** 2).sum(1) + 1
+    bound = cp.log(cp.sum(nu, 1) + 1) - np.log(old_rest) - (rest - old_rest) / old_rest
+    qos = cp.diag(nu) >= cp.multiply(2 ** case.drop.thresholds.numpy() - 1, rest)
+    best = cp.Problem(cp.Maximize(case.weights @ bound), [cp.abs(x) <= 1, qos]).solve("CLARABEL")
+    relaxed = Program("responses", 3, 6, "CLARABEL", None)
+    found = relaxed.maximise(surrogate.scaled(6**0.5), surrogate.start)
+    assert surrogate.value(found) == pytest.approx(best / np.log(2), rel=1e-5)
+
+
+def test_a_rising_penalty_pushes_the_relaxed_responses_onto_the_unit_circle():
+    surrogate = Case(0, 0, noise_dbm=-135).last_layer()
+    first, *_, last = _proposals(surrogate, None, AOSolver(), never)
+    assert abs(first).min() < 0.9 and abs(last).min() > 0.999
 
 
 def enumerated_maximum(surrogate):
@@ -196,3 +265,17 @@ def test_balancing_reaches_the_targets_exactly_when_a_cone_program_does():
     ]
     least_amplitude = cp.Problem(cp.Minimize(cp.norm(w, "fro")), cones).solve("CLARABEL")
     assert least_amplitude == pytest.approx(1, rel=1e-5)
+
+
+def test_the_repair_weights_each_rate_by_its_effect_on_the_balanced_sinr(monkeypatch):
+    case, seen = Case(1, noise_dbm=-105), []
+    g, targets = case.point.cascade.numpy(), np.array([7.0, 0.5, 2.0])
+    drop = dataclasses.replace(case.drop, thresholds=torch.from_numpy(np.log2(1 + targets)))
+    found = balance(g, targets, diagonal=False)
+    rates = np.log2(1 + found.share * targets)
+    # The multiplier of a rate is the power that one more bit for that user would take.
+    costs = [1 - balance(g, 2 ** (rates + 1e-6 * one) - 1, False).share for one in np.eye(3)]
+    start = drop.with_precoder(case.point, case.point.precoder)
+    monkeypatch.setattr(_repair, "update_phases", lambda d, p, *_: seen.append(d) or (p, 0))
+    _repair.repair(drop, start, LocalAOSolver(repair_rounds=1), never)
+    np.testing.assert_allclose(seen[0].weights, costs / np.max(costs), rtol=1e-3)

@@ -66,16 +66,16 @@ class AOSolver(ConicSettings, _AlternatingOptimization):
     Args:
         tolerance: $\bar\varepsilon$ of Algorithm 2, in bit/s/Hz. The run stops when an iteration
             gains no more than this. Below a sum rate of 1 it is relative.
-        penalty: the first $\omega$ of each morphing step, in bit/s/Hz.
+        penalty: The first $\omega$ of each morphing step, in bit/s/Hz.
         penalty_shrink: $\kappa$, between 0 and 1.
-        penalty_rounds: the most values of $\omega$, each with one gradient step, in one
+        penalty_rounds: The most values of $\omega$, each with one gradient step, in one
             morphing step.
-        repair_rounds: the most rounds of the search for a start that meets the minimum rates.
-        integer_solver: for discrete phases: `"SCIP"`, or the cvxpy name of another installed
+        repair_rounds: The most rounds of the search for a start that meets the minimum rates.
+        integer_solver: For discrete phases: `"SCIP"`, or the cvxpy name of another installed
             mixed-integer conic solver, such as `"MOSEK"`.
-        integer_gap: the relative optimality gap at which one layer's problem counts as solved.
+        integer_gap: The relative optimality gap at which one layer's problem counts as solved.
         integer_nodes: SCIP's node limit for one layer; unlike a time limit it is reproducible.
-        integer_seconds: the time limit for one layer.
+        integer_seconds: The time limit for one layer.
 
     Example:
         >>> AOSolver(integer_seconds=5).name
@@ -96,12 +96,12 @@ class LocalAOSolver(LocalSettings, _AlternatingOptimization):
     al., by coordinate ascent: one atom at a time.
 
     Args:
-        tolerance: as in `AOSolver`.
-        penalty: as in `AOSolver`.
-        penalty_shrink: as in `AOSolver`.
-        penalty_rounds: as in `AOSolver`.
-        repair_rounds: as in `AOSolver`.
-        sweeps: the most passes over a layer's atoms in one phase step.
+        tolerance: As in `AOSolver`.
+        penalty: As in `AOSolver`.
+        penalty_shrink: As in `AOSolver`.
+        penalty_rounds: As in `AOSolver`.
+        repair_rounds: As in `AOSolver`.
+        sweeps: The most passes over a layer's atoms in one phase step.
     """
 
     @property
