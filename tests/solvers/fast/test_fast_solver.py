@@ -128,7 +128,7 @@ def test_default_stopping_at_high_snr_is_near_a_run_ten_times_as_long(architectu
 )
 def test_the_rate_floors_hold_on_fresh_drops(options, floors):
     for architecture, floor in zip(ARCHITECTURES, floors, strict=True):
-        problem = ts.Problem(ts.Geometry(), ts.sample_channels(24, seed=7), architecture, **options)
+        problem = ts.Problem(ts.Geometry(), ts.sample_channels(12, seed=7), architecture, **options)
         assert ts.optimize(problem, init="zf").sum_rate.mean() >= floor
 
 

@@ -1,6 +1,7 @@
 """The choice among trials, and which drops get the wide search."""
 
 import numpy as np
+import problems
 import pytest
 import torch
 from hypothesis import given
@@ -8,8 +9,9 @@ from hypothesis import strategies as st
 
 import torchsim as ts
 from torchsim.solvers.fast._numba_engine import NumbaEngine
-from torchsim.solvers.fast._plan import plan, within
+from torchsim.solvers.fast._plan import plan
 from torchsim.solvers.fast._race import Rows, ranking
+from torchsim.solvers.fast._stages import within
 from torchsim.solvers.fast._state import State, initial_state, split
 from torchsim.solvers.fast._trials import Trial, begin_trials, trial_shapes
 
@@ -81,3 +83,10 @@ def test_every_plan_keeps_to_the_limit_and_begins_with_the_start(limit, warm, bi
     assert sum(count for _, count in stages) == limit
     first = stages[0][0].trials[0]
     assert (first.shape, first.phases, first.powers, first.depth) == (None, "kept", "kept", 1)
+
+
+@pytest.mark.parametrize(("kind", "long_run"), [(1, 17.59), (2, 4.01), (3, 12.69), (4, 7.71)])
+def test_a_default_solve_is_near_a_long_run_without_races(kind, long_run):
+    """The long runs are those of version 0.1 with `effort=4, restarts=4`."""
+    problem = problems.build(list(problems.cases("tuning").values())[kind])
+    assert ts.optimize(problem, init="zf").sum_rate.mean() > 0.96 * long_run

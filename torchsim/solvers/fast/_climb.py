@@ -6,34 +6,28 @@ from torch import Tensor
 
 from torchsim._tensors import has_values
 from torchsim.model._design import Design
-from torchsim.model._gaps import build_gaps, passive_divisor, strongest_input, unit_rows
 from torchsim.model._phases import quantize
 from torchsim.model._projection import projector
-from torchsim.model._rates import sinr_of
-from torchsim.problem._duality import shares_meeting
 from torchsim.problem._groups import group_max
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Status
 from torchsim.problem._score import score
 from torchsim.solvers._protocol import Outcome, Run
 from torchsim.solvers._stepper import MEMORY
-from torchsim.solvers.fast._fairness import adapt_power, just_enough_power, rebalance
+from torchsim.solvers.fast._fairness import adapt_power, rebalance
 from torchsim.solvers.fast._finish import finished_design
-from torchsim.solvers.fast._plan import STEPS, SWEEPS, Cut, Stage, ramp
 from torchsim.solvers.fast._qos import Demands, set_demands, still_pressing, update_multipliers
 from torchsim.solvers.fast._race import Rows, ranking
 from torchsim.solvers.fast._record import Record
+from torchsim.solvers.fast._stages import STEPS, SWEEPS, Cut, Stage, ramp
 from torchsim.solvers.fast._state import Engine, State, initial_state, split
 from torchsim.solvers.fast._terms import activity, standing
 from torchsim.solvers.fast._trials import begin_trials
+from torchsim.solvers.fast._valid_points import set_divisors, valid_points
 
 _PATIENCE = 3  # iterations over which the gain must stay under the tolerance
+_TRUSTED_TOLERANCE = 10  # else the last 0.2% would take half the time of such a short run
 _PASSIVE_CHECK_EVERY = 5  # exact norms cost about as much as an iteration
-
-
-def _trial_copy(state: State) -> State:
-    """A copy of all that an evaluation with a fixed shape changes."""
-    return state._replace(x=state.x.clone(), sinr=state.sinr.clone(), value=state.value.clone())
 
 
 class Climb:
@@ -42,7 +36,7 @@ class Climb:
     def __init__(self, problem: Problem, start: Design, run: Run, engine: Engine) -> None:
         self._problem, self._start, self._run, self._engine = problem, start, run, engine
         state = initial_state(problem, start, engine.adam_rule.per_variable)
-        self._set_divisors(state)
+        set_divisors(problem, state)
         self._rows = Rows(state, set_demands(problem, state), torch.zeros_like(state.drop)).copied()
         self._trials = 1  # the most that a drop has in the batch
         self._best = self._rows  # one row for each drop, from before the race in hand
@@ -55,7 +49,7 @@ class Climb:
         self._reported = 0.0
         # While such a shape moves, it is only nearly valid or nearly scored.
         self._inexact_steps = problem.passive or not problem.limits.closed_form
-        self._shape_is_exact = True
+        self._shape_is_exact = self._best_is_exact = True
         engine.gradient(self._state, False)
         self._start_standing = self._standing(penalised=True)
 
@@ -102,7 +96,10 @@ class Climb:
             if cut:
                 self._apply(cut, place, behind)
         if offering:
-            self._offer(leading, stage)
+            for state in valid_points(
+                self._problem, self._engine, leading, stage, self._shape_is_exact
+            ):
+                self._record.offer(state)
         if not stage.final:
             self._update_terms(stage.method == "lbfgs")
 
@@ -161,7 +158,7 @@ class Climb:
         if stage.trials or stage.final:
             if self._rows is not self._best:
                 self._end_race()
-                self._shape_is_exact = not (self._inexact_steps and any(problem.limits.moving))
+                self._shape_is_exact = self._best_is_exact
             self._rows, self._trials = self._best.where(~(self._trusted & stage.optional)), 1
             if stage.level_pull[0] or stage.method != "adam":
                 # Earlier points were held to looser limits, and so are no fair rivals.
@@ -181,7 +178,7 @@ class Climb:
             phases = split(problem, self._state.x)[1]
             phases.copy_(quantize(phases, problem.bits))
         if stage.shaping and self._inexact_steps:
-            self._shape_is_exact = False
+            self._shape_is_exact = self._best_is_exact = False
         for memory in (self._state.velocity, self._state.spread, self._state.curvatures):
             memory.zero_()
 
@@ -191,15 +188,8 @@ class Climb:
         limits, heights = self._problem.limits, split(self._problem, self._state.x)[2]
         if not limits.closed_form:
             heights.copy_(projector(limits, heights)(heights))
-        self._set_divisors(self._state)
+        set_divisors(self._problem, self._state)
         self._shape_is_exact = True
-
-    def _set_divisors(self, state: State) -> None:
-        problem = self._problem
-        if problem.passive:
-            heights = problem.limits.heights(split(problem, state.x)[2].double())
-            for layer, gap in enumerate(build_gaps(problem.geometry, heights, False)):
-                state.divisors[:, layer] = passive_divisor(gap, strongest_input(gap)).flatten()
 
     def _atom_worth(self) -> Tensor:
         """[B]: about what one atom adds to the value; penalties and temperatures scale with it."""
@@ -237,34 +227,6 @@ class Climb:
         costly = self._problem.passive and not self._shape_is_exact
         return not costly or index % _PASSIVE_CHECK_EVERY == _PASSIVE_CHECK_EVERY - 1
 
-    def _offer(self, rows: Rows, stage: Stage) -> None:
-        """Offer the rows to the record, through valid copies if they are not valid."""
-        state, problem = rows.state, self._problem
-        if not self._shape_is_exact or (problem.bits is not None and not stage.rounded):
-            state = _trial_copy(state)
-            _, phases, heights = split(problem, state.x)
-            phases.copy_(quantize(phases, problem.bits))
-            if not self._shape_is_exact:
-                heights.copy_(problem.limits.shrunk(heights))
-                self._set_divisors(state)
-            self._engine.gradient(state, False)
-        self._record.offer(state)
-        if problem._objective._saves_power:
-            state = _trial_copy(state)
-            just_enough_power(problem, state)
-            self._engine.gradient(state, False)
-            self._record.offer(state)
-        elif problem.min_rate is not None and not stage.final and "precoder" not in problem.shared:
-            self._offer_topped_up(_trial_copy(state), rows.demands)
-
-    def _offer_topped_up(self, state: State, demands: Demands) -> None:
-        """The penalty lets users fall short on the way; a little more power often mends that."""
-        amplitudes = split(self._problem, state.x)[0]
-        share, least = unit_rows(amplitudes.double()), sinr_of(demands.thresholds)
-        amplitudes.copy_(shares_meeting(lambda _: state.sinr, share, least, rounds=1))
-        self._engine.gradient(state, False)
-        self._record.offer(state)
-
     def _retire(self, values: list[Tensor], index: int, tolerance: float) -> list[Tensor]:
         """Drop the converged from the batch; `values` are the recent objectives of those in it."""
         state = self._state
@@ -274,7 +236,8 @@ class Climb:
         if len(values) <= patience or state.x.is_meta:
             return values
         recent = torch.stack(values)
-        changing = recent.amax(0) - recent.amin(0) > tolerance * self._size(values[-1])
+        allowed = tolerance * torch.where(self._trusted[state.drop], _TRUSTED_TOLERANCE, 1)
+        changing = recent.amax(0) - recent.amin(0) > allowed * self._size(values[-1])
         going = group_max(changing | still_pressing(state, self._demands), self._problem._group)
         if going.all():
             return values

@@ -11,7 +11,8 @@ from itertools import chain, pairwise
 import numpy as np
 
 from torchsim.problem._problem import Problem
-from torchsim.solvers.fast._plan import FINAL_ITERATIONS, Cut, Stage
+from torchsim.solvers.fast._plan import FINAL_ITERATIONS
+from torchsim.solvers.fast._stages import Cut, Stage
 from torchsim.solvers.fast._trials import Trial, trial_shapes
 
 TOLERANCE_FACTOR = 10  # L-BFGS creeps on for hundreds of steps here, and gains next to nothing

@@ -1,21 +1,17 @@
 """The stages of a run. All numbers were tuned on the part "tuning" of `benchmarks/quality.py`."""
 
 import math
-from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from torchsim.problem._problem import Problem
+from torchsim.solvers.fast._stages import Cut, Stage
 from torchsim.solvers.fast._trials import Trial, trial_shapes
 
-STEPS = 20  # gradient steps in one iteration
-SWEEPS = 20  # per-atom sweeps in one iteration of a search
 FINAL_ITERATIONS = 300  # the default limit of the last stage, which otherwise runs to convergence
-_FINAL_RESERVE = 10
 _HEIGHT_STEP = {"dsim": 0.05, "hsim": 0.07, "sfim": 0.12}  # wavelengths
 
-Ramp = tuple[float, float]
 
 _AMPLITUDE_STEP = 0.03
 # Large steps on the amplitudes choose the users early, which suits a low SNR; small ones let the
@@ -23,7 +19,7 @@ _AMPLITUDE_STEP = 0.03
 _EARLY_CHOICE, _LATE_CHOICE = 2.5, 0.4
 _FIRST_ROW_PULL = 30.0
 
-_SHAPE_RACE, _LATER_RACE, _TEST_RACE, _LAST_RUN = 8, 10, 4, 7  # iterations
+_SHAPE_RACE, _LATER_RACE, _TEST_RACE, _FLATTER_RUN = 8, 10, 4, 7  # iterations
 _LATER_TRIALS, _RIGID_TRIALS, _ROUNDING_TRIALS = 4, 10, 3
 _CUTS, _LATER_CUTS = (0.35, 0.55, 0.75), (0.4, 0.6)  # under 60 steps say little about a trial
 _MARGIN = 0.15
@@ -35,55 +31,6 @@ _ROUNDING, _SEARCH, _POLISH = 6, 8, 5  # iterations
 _ROUNDING_STEP, _FIRST_LEVEL_PULL = 0.225, 0.3
 _HOT, _COLD = 0.5, 0.03  # temperatures of the search with 2 bits
 _HOTTEST = 0.6  # above this, a stack of 1-bit atoms loses its pattern for good
-
-
-class Cut(NamedTuple):
-    """At this share of a stage, each drop keeps its best trials only."""
-
-    at: float
-    keep: int
-    margin: float = math.inf  # a trial that is behind by more than this share of its value goes too
-    # The start is trusted if it is behind by less than this share, and only one trial stays.
-    trust_margin: float | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """`step_sizes` are those of the amplitudes, phases and heights. Ramps are geometric."""
-
-    method: Literal["adam", "lbfgs", "search"]
-    iterations: int
-    step_sizes: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    cooling: float = 0.5  # the last share of an Adam stage, in which the steps shrink to zero
-    temperature: Ramp = (0.0, 0.0)  # of a search
-    level_pull: Ramp = (0.0, 0.0)  # weights of the penalty on phases between levels
-    row_pull: Ramp = (0.0, 0.0)  # and of that on broken lateral rows
-    rounded: bool = False  # the phases are on their levels throughout
-    trials: tuple[Trial, ...] = ()  # a new race begins with these; else the rows in hand go on
-    cuts: tuple[Cut, ...] = ()
-    optional: bool = False  # left out for the drops whose start is trusted
-    essential: bool = False  # keeps its share of a short run
-    final: bool = False  # drops leave it as they converge
-
-    @property
-    def name(self) -> str:
-        """For `Result.stages`."""
-        if self.method == "adam" and not self.level_pull[0] and not self.rounded:
-            return "trial starts"
-        if self.method == "adam":
-            return "rounding" if self.level_pull[0] else "Adam"
-        return "L-BFGS" if self.method == "lbfgs" else "level search"
-
-    @property
-    def shaping(self) -> bool:
-        return self.step_sizes[2] > 0
-
-    def step_factor(self, progress: np.ndarray) -> np.ndarray:
-        return np.minimum((1.02 - progress) / self.cooling, 1)
-
-    def cut_after(self, index: int) -> Cut | None:
-        due = [cut for cut in self.cuts if math.ceil(cut.at * self.iterations) == index + 1]
-        return due[-1] if due else None
 
 
 def _step_sizes(problem: Problem) -> tuple[float, float, float]:
@@ -153,17 +100,11 @@ def _exploring(problem: Problem, warm: bool, scale: float) -> list[Stage]:
     moves = any(problem.limits.moving)
     fresh = Trial(np.zeros(problem.limits.upper.shape) if moves else None, "zero")
     test = _race(problem, [start, fresh], _scaled(_TEST_RACE, scale), (1,))
-    test = replace(test, cuts=(Cut(0.5, 2, _FRESH_MARGIN, _START_MARGIN),))
-    wide = (
-        _choosing(_shape_race(problem, fresh, scale), _EARLY_CHOICE),
-        _choosing(later, _LATE_CHOICE),
-    )
-    last = _race(problem, [Trial(depth=_DEPTH)], _scaled(_LAST_RUN, scale), (1,))
-    return [
-        test,
-        *(replace(race, optional=scale <= 1) for race in wide),
-        _choosing(last, _LAST_CHOICE),
-    ]
+    test = replace(test, cuts=(Cut(0.5, 2, _FRESH_MARGIN, _START_MARGIN if scale <= 1 else None),))
+    flatter = _race(problem, [Trial(depth=_DEPTH)], _scaled(_FLATTER_RUN, scale), (1,))
+    shapes = _shape_race(problem, fresh, scale)
+    wide = _choosing(shapes, _EARLY_CHOICE), _choosing(later, _LATE_CHOICE)
+    return [test, _choosing(flatter, _LAST_CHOICE), *(replace(s, optional=True) for s in wide)]
 
 
 def _rounding(problem: Problem, scale: float, hot_search: bool) -> list[Stage]:
@@ -202,7 +143,7 @@ def plan(problem: Problem, warm: bool, effort: float, hot_search: bool) -> list[
     stages = _exploring(problem, warm, scale)
     if rounded:
         stages += _rounding(problem, scale, hot_search)
-    sizes = 0.3, 0.0 if rounded else 1.0, 0.3 * moves
+    sizes = 0.2, 0.0 if rounded else 1.0, 0.2 * moves
     polish = Stage("lbfgs", _POLISH, sizes, row_pull=(3000, 3000), rounded=rounded)
     # Where the shape in hand is only nearly valid or nearly scored, it is fixed before the end.
     inexact = moves and (problem.passive or not limits.closed_form)
@@ -212,36 +153,3 @@ def plan(problem: Problem, warm: bool, effort: float, hot_search: bool) -> list[
         polish = replace(polish, step_sizes=(*sizes[:2], 0.0))
     essential = inexact or rounded or problem.min_rate is not None
     return [*stages, replace(polish, iterations=FINAL_ITERATIONS, essential=essential, final=True)]
-
-
-def within(stages: list[Stage], limit: int) -> list[tuple[Stage, int]]:
-    """Each stage with the iterations it may use.
-
-    A short run is a long one cut off, except that each essential stage keeps up to a quarter, and
-    the last stage up to a fifth, to settle the point that Adam was still shaking. Under a third of
-    the full length, the races have fewer trials.
-    """
-    part_run = limit / sum(stage.iterations for stage in stages if not stage.final)
-    stages = [
-        replace(stage, iterations=limit)
-        if stage.final
-        else replace(stage, trials=stage.trials[: math.ceil(3 * part_run * len(stage.trials))])
-        for stage in stages
-    ]
-    reserved, left = [], limit
-    for stage in reversed(stages):
-        most = _FINAL_RESERVE if stage.final else stage.iterations
-        part = -(-limit // 4) if stage.essential else limit // 5 * stage.final
-        share = min(most, part, max(left - 1, 0))
-        reserved.append(share)
-        left -= share
-    allowed = []
-    for stage, share in zip(stages, reversed(reserved), strict=True):
-        extra = min(stage.iterations - share, left)
-        left -= extra
-        allowed.append((stage, share + extra))
-    return [(stage, count) for stage, count in allowed if count]
-
-
-def ramp(ends: Ramp, progress: np.ndarray | float) -> np.ndarray:
-    return ends[0] * (ends[1] / ends[0] if ends[0] else 1.0) ** np.asarray(progress)

@@ -10,6 +10,7 @@ from torchsim.model._chain import Diffraction
 from torchsim.model._design import Design
 from torchsim.model._dipoles import Dipoles
 from torchsim.model._gaps import FFT_MIN_ATOMS
+from torchsim.problem._memory import chunk_bytes
 from torchsim.problem._problem import Problem
 from torchsim.solvers._protocol import Outcome, Run, join_outcomes
 from torchsim.solvers._stepper import MEMORY
@@ -17,7 +18,8 @@ from torchsim.solvers.fast._climb import Climb
 from torchsim.solvers.fast._dipole_engine import DipoleEngine
 from torchsim.solvers.fast._dipole_plan import TOLERANCE_FACTOR, dipole_plan
 from torchsim.solvers.fast._held import as_planned, without_phase_steps
-from torchsim.solvers.fast._plan import Stage, plan, within
+from torchsim.solvers.fast._plan import plan
+from torchsim.solvers.fast._stages import Stage, within
 from torchsim.solvers.fast._state import Engine, row_length
 from torchsim.solvers.fast._torch_engine import TorchEngine
 
@@ -38,16 +40,17 @@ def _beyond_kernel(problem: Problem) -> str:
 
 @dataclass(frozen=True)
 class FastSolver:
-    """The default solver: Adam to explore, then L-BFGS, with the precoder in closed form.
+    """The default solver: races of Adam runs to explore, then L-BFGS.
 
-    One iteration is 20 gradient steps, or 20 sweeps of the search over discrete phases.
+    The precoder is solved for in closed form at every step. One iteration is 20 gradient steps, or
+    20 sweeps of the search over discrete phases, for each trial start that is still in the race.
 
     Args:
-        effort: scales the work before the last stage: both the number of trial starts and their
-            length grow with its square root.
-        tolerance: a drop has converged when its objective has changed by less than this share
-            over three iterations, and over the latest quarter, of the last stage. With dipoles
-            the share is ten times this.
+        effort: Scales the work before the last stage. The number of trial starts and their length
+            both grow with its square root. Above 1, even a good start gets the wide search.
+        tolerance: A drop has converged when its objective has changed by less than this share
+            over three iterations, and over the latest quarter, of the last stage. With dipoles,
+            and after a start so good that the wide search is left out, the share is ten times this.
         backend: `"numba"` (the CPU kernel), `"torch"`, or `"auto"`: the kernel on a CPU for the
             problems that it covers, except for large flat layers, which torch carries by FFT.
 
@@ -100,7 +103,11 @@ class FastSolver:
         paths = 2 * problem.channel.values[0].numel() if problem.channel.matrix is None else 0
         row = (2 * layers + 1) * (4 * MEMORY + 16) + 2 * (paths + problem.users)
         state = 4 * length * row * (trials + 1)
-        return state + (16 * layers + 16) * length**2 * self._uses_kernel(problem)
+        if self._uses_kernel(problem):
+            return state + (16 * layers + 16) * length**2
+        # Torch takes the trials through the stack together, as far as one chunk holds them.
+        others = min((trials - 1) * problem._bytes_per_drop, chunk_bytes(problem.device))
+        return state + others // problem._group
 
     def solve(self, problem: Problem, start: Design, run: Run) -> Outcome:
         groups = problem.drops // problem._group
