@@ -90,3 +90,14 @@ def test_a_default_solve_is_near_a_long_run_without_races(kind, long_run):
     """The long runs are those of version 0.1 with `effort=4, restarts=4`."""
     problem = problems.build(list(problems.cases("tuning").values())[kind])
     assert ts.optimize(problem, init="zf").sum_rate.mean() > 0.96 * long_run
+
+
+@pytest.mark.parametrize("warm", [False, True])
+@pytest.mark.parametrize("bits", [None, 2])
+def test_no_trial_or_step_changes_a_held_part(warm, bits):
+    problem = ts.Problem(SMALL, ts.sample_channels(1), bits=bits)
+    for stage in ts.FastSolver()._stages(problem, ("morph",), warm, True):
+        assert not stage.shaping and all(t.shape is None and t.depth == 1 for t in stage.trials)
+    for stage in ts.FastSolver()._stages(problem, ("phases",), warm, True):
+        assert not (stage.step_sizes[1] or stage.rounded)
+        assert all(trial.phases == "kept" for trial in stage.trials)

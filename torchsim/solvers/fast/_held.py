@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from torchsim.problem._problem import Problem
-from torchsim.solvers.fast._stages import Cut, Stage
+from torchsim.solvers.fast._stages import Stage
 
 
 def as_planned(problem: Problem, hold: tuple[str, ...]) -> Problem:
@@ -23,8 +23,6 @@ def without_phase_steps(stages: list[Stage]) -> list[Stage]:
             stage,
             step_sizes=(stage.step_sizes[0], 0.0, stage.step_sizes[2]),
             trials=tuple(replace(trial, phases="kept") for trial in stage.trials),
-            # Steps on the powers alone cost little, so no trial is dropped before it has settled.
-            cuts=stage.cuts if stage.shaping else (Cut(1, 1),),
         )
         for stage in stages
     ]

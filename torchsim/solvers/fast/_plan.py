@@ -101,7 +101,9 @@ def _exploring(problem: Problem, warm: bool, scale: float) -> list[Stage]:
     fresh = Trial(np.zeros(problem.limits.upper.shape) if moves else None, "zero")
     test = _race(problem, [start, fresh], _scaled(_TEST_RACE, scale), (1,))
     test = replace(test, cuts=(Cut(0.5, 2, _FRESH_MARGIN, _START_MARGIN if scale <= 1 else None),))
-    flatter = _race(problem, [Trial(depth=_DEPTH)], _scaled(_FLATTER_RUN, scale), (1,))
+    flatter = _race(
+        problem, [Trial(depth=_DEPTH if moves else 1)], _scaled(_FLATTER_RUN, scale), (1,)
+    )
     shapes = _shape_race(problem, fresh, scale)
     wide = _choosing(shapes, _EARLY_CHOICE), _choosing(later, _LATE_CHOICE)
     return [test, _choosing(flatter, _LAST_CHOICE), *(replace(s, optional=True) for s in wide)]
