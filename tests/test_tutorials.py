@@ -24,10 +24,10 @@ def numbers(pattern, text):
 
 
 def test_rays_become_a_table_of_atoms(tmp_path):
-    text, _ = run("channels_to_hardware", tmp_path)
+    text, figures = run("channels_to_hardware", tmp_path)
     with (tmp_path / "atoms.csv").open() as file:
         atoms = list(csv.DictReader(file))
-    assert "4 of 4 feasible" in text
+    assert figures == 3 and "4 of 4 feasible" in text
     assert len(atoms) == 4 * 3 * 36
     assert {atom["phase_level"] for atom in atoms} == {"0", "1", "2", "3"}
 

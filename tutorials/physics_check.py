@@ -96,4 +96,4 @@ for deviation in (0.0, 0.05, 0.1, 0.2):  # radians
 # %% [markdown]
 # Two drops show the method, but they are too few for a conclusion. The dipoles are also only one
 # way to build an atom: they have no substrate, no higher multipoles and one polarisation of the
-# feed.
+# feed. [The dipole model](../docs/dipoles.md) has a larger study.

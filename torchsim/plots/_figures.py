@@ -1,5 +1,6 @@
 """What all figures share. Nothing here touches pyplot or rcParams."""
 
+import io
 import math
 from pathlib import Path
 from typing import Any
@@ -39,8 +40,17 @@ def panel_grid(figure: FigureBase, count: int, columns: int, **options: Any) -> 
     return [figure.add_subplot(*shape, index + 1, **options) for index in range(count)]
 
 
+class _NotebookFigure(Figure):
+    """Jupyter shows a plain `Figure` as a picture only once pyplot has drawn something."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
 def new_figure(width: float, height: float) -> Figure:
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = _NotebookFigure(figsize=(width, height), layout="constrained")
     FigureCanvasAgg(figure)
     return figure
 
