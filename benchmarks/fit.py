@@ -45,7 +45,7 @@ def dft_task(name: str) -> tuple[torchsim.Geometry, torchsim.Channel, torch.Tens
 
 
 def plain_lbfgs(name: str, seed: int, seconds: float) -> tuple[float, float]:
-    """The NMSE in dB and the efficiency from torch's L-BFGS on the log of the error, by autograd."""
+    """The NMSE in dB and the efficiency from torch's L-BFGS on the error in dB, by autograd."""
     geometry, channel, target = dft_task(name)
     shape = 1, geometry.layers, geometry.atoms_per_layer
     flat = [torch.zeros(1, 1, dtype=torch.float64)] * geometry.layers

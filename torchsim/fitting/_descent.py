@@ -17,8 +17,10 @@ from torchsim.fitting._steps import FitLandscape
 from torchsim.model._diffraction import TWO_PI
 from torchsim.model._phases import quantize
 from torchsim.model._projection import ColumnProjection
-from torchsim.solvers._stepper import MEMORY, MOMENTUM, SQUARE_DECAY, adam, lbfgs
+from torchsim.solvers._stepper import MEMORY, AdamRule, adam, lbfgs
 
+# Per variable, as the atoms near the ports matter far more than those at the rim.
+_ADAM = AdamRule(momentum=0.75, square_decay=0.9, per_variable=True)
 _PATIENCE = 3  # iterations over which the change must stay under a stage's tolerance
 _LONG_PATIENCE = 15  # the same for the best design, while the one in hand still changes
 _NEWTON_STEPS, _SEARCHES = 2, 3  # in one iteration
@@ -56,7 +58,7 @@ class _Memory(NamedTuple):
         items, wide = len(x), x.double()
         return cls(
             torch.zeros_like(x),
-            x.new_zeros(x.shape[:2]),
+            torch.zeros_like(x),
             x.new_zeros(items, MEMORY * (method == "lbfgs"), 2, *x.shape[1:]),
             wide.new_zeros(items, MEMORY + 1),
             wide.new_full((items,), FIRST_DAMPING),
@@ -178,10 +180,10 @@ class Descent:
             memory.damping.fill_(FIRST_DAMPING)
         if stage.method == "adam":
             step = index * STEPS + np.arange(1, STEPS + 1)
-            unbiased = np.sqrt(1 - SQUARE_DECAY**step) / (1 - MOMENTUM**step)
+            unbiased = np.sqrt(1 - _ADAM.square_decay**step) / (1 - _ADAM.momentum**step)
             rates = x.new_tensor(np.outer(ramp(stage.cooling, progress) * unbiased, sizes))
             rows = x.new_full(x.shape[1:2], atoms)
-            return adam(landscape, x, memory.velocity, memory.spread, rates, rows).extra
+            return adam(landscape, x, memory.velocity, memory.spread, rates, rows, _ADAM).extra
         if stage.method == "lbfgs":
             scales = x.new_tensor(sizes)
             return lbfgs(landscape, x, memory.pairs, memory.curvatures, scales, STEPS).extra

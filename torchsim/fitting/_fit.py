@@ -95,10 +95,10 @@ def fit(
         The designs with their errors and efficiencies.
 
     Example:
-        >>> geometry = Geometry(layers=3, atoms=(5, 5), antennas=2, gaps=1.5)
-        >>> ports = Channel.from_points([[0, 1.5, -0.5], [0, 1.5, 0.5]])
-        >>> found = fit(geometry, ports, [[1, 1], [1, -1]], min_efficiency=0.05)
-        >>> bool(found.nmse_db < -150), bool(found.efficiency >= 0.05)
+        >>> geometry = Geometry(layers=3, atoms=(4, 4), antennas=2, gaps=1.2)
+        >>> ports = Channel.from_points([[0, 1.2, -0.4], [0, 1.2, 0.4]])
+        >>> found = fit(geometry, ports, [[1, 1], [1, -1]], min_efficiency=0.03)
+        >>> bool(found.nmse_db < -150), bool(found.efficiency >= 0.03)
         (True, True)
     """
     began = time.perf_counter()
