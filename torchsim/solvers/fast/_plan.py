@@ -19,13 +19,12 @@ _AMPLITUDE_STEP = 0.03
 _EARLY_CHOICE, _LATE_CHOICE = 2.5, 0.4
 _FIRST_ROW_PULL = 30.0
 
-_SHAPE_RACE, _LATER_RACE, _TEST_RACE, _FLATTER_RUN = 8, 10, 4, 7  # iterations
-_LATER_TRIALS, _RIGID_TRIALS, _ROUNDING_TRIALS = 4, 10, 3
+_SHAPE_RACE, _LATER_RACE, _TEST_RACE, _FLATTER_RUN = 8, 10, 2, 5  # iterations
+_LATER_TRIALS, _LATERAL_TRIALS, _RIGID_TRIALS, _ROUNDING_TRIALS = 4, 6, 10, 3
 _CUTS, _LATER_CUTS = (0.35, 0.55, 0.75), (0.4, 0.6)  # under 60 steps say little about a trial
 _MARGIN = 0.15
-_FRESH_MARGIN, _START_MARGIN = 0.12, 0.11
+_FRESH_MARGIN, _START_MARGIN = 0.14, 0.08
 _DEPTH = 0.6
-_LAST_CHOICE = 1.5
 
 _ROUNDING, _SEARCH, _POLISH = 6, 8, 5  # iterations
 _ROUNDING_STEP, _FIRST_LEVEL_PULL = 0.225, 0.3
@@ -69,9 +68,10 @@ def _race(problem: Problem, trials: list[Trial], iterations: int, cuts: tuple[fl
 
 def _shape_race(problem: Problem, first: Trial, scale: float) -> Stage:
     shapes = [Trial(shape, "zero") for shape in trial_shapes(problem)]
-    drawn = _random_phases(_scaled(1 if shapes else _RIGID_TRIALS, scale))
+    drawn = _random_phases(_scaled(2 if shapes else _RIGID_TRIALS, scale))
     trials = [first, *shapes[: _scaled(len(shapes), scale)], *drawn]
-    return _race(problem, trials, _scaled(_SHAPE_RACE, scale), _CUTS)
+    slowness = 1 if problem.limits.closed_form else 1.5  # lateral rows hold a shape back
+    return _race(problem, trials, _scaled(_SHAPE_RACE, slowness * scale), _CUTS)
 
 
 def _later_race(problem: Problem, scale: float) -> Stage:
@@ -80,11 +80,12 @@ def _later_race(problem: Problem, scale: float) -> Stage:
     if not any(problem.limits.moving):
         trials = [Trial(), *_random_phases(_scaled(_RIGID_TRIALS, scale))]
         return _race(problem, trials, iterations, _CUTS)
-    count = _scaled(_LATER_TRIALS, scale)
-    drawn = _random_phases(count)
-    drawn[1::2] = [replace(trial, depth=_DEPTH) for trial in drawn[1::2]]
-    trials = [Trial(depth=_DEPTH), drawn[0], Trial(phases="zero"), *drawn[1:]][:count]
-    return _race(problem, trials, iterations, _LATER_CUTS)
+    # Lateral rows keep most atoms off their limits, so there the phases are what to vary.
+    depth, count = (_DEPTH, _LATER_TRIALS) if problem.limits.closed_form else (1, _LATERAL_TRIALS)
+    drawn = _random_phases(_scaled(count, scale))
+    drawn[1::2] = [replace(trial, depth=depth) for trial in drawn[1::2]]
+    trials = [Trial(depth=depth), drawn[0], Trial(phases="zero", depth=depth), *drawn[1:]]
+    return _race(problem, trials[: len(drawn)], iterations, _LATER_CUTS)
 
 
 def _choosing(stage: Stage, factor: float) -> Stage:
@@ -92,21 +93,23 @@ def _choosing(stage: Stage, factor: float) -> Stage:
 
 
 def _exploring(problem: Problem, warm: bool, scale: float) -> list[Stage]:
-    start, later = Trial(powers="kept"), _later_race(problem, scale)
-    if not warm:
+    start, later, limits = Trial(powers="kept"), _later_race(problem, scale), problem.limits
+    # Rigid stacks and discrete phases have many near rivals, and lateral rows slow a fresh start.
+    testable = any(limits.moving) and limits.closed_form and problem.bits is None
+    if not (warm and testable and scale <= 1):
         factors = [_EARLY_CHOICE] if problem.bits == 1 else [_EARLY_CHOICE, _LATE_CHOICE]
         return [_shape_race(problem, start, scale), *(_choosing(later, f) for f in factors)]
     # A start that is hard to improve, and far ahead of a fresh one, needs no wide search.
-    moves = any(problem.limits.moving)
-    fresh = Trial(np.zeros(problem.limits.upper.shape) if moves else None, "zero")
+    fresh = Trial(np.zeros(limits.upper.shape), "zero")
     test = _race(problem, [start, fresh], _scaled(_TEST_RACE, scale), (1,))
-    test = replace(test, cuts=(Cut(0.5, 2, _FRESH_MARGIN, _START_MARGIN if scale <= 1 else None),))
+    margin = _FRESH_MARGIN * (2 if problem.passive else 1)  # a passive shape moves slowly
+    test = replace(test, cuts=(Cut(1, 2, margin, _START_MARGIN),))
     flatter = _race(
-        problem, [Trial(depth=_DEPTH if moves else 1)], _scaled(_FLATTER_RUN, scale), (1,)
+        problem, [Trial(phases="zero", depth=_DEPTH)], _scaled(_FLATTER_RUN, scale), (1,)
     )
     shapes = _shape_race(problem, fresh, scale)
     wide = _choosing(shapes, _EARLY_CHOICE), _choosing(later, _LATE_CHOICE)
-    return [test, _choosing(flatter, _LAST_CHOICE), *(replace(s, optional=True) for s in wide)]
+    return [test, flatter, *(replace(s, optional=True) for s in wide)]
 
 
 def _rounding(problem: Problem, scale: float, hot_search: bool) -> list[Stage]:
