@@ -54,10 +54,12 @@ def test_rows_are_what_optimize_gives_and_the_summary_is_students(tmp_path):
     assert [int(row["drop"]) for row in rows] == list(range(12)) * 4
     geometry = torchsim.Geometry(layers=2, atoms=(3, 2), antennas=2)
     problem = torchsim.Problem(geometry, torchsim.sample_channels(12, 2), "rsim", power_dbm=40)
-    direct = torchsim.optimize(problem, init="zf", max_iterations=2)
-    plain.check_result(direct)
     rates = [float(row["sum_rate"]) for row in rows[36:]]
-    np.testing.assert_allclose(rates, direct.sum_rate, rtol=1e-4)
+    for block in (slice(0, 10), slice(10, 12)):
+        seed = np.random.default_rng([0, block.start]).integers(2**30)
+        direct = torchsim.optimize(problem[block], init="zf", max_iterations=2, seed=seed)
+        plain.check_result(direct)
+        np.testing.assert_allclose(rates[block], direct.sum_rate, rtol=1e-4)
     low, high = stats.ttest_1samp(rates, 0).confidence_interval()
     assert float(summary[3]["sum_rate"]) == pytest.approx((high + low) / 2)
     assert float(summary[3]["ci95"]) == pytest.approx((high - low) / 2)
@@ -230,12 +232,29 @@ def test_a_group_is_never_cut_and_counts_as_one_sample(tmp_path):
         sweep(spec, drops=6, out=tmp_path)
 
 
-def test_under_channel_errors_a_design_is_scored_on_errors_that_it_has_not_seen(tmp_path):
-    fixed = TINY | {"power_dbm": 60, "max_iterations": 20}
-    spec = Sweep("a", {"gain_error_db": [None, -5], "error_samples": [0, 16]}, fixed)
-    report = sweep(spec, drops=2, out=tmp_path, workers=1)
-    exact, same, blind, robust = (row["sum_rate"] for row in report.summary["a"])
-    assert exact == same > blind and robust > blind and report.solved == 3
+def test_under_channel_errors_a_design_is_scored_on_other_errors(tmp_path, monkeypatch):
+    calls = []
+
+    def recorded(function, *arguments, **options):
+        calls.append(function(*arguments, **options))
+        return calls[-1]
+
+    for function in (torchsim.optimize, torchsim.evaluate):
+        name = f"torchsim.sweeps._solve_task.{function.__name__}"
+        monkeypatch.setattr(name, partial(recorded, function))
+    fixed = TINY | {"gain_error_db": -10, "init": "random", "max_iterations": 0}
+    report = sweep(Sweep("a", {"error_samples": [0, 3]}, fixed), drops=2, out=tmp_path, workers=1)
+    blind, _, robust, scored = calls
+    exact = torchsim.sample_channels(2, 2).gain
+    assert blind.problem.channel.gain.equal(exact)
+    assert (len(robust.problem.shared), robust.problem.group_size) == (3, 3)
+    assert scored.precoder.equal(robust.precoder[[0] * 100 + [3] * 100])
+    unseen = scored.problem.channel.gain
+    assert not np.isin(unseen, robust.problem.channel.gain).any()
+    errors = unseen.reshape(2, 100, 2, 6) / exact[:, None] - 1
+    assert errors.abs().square().mean() == pytest.approx(0.1, rel=0.1)
+    rates = [row["sum_rate"] for row in report.rows["a"][2:]]
+    np.testing.assert_allclose(rates, scored.sum_rate.reshape(2, 100).mean(1))
 
 
 def test_a_saved_design_can_be_held(tmp_path):
