@@ -28,7 +28,7 @@ def _full_float32() -> Iterator[None]:
     backends: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
     with ExitStack() as undo:
         for settings in (getattr(backend, "matmul", None) for backend in backends):
-            if hasattr(settings, "fp32_precision"):  # from torch 2.9
+            if settings is not None and hasattr(settings, "fp32_precision"):  # from torch 2.9
                 undo.callback(setattr, settings, "fp32_precision", settings.fp32_precision)
         with suppress(RuntimeError):  # raised if the caller used only the settings above
             undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
