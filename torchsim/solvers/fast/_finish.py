@@ -49,8 +49,9 @@ def _precoder(problem: Problem, g: Tensor, x: Tensor) -> Tensor:
         )
     if not objective._is_minimum:
         return found
-    scales = objective._rate_scales(problem.user_weights, problem.thresholds)
-    scales = None if objective._saves_power else scales
+    scales = None
+    if not objective._saves_power:
+        scales = objective._rate_scales(problem.user_weights, problem.thresholds)
     exact = balanced_shares(g, share, least_sinr, scales, problem.precoding == "diagonal")
     balanced = _from_shares(problem, g, exact.nan_to_num(0, 0, 0))
     new, old = (judge_precoder(problem, g, each) for each in (balanced, found))
