@@ -113,7 +113,7 @@ def test_a_name_in_two_encodings_is_one_user(tmp_path):
         (SAMPLE.replace("1,2,1,", "1,,1,"), "line 4, user"),
         (SAMPLE + ROWS[0], "line 7: the same drop, user and path as line 2"),
         ("\n".join([HEADER, *ROWS[:4]]), "drop 2 has no row for user 2"),
-        (SAMPLE.replace("\n", ',"note\n', 2).replace('"', "", 1), "line 2: a quote opens"),
+        (SAMPLE.replace("\n", ',"note\n', 2).replace('"', "", 1), "line 2: a quotation mark"),
         (SAMPLE.replace("-45", "(45)"), "line 3, azimuth_deg: expected a finite number"),
         (SAMPLE + "Total,6,6,1,255,7", "line 7.*row of totals"),
         ("user,gain,azimuth_rad,zenith_rad\nAl,1,0,0\nChecked,,,", "line 3, gain"),

@@ -19,8 +19,8 @@ _ERRORS = ("gain_error_db", "angle_error")
 
 def add_channel(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("channel").add_argument
-    add("--drops", **COUNT, help=f"to draw (default {_DEFAULT_DROPS}), or the first N of a file")
-    add("--users", **COUNT, help="to draw (default 4), or how many the file has")
+    add("--drops", **COUNT, help=f"drops to draw (default {_DEFAULT_DROPS}) or to read from a file")
+    add("--users", **COUNT, help="users to draw (default 4), or how many the file has")
     add("--broadside", action="store_true", default=None, help="draw the users in front")
     add(
         "--scenario",
@@ -30,12 +30,12 @@ def add_channel(parser: argparse.ArgumentParser) -> None:
     )
     add("--paths", **COUNT, help="Rayleigh fading as N plane waves, so the last layer can morph")
     carrier = f"{DEFAULT_FREQUENCY_HZ / 1e9:g}"
-    summary = f"for the drawn path loss and for millimetres in a .csv (default {carrier})"
+    summary = f"the carrier, for the drawn path loss and a .csv's millimetres (default {carrier})"
     add("--frequency-ghz", **NUMBER, help=summary)
     add("--channel", metavar="FILE", help="your own channels: .mat, .npy, .npz, .pt, .h5 or .csv")
-    add("--variable", metavar="NAME", help="which array of the file")
+    add("--variable", metavar="NAME", help="the array to read from the file")
     add("--axes", metavar="ORDER", help="the file's order of b drops, k users, n atoms, c re/im")
-    add("--conjugate", action="store_true", default=None, help="for code written with h^H")
+    add("--conjugate", action="store_true", default=None, help="conjugate the file's channel")
     add(
         "--point",
         action="append",

@@ -16,13 +16,13 @@ COUNT: dict[str, Any] = {"type": int, "metavar": "N"}
 NUMBERS: dict[str, Any] = {"nargs": "+", "metavar": "X"}
 
 _LENGTHS = {
-    "thickness": "from the antennas to the last layer (default 6)",
-    "atom_spacing": "centre to centre (default 0.5)",
-    "antenna_spacing": "centre to centre (default 0.5)",
+    "thickness": "distance from the antennas to the last layer (default 6)",
+    "atom_spacing": "distance between the centres of atoms (default 0.5)",
+    "antenna_spacing": "distance between the centres of antennas (default 0.5)",
     "atom_area": "in square wavelengths (default 0.25)",
     "antenna_area": "in square wavelengths (default 0.25)",
     "morph_range": "how far an atom may move either way (default 0.5)",
-    "min_distance": "between an atom and what lies behind it (default 0.31)",
+    "min_distance": "least distance from an atom to those behind it (default 0.31)",
     "max_step": "largest height difference between neighbours (default: no limit)",
 }
 _MIN_RATE_WORDS = {"zf": "zf", "none": None}
@@ -99,15 +99,15 @@ def _bits(text: str) -> int | str:
 def add_model(group: Any, architecture: str = "sfim") -> None:
     add = group.add_argument
     add("--architecture", type=str.lower, choices=ARCHITECTURES, help=f"(default {architecture})")
-    add("--bits", type=_bits, metavar="N", help="of each phase, or continuous (default)")
-    add("--passive", action=argparse.BooleanOptionalAction, help="let no gap amplify")
+    add("--bits", type=_bits, metavar="N", help="bits of each phase, or continuous (default)")
+    add("--passive", action=argparse.BooleanOptionalAction, help="limit each gap's gain to 1")
     add(
         "--propagation",
         type=str.lower,
         choices=list(PROPAGATIONS),
         help="the paper's model (default), or coupled dipoles, which conserve energy",
     )
-    summary = f"an atom's ohmic over its radiation resistance (default {Dipoles().loss:g})"
+    summary = f"an atom's ohmic resistance / radiation resistance (default {Dipoles().loss:g})"
     add("--dipole-loss", **NUMBER, help=summary)
 
 

@@ -49,11 +49,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add_model(group)
     add("--power-dbm", **NUMBER, help=f"transmit power (default {DEFAULT_POWER_DBM:g})")
-    add("--noise-dbm", **NUMBERS, help=f"one, or one per user (default {DEFAULT_NOISE_DBM:g})")
+    add(
+        "--noise-dbm", **NUMBERS, help=f"for all users, or one each (default {DEFAULT_NOISE_DBM:g})"
+    )
     add("--min-rate", **NUMBERS, help="bit/s/Hz: one, one per user, zf (the paper's rule) or none")
     add("--weights", **NUMBERS, help="one per user")
     add("--precoding", type=str.lower, choices=PRECODINGS, help="(default full)")
-    summary = "sum-rate (default), the lowest user's rate, or the least power for --min-rate"
+    summary = "maximise the sum rate (default) or the lowest rate, or minimise the power"
     add("--objective", type=str.lower, choices=list(OBJECTIVES), help=summary)
     add("--shared", **parts, help="one value for a group of drops: any of morph,phases,precoder")
     add("--group-size", **COUNT, help="drops in a group (default: --error-samples, or all)")
@@ -73,10 +75,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--init FILE does the same with --hold or --propagation",
     )
     add("--hold", **parts, help="keep these parts of the start: morph, phases or morph,phases")
-    add("--max-iterations", **COUNT, help="per restart; 0 only scores the start")
+    add("--max-iterations", **COUNT, help="limit for each restart; 0 only scores the start")
     add("--restarts", **COUNT, help="runs per drop, of which the best is kept (default 1)")
-    add("--seed", **COUNT, default=0, help="of the drawn drops and random starts (default 0)")
-    add("--device", help="such as cpu (default) or cuda")
+    add("--seed", **COUNT, default=0, help="seed of the drops and the random starts (default 0)")
+    add("--device", help="torch device, such as cpu (default) or cuda")
     add("--workers", **COUNT, help="cores to use (default: all)")
     add("--max-memory-gb", **NUMBER, help="refuse a larger request (default: the free memory)")
 

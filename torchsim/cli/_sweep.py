@@ -20,11 +20,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--drops", type=int, default=100, metavar="N", help="drops at each point (default 100)")
     add("--solver", metavar="NAME", help=f"{', '.join(SOLVERS)} (default fast)")
     add("--init", metavar="START", help="zf (default), random, learned, auto or a checkpoint")
-    add("--passive", action="store_true", default=None, help="let no gap amplify")
+    add("--passive", action="store_true", default=None, help="limit each gap's gain to 1")
     add("--propagation", metavar="NAME", help="diffraction (default) or dipoles")
     add("--objective", metavar="NAME", help="sum-rate (default), max-min or min-power")
     add("--max-iterations", type=int, metavar="N", help="default: the solver's own limit")
-    add("--seed", type=int, metavar="N", help="of the drops and of random starts (default 0)")
+    add("--seed", type=int, metavar="N", help="seed of the drops and random starts (default 0)")
     add(
         "--set",
         action="append",

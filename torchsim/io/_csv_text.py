@@ -33,7 +33,7 @@ def split_rows(lines: list[str], separator: str, first_line: int) -> Iterator[Ro
 def _data_rows(rows: Iterator[Row], header: list[str], separator: str) -> Iterator[Row]:
     for line, cells in rows:
         if any("\n" in cell and cell.count(separator) >= len(header) - 1 for cell in cells):
-            raise Refusal(f"line {line}: a quote opens and takes in the rows after it")
+            raise Refusal(f"line {line}: a quotation mark is not closed in this row")
         is_note = cells[0].startswith(("#", "```")) and not any(cells[1:])
         if is_note or _COMMENT.match(cells[0]) or cells == header:
             continue

@@ -57,16 +57,16 @@ def load_channel(
     `H_real` and `H_imag` are read as one complex array, `H`.
 
     Args:
-        path: the file.
-        variable: which array, if there are several: `"H"`, a field `"data.H"`, a cell item
+        path: The file.
+        variable: The array to read, among several: `"H"`, a field `"data.H"`, a cell item
             `"H{2}"`, one field of a struct array `"user.h"`, or the struct that holds a path list.
-        axes: the file's order of b (drops), k (users) and n (atoms) or i (paths), such as
+        axes: The file's order of b (drops), k (users) and n (atoms) or i (paths), such as
             `"knb"`, with c for an axis of real and imaginary parts. The defaults are `"kn"` for a
             2-D matrix and `"bki"` for a path list. A 3-D matrix needs it unless `geometry` and
-            `users` leave one reading.
-        conjugate: conjugate the channel, for files from code written with $h^H$.
-        geometry: the stack whose number of atoms a matrix must have.
-        users: how many users the file must have.
+            `users` allow only one order.
+        conjugate: Conjugate the channel, for files from code written with $h^H$.
+        geometry: The stack whose number of atoms a matrix must have.
+        users: How many users the file must have.
 
     Returns:
         The channel, on the CPU.
@@ -94,7 +94,7 @@ def load_channel(
             raise Refusal(f"expected {users} users, got {channel}")
         if conjugate and channel.positions is not None:
             raise Refusal(
-                "conjugate does not apply to points, whose waves follow from their places"
+                "conjugate does not apply to points, whose channel is computed from their positions"
             )
     return conjugated(channel) if conjugate else channel
 

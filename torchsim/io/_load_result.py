@@ -30,11 +30,11 @@ def load_result(path: PathLike) -> Result:
     """Read a result saved as `.npz`, onto the CPU.
 
     `evaluate(result.problem, result.design)` gives its rates again, and
-    `optimize(result.problem, init=result.design)` goes on from it. An objective or a propagation
+    `optimize(result.problem, init=result.design)` continues from it. An objective or a propagation
     model of your own is saved by name only, so give it again first, with `problem.replace`.
 
     Args:
-        path: the file, from this release or any earlier one.
+        path: The file, from this release or any earlier one.
 
     Returns:
         The result, with its problem.

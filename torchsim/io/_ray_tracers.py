@@ -34,14 +34,14 @@ def channel_from_rays(
 
     Args:
         gain: [B, K, I] or [K, I] complex baseband amplitudes, with the carrier's phase
-            exp(−j2πfτ) included, as from Sionna's `Paths.cir`. NaN or 0 pads.
-        azimuth: departure angles from the scene's x axis, in radians, shaped like `gain`.
-        zenith: departure angles from the scene's z axis, likewise.
-        orientation: radians about z, y and x, like a Sionna transmitter's. Unrotated, the surface
+            exp(−j2πfτ) included, as from Sionna's `Paths.cir`. Pad with NaN or 0.
+        azimuth: Departure angles from the scene's x axis, in radians, shaped like `gain`.
+        zenith: Departure angles from the scene's z axis, in radians, shaped like `gain`.
+        orientation: Radians about z, y and x, like a Sionna transmitter's. Unrotated, the surface
             faces the scene's +x, its rows rise along +z and its columns run along −y.
-        geometry: puts the centre of the layer at the antenna, as Sionna does with an array;
-            without it, atom 0 is there.
-        keep_behind: keep the rays that leave backwards, which the stack itself would block.
+        geometry: If given, the centre of the layer is at the antenna, as with an array in Sionna.
+            Otherwise atom 0 is there.
+        keep_behind: Keep the rays that leave backwards, which the stack itself would block.
             Otherwise a user who has no other rays causes a warning.
 
     Returns:
@@ -125,15 +125,15 @@ def channel_from_deepmimo(
     Index a dataset's arrays with a [B, K] table of receivers to form drops.
 
     Args:
-        power: dBW received for 0 dBW sent.
-        phase: degrees.
-        aod_az: the azimuth of departure, in degrees.
-        aod_el: the zenith angle of departure, in degrees.
-        rotation: degrees about x, y and z, like DeepMIMO's `bs_antenna.rotation`. Unrotated, the
+        power: Each path's received power in dBW, for 0 dBW sent.
+        phase: Each path's phase, in degrees.
+        aod_az: The azimuth of departure, in degrees.
+        aod_el: The zenith angle of departure, in degrees.
+        rotation: Degrees about x, y and z, like DeepMIMO's `bs_antenna.rotation`. Unrotated, the
             surface faces the scene's +x.
-        geometry: the stack. Without it, atom 0 is at the traced antenna.
-        keep_behind: as in `channel_from_rays`.
-        origin: which point of the layer is at the traced antenna: its `"centre"`, or the
+        geometry: The stack. Without it, atom 0 is at the traced antenna.
+        keep_behind: As in `channel_from_rays`.
+        origin: Which point of the layer is at the traced antenna: its `"centre"`, or the
             `"corner"` where DeepMIMO's own panels begin, which is the last atom of row 0.
 
     Returns:

@@ -40,21 +40,21 @@ def sample_rayleigh(
 
     where $r_{nm}$ is the distance between two atoms in wavelengths. $R$ is the model of Björnson
     and Sanguinetti, "Rayleigh Fading Modeling and Channel Hardening for Reconfigurable Intelligent
-    Surfaces". Users are independent, and drop `i` depends on `seed` and `i` alone.
+    Surfaces". Users are independent, and drop `i` depends only on `seed` and `i`.
 
     Args:
-        geometry: the stack, whose flat last layer sets $R$.
-        drops: B.
-        users: K.
-        seed: of the draws.
+        geometry: The stack, whose flat last layer sets $R$.
+        drops: B, the number of drops.
+        users: K, the number of users.
+        seed: The seed of the random draws.
         paths: `None` gives a matrix [B, K, N], which keeps the last layer flat. A number gives
             that many plane waves per user, uniform over the half-space in front, with Gaussian
             gains. They have the same $R$ on average, and they work with a morphing last layer and
             with dipoles. Use several times N to come close to the matrix's distribution.
-        first_drop: the first `i` returned.
-        user_distance_m: (low, high) of the uniform $d_k$, in metres.
-        path_loss_exponent: $\alpha$.
-        frequency_hz: the carrier, which sets $\lambda$ in $\beta_k$.
+        first_drop: The index `i` of the first drop, to draw a long series in parts.
+        user_distance_m: The range (low, high) of the uniform distances $d_k$, in metres.
+        path_loss_exponent: $\alpha$ in the equation.
+        frequency_hz: The carrier, which sets $\lambda$ in $\beta_k$.
 
     Returns:
         The channel, in float64 on the CPU.

@@ -81,24 +81,25 @@ def sample_channels(
 
     A path over the distance $d$ has the power $(\lambda / 4\pi)^2 d^{-\alpha}$, less
     `scatter_loss_db` for a scatterer, and a uniform phase. Distances and angles are uniform over
-    their (low, high), which are those of Magbool et al. Drop `i` depends on `seed` and `i` alone.
+    ranges (low, high), whose defaults are those of Magbool et al. Drop `i` depends only on `seed`
+    and `i`.
 
     Args:
-        drops: B.
-        users: K.
-        seed: of the draws.
-        first_drop: the first `i` returned.
-        scatterers: how many paths each user has beside its line of sight.
-        user_distance_m: in metres.
-        user_azimuth: in radians.
-        user_zenith: in radians.
-        scatterer_distance_m: in metres.
-        scatterer_azimuth: in radians.
-        scatterer_zenith: in radians.
-        scatter_loss_db: the extra loss of a scattered path.
-        path_loss_exponent: $\alpha$.
-        frequency_hz: the carrier, which sets $\lambda$ in the path loss.
-        broadside: measure both angles from the surface's normal, which places the users in front,
+        drops: B, the number of drops.
+        users: K, the number of users.
+        seed: The seed of the random draws.
+        first_drop: The index `i` of the first drop, to draw a long series in parts.
+        scatterers: How many paths each user has in addition to its line of sight.
+        user_distance_m: The range of the users' distances, in metres.
+        user_azimuth: The range of the users' azimuths, in radians.
+        user_zenith: The range of the users' zenith angles, in radians.
+        scatterer_distance_m: The range of the scatterers' distances, in metres.
+        scatterer_azimuth: The range of the scatterers' azimuths, in radians.
+        scatterer_zenith: The range of the scatterers' zenith angles, in radians.
+        scatter_loss_db: The extra loss of a scattered path.
+        path_loss_exponent: $\alpha$ in the equation.
+        frequency_hz: The carrier, which sets $\lambda$ in the path loss.
+        broadside: Measure both angles from the surface's normal, which places the users in front,
             at y > 0. The paper's angles place them near the z axis.
 
     Returns:

@@ -41,10 +41,10 @@ def plot_result(
     """Draw the convergence, shapes, phases and beams of one drop, one under the other.
 
     Args:
-        result: from `optimize`, `evaluate` or `load_result`.
-        path: also save the figure, as PNG, PDF or SVG by the suffix.
-        drop: which one, counted from 0.
-        overwrite: replace the file if it exists.
+        result: A result of `optimize`, `evaluate` or `load_result`.
+        path: If given, the figure is saved there. The suffix picks PNG, PDF or SVG.
+        drop: The drop to show, counted from 0.
+        overwrite: Replace the file if it exists.
 
     Returns:
         The matplotlib figure.
@@ -64,10 +64,10 @@ def plot_convergence(
     """The objective by iteration, of one drop and on average, with the solver's stages.
 
     Args:
-        result: from `optimize`, `evaluate` or `load_result`.
-        path: also save the figure, as PNG, PDF or SVG by the suffix.
-        drop: which one, counted from 0.
-        overwrite: replace the file if it exists.
+        result: A result of `optimize`, `evaluate` or `load_result`.
+        path: If given, the figure is saved there. The suffix picks PNG, PDF or SVG.
+        drop: The drop to show, counted from 0.
+        overwrite: Replace the file if it exists.
 
     Returns:
         The matplotlib figure.
@@ -81,10 +81,10 @@ def plot_shapes(
     """Each layer's surface in 3D.
 
     Args:
-        result: from `optimize`, `evaluate` or `load_result`.
-        path: also save the figure, as PNG, PDF or SVG by the suffix.
-        drop: which one, counted from 0.
-        overwrite: replace the file if it exists.
+        result: A result of `optimize`, `evaluate` or `load_result`.
+        path: If given, the figure is saved there. The suffix picks PNG, PDF or SVG.
+        drop: The drop to show, counted from 0.
+        overwrite: Replace the file if it exists.
 
     Returns:
         The matplotlib figure.
@@ -98,10 +98,10 @@ def plot_phases(
     """Each layer's phase map.
 
     Args:
-        result: from `optimize`, `evaluate` or `load_result`.
-        path: also save the figure, as PNG, PDF or SVG by the suffix.
-        drop: which one, counted from 0.
-        overwrite: replace the file if it exists.
+        result: A result of `optimize`, `evaluate` or `load_result`.
+        path: If given, the figure is saved there. The suffix picks PNG, PDF or SVG.
+        drop: The drop to show, counted from 0.
+        overwrite: Replace the file if it exists.
 
     Returns:
         The matplotlib figure.
@@ -117,10 +117,10 @@ def plot_beams(
     For users at points, it shows each stream's field over a plane through its user instead.
 
     Args:
-        result: from `optimize`, `evaluate` or `load_result`.
-        path: also save the figure, as PNG, PDF or SVG by the suffix.
-        drop: which one, counted from 0.
-        overwrite: replace the file if it exists.
+        result: A result of `optimize`, `evaluate` or `load_result`.
+        path: If given, the figure is saved there. The suffix picks PNG, PDF or SVG.
+        drop: The drop to show, counted from 0.
+        overwrite: Replace the file if it exists.
 
     Returns:
         The matplotlib figure.

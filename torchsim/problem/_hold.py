@@ -42,5 +42,5 @@ def admitting(problem: Problem, start: Design, hold: tuple[str, ...]) -> Problem
     flat = ", and a flat last layer as the channel is a matrix" * bool(limits.pinned)
     raise ValueError(
         f"init: expected a held shape within the geometry's limits{flat}, got one that breaks them "
-        f"by {violation:.3g} wavelengths; mend it with torchsim.project_morph"
+        f"by {violation:.3g} wavelengths; correct it with torchsim.project_morph"
     )

@@ -132,8 +132,8 @@ class Result:
                 f"Power gain is above 1 in {amplifying} of {problem.drops} drops: the model sends "
                 "out more power than was fed in, so hardware would not reach these rates. To score "
                 "this design with energy conserved, optimize it with propagation='dipoles' and "
-                "hold=('morph', 'phases') (--init FILE --propagation dipoles --hold morph,phases); "
-                "leave out hold to design it again. passive=True (--passive) only caps the gain."
+                "hold=('morph', 'phases') (--init FILE --propagation dipoles --hold morph,phases). "
+                "Leave out hold to design it again. passive=True (--passive) only limits the gain."
             )
         left_out = (~self.served & (problem.user_weights > 0)).any(1) & (self.iterations > 0)
         if problem._objective.name == "sum-rate" and (

@@ -68,7 +68,7 @@ def code_settings(key: str, value: Any) -> dict[str, Any]:
         return plain(key, public) | {"name": value.name}
     if not inspect.isfunction(value) or value.__name__ == "<lambda>" or value.__closure__:
         what = "a function made with def that uses no local variables, or an instance of a subclass"
-        raise check.expected(key, f"{what}, so that its results can be told from others", value)
+        raise check.expected(key, f"{what}, so that its results can be identified", value)
     return {"name": value.__name__}
 
 

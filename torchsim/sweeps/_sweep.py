@@ -30,13 +30,13 @@ class SweepReport:
     """What `sweep` did. Printing it gives the summaries.
 
     Attributes:
-        folder: where the tables and figures are.
-        rows: by sweep name, the rows of `results.csv` as dictionaries.
-        summary: the same for `summary.csv`.
-        solved: how many tasks this call computed.
-        reused: how many tasks were found in `folder`.
-        failures: one line for each task that failed.
-        kept: the folders to which the tables and figures of another release were copied.
+        folder: Where the tables and figures are.
+        rows: By sweep name, the rows of `results.csv` as dictionaries.
+        summary: The same for `summary.csv`.
+        solved: How many tasks this call computed.
+        reused: How many tasks were found in `folder`.
+        failures: One line for each task that failed.
+        kept: The folders to which the tables and figures of another release were copied.
     """
 
     folder: Path
@@ -83,21 +83,21 @@ def sweep(
 ) -> SweepReport:
     """Solve every point of a sweep on the same drops, and write its tables and figures.
 
-    Finished work is stored in `out` as it comes, and any later call reuses it. A task that fails
-    is reported on stderr and in `failures`, and the rest go on.
+    Each finished task is stored in `out` at once, and any later call reuses it. A task that fails
+    is reported on stderr and in `failures`, and the other tasks continue.
 
     Args:
-        what: a `Sweep`, the path of a `.toml` file, or a figure of the paper: `"convergence"`,
+        what: A `Sweep`, the path of a `.toml` file, or a figure of the paper: `"convergence"`,
             `"shapes"`, `"morph-range"`, `"siso"`, `"layers"`, `"atoms"`, `"power"`, `"bits"`,
             or `"all"`.
-        out: a folder, made if need be.
-        drops: how many at each point.
-        workers: local processes; by default one per core. The numbers do not depend on it.
-        scheduler: the address of a Dask scheduler, to run on its workers instead.
-        progress: show a bar; by default on a terminal.
-        overwrite: replace tables and figures that were made with other settings.
-        settings: fixed settings that replace the sweep's own, such as `solver="ao-local"` or
-            `passive=True`. With `"all"`, a sweep that varies one of them goes on varying it.
+        out: The output folder; it is created if it does not exist.
+        drops: The number of drops at each point.
+        workers: The number of local processes, by default one per core. It changes no result.
+        scheduler: The address of a Dask scheduler, to run on its workers instead.
+        progress: Show a bar; by default on a terminal.
+        overwrite: Replace tables and figures that were made with other settings.
+        **settings: Fixed settings that replace the sweep's own, such as `solver="ao-local"` or
+            `passive=True`. With `"all"`, a sweep that varies one of them still varies it.
 
     Returns:
         The rows of the tables, and what was solved, reused or failed.

@@ -49,9 +49,9 @@ class Sweep:
     `sample_channels`; with `channel`, the path of a file, those of `load_channel` do.
 
     Args:
-        name: of the output folder: letters, digits, spaces, `-` and `_`.
-        vary: the values of each varied setting. The first is the figure's horizontal axis.
-        fixed: settings that hold at every point.
+        name: The output folder's name: letters, digits, spaces, `-` and `_`.
+        vary: The values of each varied setting. The first is the figure's horizontal axis.
+        fixed: Settings that hold at every point.
 
     Example:
         >>> mine = Sweep("users", {"users": [2, 4, 6], "architecture": ["rsim", "sfim"]})
@@ -84,7 +84,7 @@ class Sweep:
         try:
             for key in table:
                 if key in SETTINGS:
-                    raise ValueError(f"{key}: expected it under [vary] or [fixed], got it on top")
+                    raise ValueError(f"{key}: expected it under [vary] or [fixed], got it above them")
                 check.choice("key", key, ("name", "vary", "fixed"))
             return cls(table.get("name", path.stem), table.get("vary", {}), table.get("fixed", {}))
         except ValueError as error:
