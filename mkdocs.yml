@@ -62,7 +62,9 @@ plugins:
         python:
           paths: [.]
           options:
+            docstring_options: {returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
+            extensions: [docs/tools/site_docstrings.py]
             filters: ["!^_"]
             heading_level: 3
             members_order: source

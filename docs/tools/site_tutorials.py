@@ -57,5 +57,6 @@ def tutorial_files(source: Path) -> dict[str, str | bytes]:
             elif output.get("name") != "stderr":  # progress bars
                 text = output.get("text") or data["text/plain"]
                 parts.append(f"```{{.text .output .no-copy}}\n{text.rstrip()}\n```")
-    parts.insert(1, f"[Download this page as a Jupyter notebook]({name}.ipynb).")
-    return files | {f"{name}.md": "\n\n".join(parts)}
+    title, text = "\n\n".join(parts).split("\n", 1)
+    download = f"[Download this page as a Jupyter notebook]({name}.ipynb)."
+    return files | {f"{name}.md": f"{title}\n\n{download}\n{text}"}

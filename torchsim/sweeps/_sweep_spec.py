@@ -84,7 +84,7 @@ class Sweep:
         try:
             for key in table:
                 if key in SETTINGS:
-                    raise ValueError(f"{key}: expected it under [vary] or [fixed], got it above them")
+                    raise ValueError(f"{key}: expected it under [vary] or [fixed], got it outside")
                 check.choice("key", key, ("name", "vary", "fixed"))
             return cls(table.get("name", path.stem), table.get("vary", {}), table.get("fixed", {}))
         except ValueError as error:
