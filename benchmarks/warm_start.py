@@ -1,182 +1,274 @@
-"""Four starts under each solver on paired drops, and on channels unlike the training ones.
+"""The learned start beside its untrained control, as shares of a released fast solver's rate.
 
-Usage: python benchmarks/warm_start.py [--drops 100] [--ao-drops 40] [--work runs/warm-start]
+Usage: python benchmarks/warm_start.py RELEASED [--parts default unseen ablation tenfold cost]
 
-The constant start is trained here, by the shipped recipe with `steps = 0`. Finished runs are kept
-in the work folder, so the same command resumes; delete it after changing the library.
+RELEASED is a checkout of commit e045d30. Its fast solver, from zero-forcing, gives the reference
+rates. These and the cold AO runs are kept in the work folder, so the same command resumes.
 """
 
 import argparse
-import dataclasses
-import functools
+import copy
+import hashlib
+import json
+import os
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import torch
-from common import RESULTS, hardware, interval, table, warm_up
-from matplotlib.figure import Figure
+from common import hardware, table
 
 import torchsim
 
 ARCHITECTURES = ("rsim", "dsim", "hsim", "sfim")
-STARTS = {"zf": ":", "random": "-.", "constant": "--", "learned": "-"}
-FAST_TARGET = 0.95  # of the rate that the fast solver ends with from zero-forcing
+KINDS = {name.upper(): {"architecture": name} for name in ARCHITECTURES}
+KINDS |= {"Passive SFIM": {"passive": True}, "SFIM, 2 bits": {"bits": 2}}
+HARD = {
+    "SFIM": {},
+    "SFIM, 2 bits": {"bits": 2},
+    "SFIM, `min_rate=1.0`": {"min_rate": 1.0},
+    "SFIM, 6 users, 40 dBm": {"users": 6, "power_dbm": 40},
+}
+DEFAULT = KINDS | HARD
+DEFAULT |= {
+    "RSIM, 2 bits": {"architecture": "rsim", "bits": 2},
+    "SFIM, 1 user, 10 dBm": {"users": 1, "power_dbm": 10},
+    "SFIM, 60 dBm (outside training)": {"power_dbm": 60},
+}
+# Layers, atoms, antennas, gap, range, users, dBm. Neither training nor tuning saw any of them.
+UNSEEN = [
+    (1, (8, 8), 4, 3.0, 0.5, 4, 25),
+    (2, (10, 10), 8, 1.0, 0.3, 8, 30),
+    (2, (6, 6), 6, 3.0, 0.5, 4, 25),
+    (3, (4, 4), 2, 0.7, 0.2, 2, 20),
+    (4, (6, 6), 6, 1.5, 0.5, 4, 25),
+    (4, (8, 5), 4, 0.9, 0.7, 3, 15),
+    (5, (4, 9), 1, 2.0, 0.4, 1, 25),
+    (6, (6, 6), 6, 6.0, 0.5, 4, 35),
+    (7, (7, 7), 8, 1.2, 0.1, 6, 40),
+    (8, (6, 6), 6, 0.75, 0.5, 4, 25),
+]
+TENFOLD = {
+    "Default SFIM": {},
+    "Default RSIM": {"architecture": "rsim"},
+    "Default SFIM, passive": {"passive": True},
+    "SFIM, 4 layers": {"geometry": {"layers": 4}},
+    "HSIM, 3 layers of 5×4, gaps 0.9": {
+        "architecture": "hsim",
+        "geometry": {"layers": 3, "atoms": (5, 4), "gaps": 0.9},
+    },
+    "Passive SFIM, 2 layers of 5×5, gaps 1.5": {
+        "passive": True,
+        "geometry": {"layers": 2, "atoms": (5, 5), "gaps": 1.5},
+    },
+}
+
+
+def problem_of(case: dict) -> torchsim.Problem:
+    options = dict(case)
+    channel = torchsim.sample_channels(*(options.pop(k, 4) for k in ("drops", "users", "seed")))
+    return torchsim.Problem(torchsim.Geometry(**options.pop("geometry", {})), channel, **options)
+
+
+def unseen_case(row: tuple) -> dict:
+    geometry = dict(zip(("layers", "atoms", "antennas", "gaps", "morph_range"), row, strict=False))
+    return {"geometry": geometry, "users": row[5], "power_dbm": row[6]}
+
+
+def start(problem: torchsim.Problem, init: object) -> torchsim.Result:
+    return torchsim.optimize(problem, init=init, max_iterations=0)
+
+
+def counted(result: torchsim.Result) -> np.ndarray:
+    """The sum rates; a drop that misses its minimum rates counts as zero."""
+    return (result.sum_rate * result.feasible).numpy()
+
+
+def run_as_released() -> None:
+    for path, case in json.load(sys.stdin):
+        problem = problem_of(case)
+        found = {"solved": counted(torchsim.optimize(problem, init="zf")).tolist()}
+        if "geometry" not in case:
+            found["start"] = counted(start(problem, "learned")).tolist()
+        Path(path).write_text(json.dumps(found))
 
 
 class Bench:
-    def __init__(self, work: Path, seed: int) -> None:
-        self.work, self.seed = work, seed
-        work.mkdir(parents=True, exist_ok=True)
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        from torchsim.warmstart._shipped import shipped_checkpoint
 
-    def problem(self, drops: int, architecture: str, bits: int | None = None) -> torchsim.Problem:
-        channel = torchsim.sample_channels(drops, seed=self.seed)
-        return torchsim.Problem(torchsim.Geometry(), channel, architecture, bits, min_rate="zf")
+        self.arguments, self.work = arguments, arguments.work.resolve()
+        self.work.mkdir(parents=True, exist_ok=True)
+        self.network = torchsim.WarmStart.load(arguments.checkpoint or shipped_checkpoint())
 
-    def init(self, start: str, architecture: str) -> object:
-        if start != "constant":
-            return start
-        recipe = torchsim.Recipe.load(Path(__file__).parents[1] / "train" / f"{architecture}.toml")
-        blind = dataclasses.replace(
-            recipe, steps=0, bits=None, users=4, power_dbm=25.0, epochs=4, learning_rate=0.05
-        )
-        return torchsim.train(blind, self.work / f"constant-{architecture}")
+    def case(self, options: dict, drops: int) -> dict:
+        return {"architecture": "sfim", **options, "drops": drops, "seed": self.arguments.seed}
 
-    def run(
-        self, problem: torchsim.Problem, solver: str, start: str, limit: int | None = None
-    ) -> torchsim.Result:
-        name = f"{problem.architecture}-{problem.bits}-{problem.drops}-{self.seed}"
-        path = self.work / f"{name}-{solver}-{start}-{limit}.npz"
-        if not path.exists():
-            init = self.init(start, problem.architecture)
-            result = torchsim.optimize(problem, solver=solver, init=init, max_iterations=limit)
-            if result.interrupted:
-                raise KeyboardInterrupt
-            result.save(path)
-        return torchsim.load_result(path)
+    def path(self, case: dict, suffix: str) -> Path:
+        name = hashlib.sha256(json.dumps(case, sort_keys=True).encode()).hexdigest()[:16]
+        return self.work / (name + suffix)
 
-
-def first_reached(result: torchsim.Result, target: torch.Tensor) -> np.ndarray:
-    """The first iteration at which each drop has its target; infinite if it never does."""
-    reached = (result.history >= target[:, None]).numpy()
-    return np.where(reached.any(1), reached.argmax(1), np.inf)
-
-
-def compare(bench: Bench, solver: str, drops: int, architectures: tuple[str, ...]) -> None:
-    figure = Figure(figsize=(1 + 2.5 * len(architectures), 2.8), layout="constrained")
-    panels, rows = figure.subplots(1, len(architectures), squeeze=False)[0], []
-    for architecture, axes in zip(architectures, panels, strict=True):
-        problem = bench.problem(drops, architecture)
-        target = bench.run(problem, solver, "zf").sum_rate * (
-            FAST_TARGET if solver == "fast" else 1
-        )
-        for start, style in STARTS.items():
-            result, alone = bench.run(problem, solver, start), bench.run(problem, "fast", start, 0)
-            needed = first_reached(result, target)
-            per_iteration = (result.seconds - alone.seconds) / result.iterations.sum().item()
-            median = np.quantile(needed, 0.5, method="higher")
-            seconds = alone.seconds / drops + median * per_iteration
-            cost = (
-                [f"{median:.0f}", f"{1e3 * seconds:.1f}"] if np.isfinite(median) else ["never"] * 2
+    def references(self, cases: list[dict]) -> list[dict]:
+        paths = [self.path(case, ".json") for case in cases]
+        missing = [(str(p), case) for p, case in zip(paths, cases, strict=True) if not p.exists()]
+        if missing:
+            released = str(self.arguments.released.resolve())
+            subprocess.run(
+                [sys.executable, __file__, released, "--as-released"],
+                input=json.dumps(missing).encode(),
+                env=os.environ | {"PYTHONPATH": released},
+                check=True,
             )
-            rows.append(
-                [
-                    *(architecture.upper(), start, interval(alone.sum_rate)),
-                    *(interval(result.sum_rate), f"{np.isfinite(needed).mean():.0%}", *cost),
-                    *(f"{result.feasible.double().mean():.0%}", f"{result.power_gain.mean():.2f}"),
-                ]
-            )
-            mean, half = result.history.mean(0), 1.96 * result.history.std(0) / drops**0.5
-            axes.plot(mean, style, label=start)
-            axes.fill_between(range(len(mean)), mean - half, mean + half, alpha=0.2)
-        axes.set(title=architecture.upper(), xlabel=f'Iteration of "{solver}"', xlim=(0, 50))
-        axes.grid(alpha=0.3)
-    panels[0].set_ylabel("Sum rate (bit/s/Hz)")
-    panels[0].legend(fontsize="small")
-    figure.savefig(RESULTS / f"warm-start-{solver}.png", dpi=110)
-    header = [f'`"{solver}"`, {drops} drops', "Start", "Start's rate", "Final rate", "Reach target"]
-    print(
-        table([*header, "Iterations", "ms", "Feasible", "Power gain"], rows), end="\n\n", flush=True
-    )
+        return [json.loads(path.read_text()) for path in paths]
 
 
-def tenfold(bench: Bench, cases: list[tuple[str, int | None, int]]) -> None:
+def share(rates: np.ndarray, reference: dict) -> float:
+    return np.mean(rates) / np.mean(reference["solved"])
+
+
+def default(bench: Bench) -> None:
+    cases = [bench.case(options, bench.arguments.drops) for options in DEFAULT.values()]
     rows = []
-    for solver, bits, drops in cases:
-        cells = []
-        for architecture in ARCHITECTURES:
-            problem = bench.problem(drops, architecture, bits)
-            cold = bench.run(problem, solver, "zf")
-            # AO's rate never falls from a feasible start, so one iteration proves what five would.
-            warm = bench.run(problem, solver, "learned", 1 if (solver, bits) == ("ao", 2) else 5)
-            cells.append(f"{int(((warm.sum_rate > cold.sum_rate) & warm.feasible).sum())}/{drops}")
-        rows.append([f'`"{solver}"`, {f"{bits} bits" if bits else "continuous"}', *cells])
-    print(table(["Drops that pass", *map(str.upper, ARCHITECTURES)], rows), end="\n\n", flush=True)
+    for name, case, reference in zip(DEFAULT, cases, bench.references(cases), strict=True):
+        problem, solved = problem_of(case), np.mean(reference["solved"])
+        results = [start(problem, each) for each in (bench.network.untrained(), bench.network)]
+        control, trained = map(counted, results)
+        half = 1.96 * (trained - control).std(ddof=1) / len(trained) ** 0.5
+        gap, gain = solved - control.mean(), (trained - control).mean()
+        shares = [f"{share(x, reference):.1%}" for x in (reference["start"], control, trained)]
+        closed = f"{gain / gap:.0%}" if gap > 0 else "no gap"
+        rows.append([name, f"{solved:.2f}", *shares, f"{gain:+.2f} ± {half:.2f}", closed])
+        if "min_rate" in case:
+            feasible = [int(result.feasible.sum()) for result in results]
+            print(f"{name}: feasible drops, control and learned: {feasible}\n")
+    header = ["Default geometry", "Reference", "Start of 0.1", "Control", "Learned"]
+    print(table([*header, "Gain from training", "Gap closed"], rows), end="\n\n", flush=True)
 
 
-def unlike_training(bench: Bench, drops: int) -> None:
-    geometry, seed = torchsim.Geometry(), bench.seed
-    of_users = functools.partial(torchsim.sample_channels, drops, seed=seed)
-    usual = of_users(4)
-    fading = np.random.default_rng(seed).normal(size=(drops, 4, 36, 2)) @ [1, 1j] / 2**0.5
-    level = usual.response(geometry).abs().square().mean().sqrt().item()
-    cases = {
-        "In range: 1 user, 10 dBm": {"channel": of_users(1), "power_dbm": 10},
-        "In range: 6 users, 40 dBm": {"channel": of_users(6), "power_dbm": 40},
-        "Broadside users": {"channel": of_users(4, broadside=True)},
-        "20 scatterers with no extra loss": {
-            "channel": of_users(4, scatterers=20, scatter_loss_db=0)
-        },
-        "Rayleigh matrix": {"channel": torchsim.Channel.from_matrix(level * fading)},
-        "10 users": {"channel": of_users(10)},
-        "60 dBm": {"channel": usual, "power_dbm": 60},
-    }
-    starts, rows = ("zf", "constant", "learned"), []
-    inits = [bench.init(start, "sfim") for start in starts]
-    for name, options in cases.items():
-        problem = torchsim.Problem(geometry, **options)
-        results = [torchsim.optimize(problem, init=init, max_iterations=0) for init in inits]
-        results += [torchsim.optimize(problem, init=init) for init in ("zf", "learned")]
-        rows.append([name, *(interval(result.sum_rate, 1) for result in results)])
-    header = [f"SFIM, {drops} drops", *starts, "zf, then fast", "learned, then fast"]
+def unseen(bench: Bench) -> None:
+    drops, rows, shares = bench.arguments.unseen_drops, [], []
+    cases = [
+        bench.case(unseen_case(row) | kind, drops) for row in UNSEEN for kind in KINDS.values()
+    ]
+    for case, reference in zip(cases, bench.references(cases), strict=True):
+        networks = (bench.network, bench.network.untrained())
+        shares.append([share(counted(start(problem_of(case), n)), reference) for n in networks])
+    by_geometry = 100 * np.reshape(shares, (len(UNSEEN), len(KINDS), 2))
+    names = [f"{r[0]} of {r[1][0]}×{r[1][1]}, " + ", ".join(map(str, r[2:])) for r in UNSEEN]
+    for name, cells in zip(
+        [*names, "Mean", "Lowest"],
+        [*by_geometry, by_geometry.mean(0), by_geometry.min(0)],
+        strict=True,
+    ):
+        rows.append([name, *(f"{trained:.1f} ({control:.1f})" for trained, control in cells)])
+    header = ["Layers, antennas, gap, range, users, dBm", *KINDS]
+    print(table(header, rows), end="\n\n", flush=True)
+
+
+def ablation(bench: Bench) -> None:
+    variants = {"Whole": bench.network}
+    for part in ("user", "layer", "drop"):
+        variants[f"No {part} network"] = without = copy.deepcopy(bench.network)
+        without.controller[f"{part}_output"].data.zero_()
+    variants["No choice of heights"] = flat = copy.deepcopy(bench.network)
+    flat.shape_steps = 0
+    variants["Origin from pilots"] = searching = copy.deepcopy(bench.network)
+    searching._stored = []
+    variants["Origin from pilots, control"] = searching.untrained()
+    cases = [bench.case(options, bench.arguments.drops) for options in HARD.values()]
+    pairs = list(zip(map(problem_of, cases), bench.references(cases), strict=True))
+    rows = [
+        [name, *(f"{share(counted(start(p, network)), reference):.1%}" for p, reference in pairs)]
+        for name, network in variants.items()
+    ]
+    print(table(["Network", *HARD], rows), end="\n\n", flush=True)
+
+
+def tenfold(bench: Bench) -> None:
+    drops, rows = bench.arguments.ao_drops, []
+    for name, options in TENFOLD.items():
+        case = bench.case(options | {"min_rate": "zf"}, drops)
+        problem, path = problem_of(case), bench.path(case, "-ao.npz")
+        if not path.exists():
+            cold = torchsim.optimize(problem, solver="ao", init="zf", max_iterations=50)
+            if cold.interrupted:
+                raise KeyboardInterrupt
+            cold.save(path)
+        cold, cells = torchsim.load_result(path), []
+        for network in (bench.network.untrained(), bench.network):
+            rates = counted(start(problem, network))
+            # AO's rate never falls from a feasible start, so a start above the target has passed.
+            behind = np.flatnonzero(rates <= cold.sum_rate.numpy()).tolist()
+            passed = drops - len(behind)
+            if behind:
+                warm = torchsim.optimize(
+                    problem[behind], solver="ao", init=network, max_iterations=5
+                )
+                passed += int((counted(warm) > cold.sum_rate[behind].numpy()).sum())
+            cells.append(f"{passed}/{drops}")
+        rows.append([name, f"{cold.sum_rate.mean():.2f}", f"{rates.mean():.2f}", *cells])
+    header = ["", "AO after 50", "Learned start", "Control passes", "Learned passes"]
     print(table(header, rows), end="\n\n", flush=True)
 
 
 def cost(bench: Bench) -> None:
-    def milliseconds(problem):
-        runs = [
-            torchsim.optimize(problem.replace(), init="learned", max_iterations=0)
-            for _ in range(15)
-        ]
-        each = [1e3 * run.seconds / problem.drops for run in runs]
-        return f"{np.median(each):.2f} ({min(each):.2f} to {max(each):.2f})"
+    from torchsim.warmstart._origin import pilot_origin, usual_regime
 
-    rows = []
-    for bits in (None, 2):
-        problems = [bench.problem(100, architecture, bits) for architecture in ARCHITECTURES]
-        problems.append(problems[-1].replace(passive=True))
-        rows.append([f"{bits} bits" if bits else "Continuous", *map(milliseconds, problems)])
-    header = ["ms per drop in a batch of 100", *map(str.upper, ARCHITECTURES), "Passive SFIM"]
-    print(table(header, rows), end="\n\n")
+    def seconds(work, repeats: int) -> float:
+        times = []
+        for _ in range(repeats):
+            began = time.process_time()
+            work()
+            times.append(time.process_time() - began)
+        return float(np.median(times))
+
+    def set_up(case: dict) -> str:
+        problem = problem_of(case)
+        arguments = problem.limits, problem.passive, usual_regime(problem)
+        return f"{seconds(lambda: pilot_origin.__wrapped__(*arguments), 3):.2f}"
+
+    def per_drop(case: dict) -> str:
+        problem = problem_of(case)
+        return (
+            f"{1e3 * seconds(lambda: start(problem.replace(), 'learned'), 7) / problem.drops:.1f}"
+        )
+
+    largest = {"geometry": {"layers": 8, "atoms": (10, 10), "antennas": 8, "gaps": 1}, "users": 8}
+    rows = [
+        [name, *(measure(bench.case(kind | more, drops)) for kind in KINDS.values())]
+        for name, measure, more, drops in [
+            ("ms a drop, in a batch of 100", per_drop, {}, 100),
+            ("ms for one drop", per_drop, {}, 1),
+            ("s of set-up, default size", set_up, {}, 1),
+            ("s of set-up, 8 layers of 10×10, 8 users", set_up, largest, 1),
+        ]
+    ]
+    print(table(["CPU time", *KINDS], rows), end="\n\n", flush=True)
 
 
 def main() -> None:
+    parts = {part.__name__: part for part in (default, unseen, ablation, tenfold, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("released", type=Path)
+    parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--checkpoint", type=Path, help="instead of the shipped one")
     parser.add_argument("--drops", type=int, default=100)
-    parser.add_argument("--ao-drops", type=int, default=40, help="halved for discrete phases")
+    parser.add_argument("--unseen-drops", type=int, default=16)
+    parser.add_argument("--ao-drops", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--work", type=Path, default=Path("runs/warm-start"))
+    parser.add_argument("--as-released", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-
-    warm_up()
-    bench, drops, few = Bench(arguments.work, arguments.seed), arguments.drops, arguments.ao_drops
-    compare(bench, "fast", drops, ARCHITECTURES)
-    compare(bench, "ao-local", drops, ARCHITECTURES)
-    compare(bench, "ao", few, ("sfim",))
-    local = [("ao-local", None, drops), ("ao-local", 2, drops)]
-    tenfold(bench, [*local, ("ao", None, few), ("ao", 2, max(1, few // 2))])
-    unlike_training(bench, drops // 2)
-    cost(bench)
+    if arguments.as_released:
+        if not Path(torchsim.__file__).is_relative_to(arguments.released):
+            parser.error(f"expected a checkout of torchsim, found none in {arguments.released}")
+        return run_as_released()
+    bench = Bench(arguments)
+    for name in arguments.parts:
+        parts[name](bench)
     print(f"Seed {arguments.seed}, one thread. {hardware()}.")
 
 

@@ -48,6 +48,7 @@ from .solvers.ao._solver import LocalAOSolver as LocalAOSolver
 from .solvers.fast._solver import FastSolver as FastSolver
 from .sweeps._sweep import sweep as sweep
 from .sweeps._sweep_spec import Sweep as Sweep
+from .warmstart._general import GeneralWarmStart as GeneralWarmStart
 from .warmstart._lightning import WarmStartTraining as WarmStartTraining
 from .warmstart._network import WarmStart as WarmStart
 from .warmstart._recipe import Recipe as Recipe

@@ -3,6 +3,7 @@
 import copy
 import math
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -22,8 +23,9 @@ from torchsim.problem._hold import with_held
 from torchsim.problem._precoders import unit_power, zero_forcing
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import TOLERANCE, beats, made_buildable, score
-from torchsim.warmstart._network import WarmStart
-from torchsim.warmstart._shipped import shipped_model
+from torchsim.warmstart._general import GeneralWarmStart
+from torchsim.warmstart._network import Network, WarmStart
+from torchsim.warmstart._shipped import shipped_checkpoint, shipped_path
 
 _NAMES = ("auto", "zf", "random", "learned")
 
@@ -111,20 +113,22 @@ def resolve_start(problem: Problem, init: Any, seed: int, hold: tuple[str, ...] 
         design = made_buildable(chunk, model(chunk))
         return _better_of_flat(chunk, design) if name == "auto" else design
 
-    return Start("learned", True, learned)
+    remarks = model._remarks(problem) if isinstance(model, GeneralWarmStart) else ()
+    if remarks and name != "auto":  # who asked for this start hears at once, not only in the notes
+        warnings.warn(remarks[0], stacklevel=3)
+    return Start("learned", True, learned, remarks)
 
 
-def _model(problem: Problem, init: Any) -> WarmStart | None:
-    if isinstance(init, WarmStart):
+def _model(problem: Problem, init: Any) -> Network | None:
+    if isinstance(init, Network):
         model = copy.deepcopy(init)  # the caller's stays where it is
     elif not isinstance(init, str | os.PathLike):
         kinds = "a name, a Design, a WarmStart or a checkpoint's path"
         raise TypeError(f"init: expected {kinds}, got {type(init).__name__}")
     elif init in ("auto", "learned"):
-        shipped = shipped_model(problem, required=init == "learned")
-        if shipped is None:
+        if init == "auto" and shipped_path(problem) is None:
             return None
-        model = shipped
+        model = WarmStart.load(shipped_checkpoint())
     else:
         if isinstance(init, str) and not (Path(init).suffix or Path(init).exists()):
             check.choice("init", init, _NAMES)

@@ -1,20 +1,25 @@
 """`train`: joins a recipe, its channels, the shape search and Lightning in one resumable folder."""
 
-import functools
 import hashlib
 import inspect
 import json
 import pickle
+import signal
 import sys
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.accelerators import MPSAccelerator
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from torchsim import _checks as check
 from torchsim._files import PathLike, atomic_path
@@ -22,26 +27,33 @@ from torchsim._optimize import optimize
 from torchsim._runtime import one_torch_thread
 from torchsim.io._load_channel import load_channel
 from torchsim.model._channel import Channel
-from torchsim.warmstart._lightning import WarmStartTraining
-from torchsim.warmstart._network import WarmStart
+from torchsim.problem._problem import Problem
+from torchsim.problem._result import Result
+from torchsim.warmstart._general import GeneralWarmStart
+from torchsim.warmstart._lightning import NO_MPS, WarmStartTraining
+from torchsim.warmstart._network import Network, WarmStart
 from torchsim.warmstart._recipe import Recipe
-from torchsim.warmstart._shape_search import search_shape_
+from torchsim.warmstart._shape_search import search_origin_, search_shape_
 
-RUN_FORMAT_VERSION = 1
 BEST = "best.safetensors"
 
 
 def train(
     recipe: Recipe | PathLike, out: PathLike, *, channel: Channel | None = None, **trainer: Any
-) -> WarmStart:
-    """Train a warm start and return the best one, which is also `out/best.safetensors`.
+) -> Network:
+    """Train a warm start.
 
-    The folder also gets TensorBoard logs. The same call resumes an unfinished run exactly.
+    The same call resumes an unfinished run exactly, from the end of its last whole epoch. Ctrl-C
+    raises `KeyboardInterrupt`, and SIGTERM ends the process with status 143.
 
     Args:
-        recipe: a `Recipe` or the path of a TOML one.
-        channel: your own drops, instead of the recipe's scenario or file.
-        trainer: keywords of Lightning's `Trainer`, over those of the recipe.
+        recipe: A `Recipe` or the path of a TOML one.
+        out: The run's folder, for checkpoints and TensorBoard logs.
+        channel: Your own drops, instead of the recipe's scenario or file.
+        **trainer: Keywords of Lightning's `Trainer`, over those of the recipe.
+
+    Returns:
+        The network with the best validation rate, which is also `out/best.safetensors`.
     """
     recipe = recipe if isinstance(recipe, Recipe) else Recipe.load(recipe)
     if channel is None and recipe.channels:
@@ -49,20 +61,83 @@ def train(
         channel = load_channel(recipe.channels["file"], geometry=recipe.geometry, **options)
     folder = Path(out).expanduser()
     module = WarmStartTraining(recipe, channel, folder / BEST)
-    typical = module.drops.training(0, typical=True)
+    typical = module.drops.typical()
     with one_torch_thread(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*(exists and is not empty|LeafSpec).*")
+        warnings.filterwarnings(
+            "ignore", message=".*(exists and is not empty|LeafSpec|callbacks used to).*"
+        )
         fitter = _trainer(recipe, folder, {**recipe.trainer, **trainer})
         _claim(folder, recipe, channel, fitter.world_size)
         last = folder / "last.ckpt"
         if not last.exists():
-            solve = functools.partial(optimize, seed=recipe.seed, progress=False)
-            search_shape_(module.network, typical, recipe.search_rounds, solve)
+            _search(module.network, typical, recipe)
         else:
             _check_readable(last)
-        fitter.fit(module, ckpt_path=last if last.exists() else None, weights_only=True)
+        with _plain_interruptions(folder):
+            fitter.fit(module, ckpt_path=last if last.exists() else None, weights_only=True)
         fitter.strategy.barrier()
     return WarmStart.load(folder / BEST)
+
+
+def _search(network: Network, typical: list[Problem], recipe: Recipe) -> None:
+    def solve(problem: Problem, **options: Any) -> Result:
+        result = optimize(problem, seed=recipe.seed, progress=False, **options)
+        if result.interrupted:  # `optimize` takes the signal for itself
+            raise KeyboardInterrupt
+        return result
+
+    for problem in typical:
+        if isinstance(network, GeneralWarmStart):
+            search_origin_(network, problem, recipe.search_rounds, solve)
+        elif recipe.init is None:
+            search_shape_(network, problem, recipe.search_rounds, solve)
+
+
+@contextmanager
+def _plain_interruptions(folder: Path) -> Iterator[None]:
+    """Lightning exits with status 0 on SIGTERM. On Ctrl-C it exits too, and ignores the next."""
+    on_ctrl_c = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SIGTERMException:
+        print(
+            f"torchsim: SIGTERM stopped the training in {folder}; run it again to resume",
+            file=sys.stderr,
+        )
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        if on_ctrl_c is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, on_ctrl_c)
+        raise KeyboardInterrupt from None
+
+
+class _LastCheckpoint(ModelCheckpoint):
+    """Keeps no state in the file, since `ModelCheckpoint`'s is only absolute paths here."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+
+def _hardware(options: dict[str, Any]) -> dict[str, Any]:
+    """What to tell Lightning where its own guess would fail."""
+    chosen: dict[str, Any] = {}
+    accelerator, on_apple = options.get("accelerator", "auto"), MPSAccelerator.is_available()
+    if accelerator == "mps" or (accelerator == "gpu" and on_apple):
+        raise ValueError(f"trainer: {NO_MPS}")
+    if accelerator == "auto" and on_apple:
+        chosen["accelerator"] = "cpu"
+    devices, plugins = options["devices"], options.get("plugins") or []
+    plugins = list(plugins) if isinstance(plugins, list | tuple) else [plugins]
+    one_device = len(devices) == 1 if isinstance(devices, list | tuple) else str(devices) == "1"
+    given = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
+    if one_device and options.get("num_nodes", 1) == 1 and not given:
+        # One process needs no cluster, whatever tasks and rank a SLURM job has.
+        alone = LightningEnvironment()
+        alone.set_global_rank(0)
+        chosen["plugins"] = [*plugins, alone]
+    return chosen
 
 
 def _check_readable(last: Path) -> None:
@@ -74,7 +149,7 @@ def _check_readable(last: Path) -> None:
 
 def _trainer(recipe: Recipe, folder: Path, options: dict[str, Any]) -> Trainer:
     check.table("trainer", options, inspect.signature(Trainer).parameters)
-    last = ModelCheckpoint(folder, filename="last", enable_version_counter=False)
+    last = _LastCheckpoint(folder, filename="last", enable_version_counter=False)
     defaults: dict[str, Any] = {
         "max_epochs": recipe.epochs,
         "devices": 1,
@@ -88,8 +163,8 @@ def _trainer(recipe: Recipe, folder: Path, options: dict[str, Any]) -> Trainer:
     }
     options = {**defaults, **options, "callbacks": [last, *options.get("callbacks", [])]}
     try:
-        return Trainer(**options)
-    except MisconfigurationException as error:
+        return Trainer(**options | _hardware(options))
+    except (MisconfigurationException, RuntimeError) as error:
         raise ValueError(f"trainer: {error}") from None
 
 
@@ -98,12 +173,15 @@ def _claim(folder: Path, recipe: Recipe, channel: Channel | None, ranks: int) ->
     digest = hashlib.sha256()
     for part in [] if channel is None else vars(channel).values():
         digest.update(b"" if part is None else part.detach().cpu().resolve_conj().numpy().tobytes())
-    run = {"format_version": RUN_FORMAT_VERSION, **recipe.record(), "ranks": ranks}
+    version = 2 if recipe.init is not None or recipe.random_geometries else 1
+    run = {"format_version": version, **recipe.record(), "ranks": ranks}
+    if recipe.init is not None and recipe.init != "learned":
+        run["init_sha256"] = hashlib.sha256(Path(recipe.init).expanduser().read_bytes()).hexdigest()
     run["channel_sha256"] = None if channel is None else digest.hexdigest()
     marker = folder / "run.json"
     if marker.exists():
         stored = json.loads(marker.read_text(encoding="utf-8"))
-        if changed := [key for key in run if stored.get(key) != run[key]]:
+        if changed := [key for key in run | stored if stored.get(key) != run.get(key)]:
             raise ValueError(
                 f"out: {folder} holds a run with other {', '.join(changed)}; choose another folder"
             )

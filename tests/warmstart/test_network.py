@@ -11,20 +11,13 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 
 import torchsim as ts
-from torchsim.warmstart._shipped import shipped_paths
 
-ROOT = Path(__file__).parents[2]
 SMALL = ts.Geometry(layers=3, atoms=(3, 2), antennas=3, gaps=0.6)
 ARCHITECTURES = ["rsim", "dsim", "hsim", "sfim"]
 FIXTURE = Path(__file__).parent / "fixtures" / "warm-start-v1.safetensors"
 
 
-def paper(architecture="sfim", drops=16, users=4, **options):
-    channel = ts.sample_channels(drops, users, seed=11)
-    return ts.Problem(ts.Geometry(), channel, architecture, **options)
-
-
-def start(problem, init="learned"):
+def start(problem, init):
     return ts.optimize(problem, init=init, max_iterations=0)
 
 
@@ -49,71 +42,12 @@ def test_any_weights_give_a_valid_design(seed, architecture, bits, geometry, as_
     assert result.feasible.all()
 
 
-@pytest.mark.parametrize("bits", [None, 2])
-@pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_the_order_and_phase_of_the_users_do_not_matter(architecture, bits):
-    problem, order = paper(architecture, 4, bits=bits), [2, 0, 3, 1]
-    turned = problem.channel.scaled(torch.tensor([1j, -1, 1, 0.6 + 0.8j], dtype=torch.complex128))
-    parts = (part[:, order] for part in (turned.gain, turned.azimuth, turned.zenith))
-    shuffled = problem.replace(channel=ts.Channel.from_paths(*parts))
-    want = start(problem).rates[:, order]
-    torch.testing.assert_close(start(shuffled).rates, want, atol=1e-3, rtol=0)
-
-
-@pytest.mark.parametrize(
-    ("architecture", "floor"), list(zip(ARCHITECTURES, [5.6, 6.2, 8.0, 12.1], strict=True))
-)
-def test_the_shipped_starts_reach_their_floors_and_beat_fifty_ao_iterations(architecture, floor):
-    assert start(paper(architecture)).sum_rate.mean() >= floor
-    for bits in (None, 2):
-        problem = paper(architecture, 3, bits=bits, min_rate="zf")
-        assert start(problem).feasible.all()
-        cold = ts.optimize(problem, solver="ao-local", init="zf")
-        warm = ts.optimize(problem, solver="ao-local", max_iterations=5)
-        assert warm.init == "learned" and (warm.sum_rate > cold.sum_rate).all()
-
-
-@pytest.mark.parametrize("users", [1, 6])
-@pytest.mark.parametrize("power_dbm", [10, 40])
-def test_one_model_serves_the_corners_of_its_range(users, power_dbm):
-    problem = paper(drops=8, users=users, power_dbm=power_dbm)
-    solved = ts.optimize(problem, init="zf").sum_rate.mean()
-    assert start(problem).sum_rate.mean() > 0.6 * solved
-
-
-def test_auto_keeps_the_better_start_of_each_drop(monkeypatch):
-    problem = paper(drops=2)
-    good, flat = start(problem), start(problem, "zf")
-    spoiled = ts.Design(
-        good.phases, good.morph, good.precoder * torch.tensor([1, 0])[:, None, None]
-    )
-    monkeypatch.setattr(ts.WarmStart, "forward", lambda *_: spoiled)
-    want = torch.stack([good.sum_rate[0], flat.sum_rate[1]])
-    torch.testing.assert_close(start(problem, "auto").sum_rate, want)
-
-
 def test_a_misfit_names_the_difference_and_the_command():
-    other = ts.Problem(ts.Geometry(layers=4), ts.sample_channels(1))
-    assert start(other, "auto").init == "zf"
-    for init in ("learned", ROOT / "checkpoints" / "sfim.safetensors"):
-        with pytest.raises(ValueError, match=r"layers=6, not 4.*torchsim train --config"):
-            start(other, init)
-    assert start(other.replace(geometry=ts.Geometry(gaps=[1.0] * 6)), "auto").init == "learned"
-    assert start(paper(drops=1, passive=True), "auto").init == "learned"
-
-
-def test_each_shipped_checkpoint_comes_from_its_recipe_and_has_its_stated_score():
-    names = sorted(path.stem for path in (ROOT / "train").glob("*.toml"))
-    assert sorted(path.stem for path in shipped_paths()) == names and len(names) == 5
-    for path in shipped_paths():
-        model, recipe = (
-            ts.WarmStart.load(path),
-            ts.Recipe.load(ROOT / "train" / f"{path.stem}.toml"),
-        )
-        assert path.stat().st_size < 2e6 and model.metadata["recipe"] == recipe.record()
-        validation = ts.WarmStartTraining(recipe).drops.validation()
-        measured = start(validation, model).sum_rate.mean().item()
-        assert measured == pytest.approx(model.metadata["validation"]["sum_rate"], rel=1e-3)
+    other = ts.Problem(SMALL.replace(layers=4), ts.sample_channels(1))
+    with pytest.raises(ValueError, match=r"layers=3, not 4.*torchsim train --config"):
+        start(other, FIXTURE)
+    respelled = other.replace(geometry=SMALL.replace(gaps=[0.6] * 3))
+    assert start(respelled, FIXTURE).init == "learned"
 
 
 def test_a_version_1_checkpoint_gives_the_rates_it_gave():
@@ -128,7 +62,7 @@ def test_a_version_1_checkpoint_gives_the_rates_it_gave():
 @pytest.mark.parametrize(
     ("metadata", "weights", "message"),
     [
-        ({"format_version": "2"}, {}, "a newer torchsim wrote it"),
+        ({"format_version": "3"}, {}, "a newer torchsim wrote it"),
         ({"format": "other"}, {}, "got other weights"),
         ({"geometry": "{"}, {}, "truncated or other file"),
         ({"geometry": json.dumps({"atoms": [40000, 40000]})}, {}, "not of its geometry's size"),

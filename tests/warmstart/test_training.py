@@ -1,5 +1,7 @@
 import dataclasses
+import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -8,10 +10,13 @@ import numpy as np
 import pytest
 import torch
 from lightning.pytorch import Callback
+from lightning.pytorch.accelerators import MPSAccelerator
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchsim as ts
 from torchsim.cli._main import main
+from torchsim.warmstart._gains import general_gain
+from torchsim.warmstart._origin import usual_regime
 
 SMALL = ts.Geometry(layers=3, atoms=(3, 2), antennas=3, gaps=0.6)
 RECIPE = ts.Recipe(
@@ -87,6 +92,105 @@ def test_a_crashed_run_resumes_exactly(trained, tmp_path):
     torch.testing.assert_close(resumed["state_dict"], unbroken["state_dict"], rtol=0, atol=0)
 
 
+class Send(Callback):
+    def __init__(self, number):
+        self.number = number
+
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == 3:
+            signal.raise_signal(self.number)
+
+
+BRIEF = dataclasses.replace(RECIPE, batches_per_epoch=2, epochs=3)
+
+
+def test_sigterm_is_no_success(tmp_path, capsys):
+    with pytest.raises(SystemExit) as stop:
+        ts.train(BRIEF, tmp_path, callbacks=[Send(signal.SIGTERM)])
+    assert stop.value.code == 143 and "SIGTERM" in capsys.readouterr().err
+    ts.train(BRIEF, tmp_path)
+    assert torch.load(tmp_path / "last.ckpt")["global_step"] == 6
+
+
+@pytest.mark.parametrize(("number", "code"), [(signal.SIGTERM, 143), (signal.SIGINT, 130)])
+def test_the_command_says_that_it_was_stopped(tmp_path, capsys, monkeypatch, number, code):
+    monkeypatch.setattr(
+        ts.WarmStartTraining, "on_train_batch_end", lambda *_: signal.raise_signal(number)
+    )
+    (tmp_path / "a.toml").write_text(TOML.replace("rounds = 1", "rounds = 0"))
+    assert main(["train", "--config", str(tmp_path / "a.toml"), "--out", str(tmp_path)]) == code
+    assert capsys.readouterr().err.count("torchsim train: ") == 1
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+@pytest.mark.parametrize("more", [{}, {"SLURM_NTASKS_PER_NODE": "4", "SLURM_NNODES": "2"}])
+def test_one_device_trains_in_a_slurm_job_of_several_tasks(tmp_path, monkeypatch, more):
+    job = {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_PROCID": "2", "SLURM_JOB_ID": "1"}
+    monkeypatch.setattr(os, "environ", os.environ.copy() | job | more)
+    assert ts.train(BRIEF, tmp_path).metadata["validation"]["sum_rate"] > 0
+
+
+def test_apple_silicon_trains_on_its_cpu(tmp_path, monkeypatch):
+    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    assert ts.train(BRIEF, tmp_path).metadata["validation"]["sum_rate"] > 0
+    with pytest.raises(ValueError, match="use accelerator 'cpu'"):
+        ts.train(BRIEF, tmp_path, accelerator="mps")
+
+
+def test_the_resume_file_names_no_folder(trained):
+    assert trained[1].name.encode() not in (trained[1] / "last.ckpt").read_bytes()
+
+
+@pytest.mark.filterwarnings("ignore:The problem is far outside")
+def test_training_from_the_shipped_checkpoint_keeps_or_raises_its_rate_and_resumes(tmp_path):
+    recipe = dataclasses.replace(
+        BRIEF, init="learned", power_dbm=25, search_rounds=1, batch_size=4, epochs=2
+    )
+    unbroken = ts.train(recipe, tmp_path / "a")
+    validation = ts.WarmStartTraining(recipe).drops.validation()
+    own, shipped = (
+        ts.optimize(validation, init=init, max_iterations=0).sum_rate.mean().item()
+        for init in (unbroken, "learned")
+    )
+    assert own == pytest.approx(unbroken.metadata["validation"]["sum_rate"], rel=1e-3)
+    assert own >= shipped and unbroken._stored[-1].serves(validation)
+    with pytest.raises(KeyboardInterrupt):
+        ts.train(recipe, tmp_path / "b", callbacks=[Send(signal.SIGINT)])
+    ts.train(recipe, tmp_path / "b")
+    first, second = (torch.load(tmp_path / run / "last.ckpt") for run in "ab")
+    torch.testing.assert_close(first["state_dict"], second["state_dict"], rtol=0, atol=0)
+    torch.testing.assert_close(first["origins"][1], second["origins"][1], rtol=0, atol=0)
+    with pytest.raises(ValueError, match="holds a run with other"):
+        ts.train(dataclasses.replace(recipe, init=None), tmp_path / "a")
+
+
+def test_the_estimated_gradient_of_a_general_network_points_uphill():
+    network = ts.GeneralWarmStart(steps=2, shape_steps=1)
+    problem = ts.Problem(SMALL, ts.sample_channels(400, users=2))
+    general_gain(network, problem, usual_regime(problem), 0, np.random.default_rng(0))[0].backward()
+    norm = torch.cat([weights.grad.flatten() for weights in network.parameters()]).norm()
+    fresh, rates = ts.Problem(SMALL, ts.sample_channels(100, users=2, seed=9)), []
+    for _ in range(2):
+        rates.append(ts.evaluate(fresh, network(fresh)).sum_rate.mean())
+        for weights in network.parameters():
+            weights.data += 0.3 * weights.grad / norm
+    assert rates[1] > 1.01 * rates[0]
+
+
+def test_random_geometries_are_within_the_stated_range_and_train(tmp_path):
+    recipe = ts.Recipe(
+        random_geometries=40, users=(1, 8), steps=2, search_rounds=0, validation_drops=1,
+        epochs=1, batches_per_epoch=1, batch_size=2,
+    )  # fmt: skip
+    drops = ts.WarmStartTraining(recipe).drops
+    problems = [drops.lesson(batch).problem for batch in range(40)]
+    assert {p.geometry.layers for p in problems} == set(range(1, 9))
+    assert {p.bits for p in problems} >= {None, 2, 3}
+    assert all(0.7 <= gap <= 6 for p in problems for gap in p.geometry.layer_gaps)
+    assert all(10 <= p.power_dbm <= 40 for p in problems)
+    assert ts.train(recipe, tmp_path).controller["layer_output"].any()
+
+
 def test_a_version_1_run_folder_resumes(trained, tmp_path):
     folder = shutil.copytree(Path(__file__).parent / "fixtures" / "run-v1", tmp_path / "run")
     ts.train(RECIPE, folder)
@@ -128,6 +232,11 @@ def test_the_command_trains_on_a_file_of_channels(tmp_path, capsys):
         ("[trainer]\naccelerator = 'abacus'", "abacus"),
         ("users = [4, 2]", "users: expected a number or [low, high]"),
         ("epochs = ", "bad.toml"),
+        ("# nothing yet\n", "got a file with no settings"),
+        ("init = 3", "init: expected 'learned' or the path"),
+        ("init = 'absent.safetensors'", "expected a checkpoint file, found none"),
+        ("init = 'learned'\nprecoding = 'diagonal'", "made for precoding='full'"),
+        ("random_geometries = 2\n[channels]\nfile = 'h.npy'", "expected one of them"),
     ],
 )
 def test_a_bad_recipe_gets_one_line(tmp_path, capsys, text, message):

@@ -9,25 +9,43 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from torchsim._starts import flat_start
 from torchsim.model._channel import Channel
-from torchsim.model._rates import LN2
+from torchsim.model._geometry import Geometry
+from torchsim.model._rates import rate_of, unit_noise_sinr
+from torchsim.problem._duality import sinr_for
+from torchsim.problem._precoders import zero_forcing
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import score
-from torchsim.warmstart._drops import Drops
+from torchsim.warmstart._drops import Drops, RandomDrops
+from torchsim.warmstart._gains import fixed_gain, general_gain
+from torchsim.warmstart._general import GeneralWarmStart
 from torchsim.warmstart._recipe import Recipe
 
+NO_MPS = "training needs float64, which Apple's GPUs (mps) do not have; use accelerator 'cpu'"
 _WARMUP_SHARE = 0.03
-_ROUNDED_WEIGHT = 0.5
-_RATE_OFFSET = 0.1  # nats; keeps the root's slope finite
 _SLOWER = {"morph": 0.1, "policy.update_weight": 0.25, "policy.read_weight": 0.25}
+_SLOWER_CONTROLLER, _SLOWER_WHEN_TRAINED = 0.2, 0.5
+_ONE_WATT_DBM = 30.0
+
+
+def _flat_rates(problem: Problem) -> Tensor:
+    """[B, K] of `init="zf"`."""
+    g = problem.flat_cascade
+    if problem.precoding == "full":
+        return rate_of(unit_noise_sinr(g @ zero_forcing(g, _ONE_WATT_DBM)))
+    return rate_of(sinr_for(g, torch.full_like(g.real[..., 0], problem.users**-0.5), True))
 
 
 class WarmStartTraining(LightningModule):
     """Trains `self.network`. It draws its own drops, so a loader need only count the batches.
 
     A batch depends on the recipe's seed, the step and the rank alone, which makes resuming exact
-    and gives each rank other drops. The best network so far is written to `best_path`.
+    and gives each rank other drops.
+
+    Args:
+        recipe: What to train, and how.
+        channel: Your own drops, instead of the recipe's scenario.
+        best_path: Where the best network so far is written.
     """
 
     def __init__(
@@ -35,8 +53,15 @@ class WarmStartTraining(LightningModule):
     ) -> None:
         super().__init__()
         self.recipe, self.network = recipe, recipe.network()
-        self.drops, self._best_path = Drops(recipe, channel), best_path
+        if recipe.random_geometries and channel is not None:
+            raise ValueError("random_geometries, channel: expected one of them, got both")
+        self.drops = (RandomDrops if recipe.random_geometries else Drops)(recipe, channel)
+        self._best_path = best_path
         self._best_rate = -math.inf
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise ValueError(f"trainer: {NO_MPS}")
 
     def train_dataloader(self) -> list[int]:
         return list(range(self.recipe.batches_per_epoch))
@@ -53,15 +78,14 @@ class WarmStartTraining(LightningModule):
         return done * self.trainer.world_size + self.global_rank
 
     def training_step(self, batch: int) -> Tensor:
-        problem = self._here(self.drops.training(self.batch_number(batch)))
-        current = self.network.continuous_pass(problem)
-        nats = current.sum_rate_nats()
-        self.log("train/sum_rate", nats.mean().float() / LN2, batch_size=problem.drops)
-        # The root keeps the drops of high power from drowning out the rest.
-        gain = (nats + _RATE_OFFSET).sqrt().mean()
-        if self.recipe.bits is not None:
-            self.network.round_(current, self.recipe.bits)
-            gain = gain + _ROUNDED_WEIGHT * (current.sum_rate_nats() + _RATE_OFFSET).sqrt().mean()
+        number = self.batch_number(batch)
+        if isinstance(self.network, GeneralWarmStart):
+            problem, *rest = self.drops.lesson(number)
+            gain, sum_rate = general_gain(self.network, self._here(problem), *rest)  # type: ignore[arg-type]
+        else:
+            problem = self.drops.training(number)
+            gain, sum_rate = fixed_gain(self.network, self._here(problem), self.recipe.bits)
+        self.log("train/sum_rate", sum_rate.float(), batch_size=problem.drops)
         # DDP wants a gradient for every parameter, also those that an architecture leaves unused.
         return 0 * sum(parameter.sum() for parameter in self.parameters()) - gain
 
@@ -70,38 +94,55 @@ class WarmStartTraining(LightningModule):
             if parameter.grad is not None:
                 parameter.grad.nan_to_num_(0, 0, 0)
 
-    def validation_step(self, batch: int) -> None:
-        problem = self._here(self.drops.validation())
-        design = self.network(problem)
-        figures = {"sum_rate": score(problem, design).rates.sum(1).mean().item()}
-        flat = score(problem, flat_start(problem)).rates.sum(1).mean().item()
+    def on_train_start(self) -> None:
+        if self.recipe.init is not None and self._best_rate == -math.inf:
+            self._keep_if_best(*self._validated()[:2])  # so that training never ends lower
+
+    @torch.no_grad()
+    def _validated(self) -> tuple[dict[str, float], list[Problem], Tensor]:
+        """The mean rates, their problems, and the first drop's shape."""
+        problems = [self._here(problem) for problem in self.drops.validations()]
+
+        def mean_sum(rates: list[Tensor]) -> float:
+            return torch.cat([each.sum(1) for each in rates]).mean().item()
+
+        designs = [self.network(problem) for problem in problems]
+        pairs = zip(problems, designs, strict=True)
+        figures = {"sum_rate": mean_sum([score(*pair).rates for pair in pairs])}
+        flat = mean_sum([_flat_rates(problem) for problem in problems])
         figures["gain_over_zero_forcing"] = figures["sum_rate"] - flat
         if self.recipe.bits is not None:
-            rounded = problem.replace(bits=self.recipe.bits)
-            figures["rounded_sum_rate"] = (
-                score(rounded, self.network(rounded)).rates.sum(1).mean().item()
+            rounded = [problem.replace(bits=self.recipe.bits) for problem in problems]
+            figures["rounded_sum_rate"] = mean_sum(
+                [score(p, self.network(p)).rates for p in rounded]
             )
-        for name, value in figures.items():
-            self.log(f"validation/{name}", value, True, batch_size=problem.drops, sync_dist=True)
-        if isinstance(self.logger, TensorBoardLogger):
-            picture = self._picture(design.morph[0])
-            self.logger.experiment.add_image("shapes", picture, self.global_step)
-        if figures["sum_rate"] > self._best_rate:
-            self._best_rate = figures["sum_rate"]
-            self._save_best(figures, problem)
+        return figures, problems, designs[0].morph[0]
 
-    def _picture(self, morph: Tensor) -> Tensor:
+    def validation_step(self, batch: int) -> None:
+        figures, problems, morph = self._validated()
+        for name, value in figures.items():
+            self.log(f"validation/{name}", value, True, batch_size=1, sync_dist=True)
+        if isinstance(self.logger, TensorBoardLogger):
+            picture = self._picture(problems[0].geometry, morph)
+            self.logger.experiment.add_image("shapes", picture, self.global_step)
+        self._keep_if_best(figures, problems)
+
+    def _picture(self, geometry: Geometry, morph: Tensor) -> Tensor:
         """The layers side by side, from black at the back of the range to white at its front."""
-        geometry = self.recipe.geometry
         grey = 0.5 + morph / (2 * geometry.morph_range or 1)
         tiles = torch.nn.functional.pad(grey.unflatten(1, geometry.atoms[::-1]), (0, 1), value=0.5)
         return torch.cat(list(tiles), 1).repeat_interleave(16, 0).repeat_interleave(16, 1)[None]
 
-    def _save_best(self, figures: dict[str, float], problem: Problem) -> None:
+    def _keep_if_best(self, figures: dict[str, float], problems: list[Problem]) -> None:
+        if not figures["sum_rate"] > self._best_rate:
+            return
+        self._best_rate = figures["sum_rate"]
         if self._best_path is None or not self.trainer.is_global_zero:
             return
         record = self.recipe.record()
-        where = {"drops": problem.drops, "users": problem.users, "power_dbm": problem.power_dbm}
+        where: dict[str, float] = {"drops": sum(problem.drops for problem in problems)}
+        if len(problems) == 1:
+            where |= {"users": problems[0].users, "power_dbm": problems[0].power_dbm}
         self.network.metadata = {
             "scenario": {
                 k: record[k] for k in ("users", "power_dbm", "noise_dbm", "scenario", "channels")
@@ -113,14 +154,21 @@ class WarmStartTraining(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["best_rate"] = self._best_rate
+        if isinstance(self.network, GeneralWarmStart):
+            checkpoint["origins"] = self.network._origins_as_data()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._best_rate = checkpoint["best_rate"]
+        if isinstance(self.network, GeneralWarmStart):
+            self.network._restore_origins(*checkpoint["origins"])
 
     def configure_optimizers(self) -> Any:
         recipe = self.recipe
+        rate = recipe.learning_rate * (1.0 if recipe.init is None else _SLOWER_WHEN_TRAINED)
+        if isinstance(self.network, GeneralWarmStart):
+            rate *= _SLOWER_CONTROLLER
         optimizer = torch.optim.Adam(
-            {"params": [parameter], "lr": recipe.learning_rate * _SLOWER.get(name, 1.0)}
+            {"params": [parameter], "lr": rate * _SLOWER.get(name, 1.0)}
             for name, parameter in self.network.named_parameters()
         )
 

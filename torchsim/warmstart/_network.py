@@ -1,7 +1,6 @@
-"""The learned warm start."""
+"""The learned warm start for one geometry."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -16,15 +15,19 @@ from torchsim.model._geometry import Geometry
 from torchsim.model._limits import ShapeLimits
 from torchsim.model._phases import quantize
 from torchsim.model._projection import projector
-from torchsim.model._rates import root_watts, sinr_of
-from torchsim.problem._duality import precoder_from_shares, refined_shares, shares_meeting, sinr_for
 from torchsim.problem._problem import PRECODINGS, Problem
-from torchsim.warmstart._checkpoint import read_checkpoint, write_checkpoint
+from torchsim.warmstart._checkpoint import (
+    FIXED_FORMAT,
+    Checkpoint,
+    read_checkpoint,
+    reporting_damage,
+    write_checkpoint,
+)
+from torchsim.warmstart._general import MOST_HIDDEN, MOST_STEPS, TRAIN_HINT, GeneralWarmStart
+from torchsim.warmstart._hardware import differences
 from torchsim.warmstart._policy import UserPolicy
+from torchsim.warmstart._precoding import with_precoder
 from torchsim.warmstart._unrolled import Pass
-
-_MOST_STEPS, _MOST_HIDDEN = 1000, 1024
-TRAIN_HINT = "train one with `torchsim train --config FILE`"
 
 
 def _first_settings(steps: int, layers: int, phase_size: float) -> nn.Parameter:
@@ -34,17 +37,21 @@ def _first_settings(steps: int, layers: int, phase_size: float) -> nn.Parameter:
 
 
 class WarmStart(nn.Module):
-    """Proposes a valid design for each drop of a problem; pass it to `optimize` as `init`.
+    """Proposes a valid design for each drop, on one geometry; pass it to `optimize` as `init`.
 
-    It begins at learned phases and shapes that suit all drops, then takes `steps` closed-form
-    updates whose sizes are learned and whose user weights come from a small graph network. For
-    discrete phases it rounds one layer at a time and lets the later layers compensate.
+    It begins at learned phases and shapes that suit all drops, then takes `steps` gradient updates
+    whose sizes are learned. For discrete phases it rounds one layer at a time and lets the later
+    layers compensate. With full precoding, `GeneralWarmStart` reaches higher rates.
 
     Args:
-        steps: updates of the phases; with none, the network is a constant, blind to the channel.
-        shape_steps: how many of them also move the last layer.
-        hidden: the width of the graph network.
-        seed: of the untrained weights.
+        geometry: The only stack that it serves.
+        architecture: `"rsim"`, `"dsim"`, `"hsim"` or `"sfim"`.
+        passive: As in `Problem`.
+        precoding: `"full"` or `"diagonal"`.
+        steps: Updates of the phases; with none, the network is a constant, blind to the channel.
+        shape_steps: How many of them also move the last layer.
+        hidden: The width of the graph network that weighs the users.
+        seed: Of the untrained weights.
 
     Example:
         >>> from torchsim import sample_channels
@@ -68,9 +75,9 @@ class WarmStart(nn.Module):
         self.architecture = ShapeLimits(geometry, architecture).architecture
         self.geometry, self.passive = geometry, check.flag("passive", passive)
         self.precoding = check.choice("precoding", precoding, PRECODINGS)
-        self.steps = check.integer("steps", steps, 0, _MOST_STEPS)
+        self.steps = check.integer("steps", steps, 0, MOST_STEPS)
         self.shape_steps = check.integer("shape_steps", shape_steps, 0)
-        self.hidden = check.integer("hidden", hidden, 1, _MOST_HIDDEN)
+        self.hidden = check.integer("hidden", hidden, 1, MOST_HIDDEN)
         self.metadata: dict[str, Any] = {}  # of a checkpoint: scenario, recipe and validation
         layers = geometry.layers
         self.phases = nn.Parameter(torch.zeros(layers, geometry.atoms_per_layer))
@@ -123,22 +130,32 @@ class WarmStart(nn.Module):
         g = cascaded_channel(
             self.geometry, problem.scaled_channel, phases, morph, passive=self.passive
         )
-        diagonal = self.precoding == "diagonal"
-        share = refined_shares(g, current.share, problem.user_weights, diagonal)
-        if problem.min_rate is not None:
-            sinr_at = functools.partial(sinr_for, g, diagonal=diagonal)
-            share = shares_meeting(sinr_at, share, sinr_of(problem.thresholds))
-        precoder = root_watts(problem.power_dbm) * precoder_from_shares(g, share, diagonal)
-        return Design(phases, morph, precoder)
+        return with_precoder(problem, phases, morph, g, current.share)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a safetensors checkpoint."""
-        write_checkpoint(path, self.state_dict(), self.arguments(), self.metadata, overwrite)
+        """Write a safetensors checkpoint of format 1.
+
+        Args:
+            path: The file.
+            overwrite: Replace a file that exists.
+        """
+        content = Checkpoint(FIXED_FORMAT, self.state_dict(), self.arguments(), self.metadata)
+        write_checkpoint(path, content, overwrite)
 
     @classmethod
-    def load(cls, path: PathLike) -> "WarmStart":
-        tensors, arguments, metadata = read_checkpoint(path)
-        try:
+    def load(cls, path: PathLike) -> "WarmStart | GeneralWarmStart":
+        """Read a checkpoint of any format.
+
+        Args:
+            path: The file.
+
+        Returns:
+            A `WarmStart` for format 1, and a `GeneralWarmStart` for format 2.
+        """
+        version, tensors, arguments, metadata = read_checkpoint(path)
+        if version != FIXED_FORMAT:
+            return GeneralWarmStart.load(path)
+        with reporting_damage(path):
             geometry = Geometry(**arguments.pop("geometry"))
             if tensors["phases"].shape != (geometry.layers, geometry.atoms_per_layer):
                 raise ValueError("its weights are not of its geometry's size")
@@ -146,30 +163,8 @@ class WarmStart(nn.Module):
             model.load_state_dict(tensors)
             for name, weights in model.state_dict().items():
                 check.finite(name, weights)
-        except (ValueError, TypeError, KeyError, RuntimeError) as error:
-            raise ValueError(f"{path}: the checkpoint is damaged: {error}") from None
         model.metadata = metadata
         return model
 
 
-def _physical(geometry: Geometry) -> dict[str, Any]:
-    """The geometry without regard to how it was spelled."""
-    positions = geometry.antenna_xz() - geometry.atom_xz().mean(0)
-    spelled = ("thickness", "antenna_spacing")
-    return {name: value for name, value in vars(geometry).items() if name not in spelled} | {
-        "gaps": [round(gap, 9) for gap in geometry.layer_gaps],
-        "antenna_positions": positions.round(decimals=9).tolist(),
-    }
-
-
-def differences(arguments: dict[str, Any], problem: Problem) -> list[str]:
-    """How the problem differs from what a network with these arguments serves."""
-    names = ("architecture", "passive", "precoding")
-    made = {name: arguments[name] for name in names} | _physical(Geometry(**arguments["geometry"]))
-    asked = {name: getattr(problem, name) for name in names} | _physical(problem.geometry)
-    for cause, effect in (("layers", "gaps"), ("antennas", "antenna_positions")):
-        if made[cause] != asked[cause]:
-            del made[effect]
-    return [
-        f"{name}={made[name]!r}, not {asked[name]!r}" for name in made if made[name] != asked[name]
-    ]
+Network = WarmStart | GeneralWarmStart

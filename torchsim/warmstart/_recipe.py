@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import json
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,7 +16,10 @@ from torchsim.model._geometry import Geometry
 from torchsim.model._phases import checked_bits
 from torchsim.model._rates import DEFAULT_NOISE_DBM
 from torchsim.model._scenario import sample_channels
-from torchsim.warmstart._network import WarmStart
+from torchsim.problem._problem import Problem
+from torchsim.warmstart._general import GeneralWarmStart
+from torchsim.warmstart._network import Network, WarmStart
+from torchsim.warmstart._shipped import shipped_checkpoint
 
 _CHANNEL_KEYS = ("file", "variable", "axes", "conjugate")
 _OWN_ARGUMENTS = ("drops", "users", "seed", "first_drop")
@@ -30,18 +34,36 @@ def _span(name: str, value: Any, checked: Callable[[str, Any], Any]) -> tuple[An
 
 @dataclass(frozen=True)
 class Recipe:
-    """How to train a `WarmStart`. A TOML recipe has the same keys.
+    """How to train a warm start. A TOML recipe has the same keys.
+
+    With `init="learned"` or `random_geometries` it trains a `GeneralWarmStart`, and otherwise a
+    `WarmStart` for one geometry.
 
     Args:
-        geometry, architecture, passive, precoding: what the network serves.
-        bits: the rounding that it trains for, beside continuous phases; `None` trains none.
-        users, power_dbm: a number, or (low, high) to draw from. Own channels keep their users.
-        scenario: keywords of `sample_channels`.
+        geometry: The stack to train on.
+        architecture: As in `Problem`.
+        passive: As in `Problem`.
+        precoding: As in `Problem`. A general network takes only `"full"`.
+        bits: The rounding that it trains for, beside continuous phases; `None` trains none.
+        users: A number, or (low, high) to draw from. Own channels keep their users.
+        power_dbm: A number, or (low, high) to draw from.
+        noise_dbm: Of every user.
+        scenario: Keywords of `sample_channels`.
         channels: `file`, and optionally `variable`, `axes` and `conjugate`: train on these drops.
-        steps, shape_steps, hidden: see `WarmStart`.
-        search_rounds: of the search for the shared shape, before training; 0 begins flat.
-        epochs, batches_per_epoch, batch_size: each epoch ends with validation and a checkpoint.
-        trainer: keywords of Lightning's `Trainer`, such as `accelerator`, `devices`, `strategy`.
+        steps: See the network. With `init`, the checkpoint's own is used.
+        shape_steps: The same.
+        hidden: The same.
+        search_rounds: Of the search for the origin that all drops begin at, before training.
+        epochs: Each ends with validation and a checkpoint.
+        batches_per_epoch: Optimiser steps in an epoch.
+        batch_size: Drops in a batch.
+        learning_rate: Adam's largest; it falls along a cosine.
+        validation_drops: Fixed drops that choose the best network.
+        seed: Of the weights and the drops.
+        trainer: Keywords of Lightning's `Trainer`, such as `accelerator`, `devices`, `strategy`.
+        init: Begin from this checkpoint: `"learned"` for the shipped one, or a path.
+        random_geometries: Train on so many random geometries, architectures and kinds of problem.
+            `geometry` then gets every third batch, and origins for every architecture.
     """
 
     geometry: Geometry = field(default_factory=Geometry)
@@ -65,8 +87,16 @@ class Recipe:
     validation_drops: int = 64
     seed: int = 0
     trainer: Mapping[str, Any] = field(default_factory=dict)
+    init: PathLike | None = None
+    random_geometries: int = 0
 
     def __post_init__(self) -> None:
+        if not isinstance(self.init, str | os.PathLike | None):
+            raise check.expected("init", "'learned' or the path of a checkpoint", self.init)
+        count = check.integer("random_geometries", self.random_geometries, 0)
+        vars(self)["random_geometries"] = count
+        if count and self.channels:
+            raise ValueError("random_geometries, channels: expected one of them, got both")
         self.network()
         keywords = [
             k for k in inspect.signature(sample_channels).parameters if k not in _OWN_ARGUMENTS
@@ -88,10 +118,20 @@ class Recipe:
         if self.channels and not isinstance(self.channels.get("file"), str | Path):
             raise check.expected("channels.file", "a path", self.channels.get("file"))
 
-    def network(self) -> WarmStart:
-        """The untrained network."""
-        names = ("passive", "precoding", "steps", "shape_steps", "hidden", "seed")
-        return WarmStart(self.geometry, self.architecture, **{n: getattr(self, n) for n in names})
+    def network(self) -> Network:
+        """The network before training."""
+        kind = {"passive": self.passive, "precoding": self.precoding}
+        sizes = {name: getattr(self, name) for name in ("steps", "shape_steps", "hidden", "seed")}
+        if self.init is None and not self.random_geometries:
+            return WarmStart(self.geometry, self.architecture, **kind, **sizes)  # type: ignore[arg-type]
+        network: Network = GeneralWarmStart(**sizes)
+        if self.init is not None:
+            network = WarmStart.load(shipped_checkpoint() if self.init == "learned" else self.init)
+        if self.random_geometries and isinstance(network, WarmStart):
+            what = "a general warm start with random_geometries"
+            raise check.expected("init", what, str(self.init))
+        network.check_fits(Problem(self.geometry, sample_channels(1, 1), self.architecture, **kind))  # type: ignore[arg-type]
+        return network
 
     def record(self) -> dict[str, Any]:
         """As JSON data, without what does not belong in a checkpoint: folders and hardware."""
@@ -99,14 +139,26 @@ class Recipe:
         record["geometry"] = dataclasses.asdict(self.geometry)
         if self.channels:
             record["channels"] = {**self.channels, "file": Path(self.channels["file"]).name}
+        record["init"] = self.init and Path(self.init).name
+        # Without these two, the record is that of format 1.
+        record = {k: v for k, v in record.items() if v or k not in ("init", "random_geometries")}
         return json.loads(json.dumps(record, default=lambda value: value.tolist()))
 
     @classmethod
     def load(cls, path: PathLike) -> "Recipe":
-        """A channel file is looked for beside the recipe. TOML has no `None`: write `bits = 0`."""
+        """Read a TOML recipe. TOML has no `None`: write `bits = 0`.
+
+        Args:
+            path: The file. Files that it names are looked for beside it.
+        """
         table = check.table(
             str(path), read_toml(path), [part.name for part in dataclasses.fields(cls)]
         )
+        if not table:
+            raise ValueError(
+                f"{path}: expected a recipe, got a file with no settings; to train the defaults, "
+                'write architecture = "sfim"'
+            )
         keys = [part.name for part in dataclasses.fields(Geometry)]
         table["geometry"] = Geometry(**check.table("geometry", table.get("geometry", {}), keys))
         if table.get("bits") == 0:
@@ -114,4 +166,6 @@ class Recipe:
         channels = table.get("channels")
         if isinstance(channels, dict) and isinstance(channels.get("file"), str):
             channels["file"] = Path(path).parent / Path(channels["file"]).expanduser()
+        if isinstance(table.get("init"), str) and table["init"] != "learned":
+            table["init"] = Path(path).parent / Path(table["init"]).expanduser()
         return cls(**table)

@@ -1,0 +1,54 @@
+"""Whether a problem's hardware is what a network was made for."""
+
+from typing import Any
+
+from torchsim.model._geometry import Geometry
+from torchsim.problem._problem import Problem
+
+# What the general network is trained on; lengths are in wavelengths.
+TRAINED_RANGE: dict[str, tuple[Any, Any]] = {
+    "layers": (1, 8),
+    "atoms a side": (4, 10),
+    "antennas": (1, 8),
+    "gap": (0.7, 6.0),
+    "morph_range": (0.0, 0.7),
+    "atom_spacing": (0.5, 0.5),
+    "users": (1, 8),
+}
+_FAR = 1.5  # times beyond an end of the range
+
+
+def physical(geometry: Geometry) -> dict[str, Any]:
+    """The geometry without regard to how it was spelled."""
+    positions = geometry.antenna_xz() - geometry.atom_xz().mean(0)
+    spelled = ("thickness", "antenna_spacing")
+    return {name: value for name, value in vars(geometry).items() if name not in spelled} | {
+        "gaps": [round(gap, 9) for gap in geometry.layer_gaps],
+        "antenna_positions": positions.round(decimals=9).tolist(),
+    }
+
+
+def differences(arguments: dict[str, Any], problem: Problem) -> list[str]:
+    """How the problem differs from what a `WarmStart` with these arguments serves."""
+    names = ("architecture", "passive", "precoding")
+    made = {name: arguments[name] for name in names} | physical(Geometry(**arguments["geometry"]))
+    asked = {name: getattr(problem, name) for name in names} | physical(problem.geometry)
+    for cause, effect in (("layers", "gaps"), ("antennas", "antenna_positions")):
+        if made[cause] != asked[cause]:
+            del made[effect]
+    return [
+        f"{name}={made[name]!r}, not {asked[name]!r}" for name in made if made[name] != asked[name]
+    ]
+
+
+def far_from_training(problem: Problem) -> list[str]:
+    """What in the problem lies far outside `TRAINED_RANGE`."""
+    geometry = problem.geometry
+    values = {"atoms a side": geometry.atoms, "gap": geometry.layer_gaps, "users": [problem.users]}
+    found = []
+    for name, (low, high) in TRAINED_RANGE.items():
+        given = values.get(name) or [getattr(geometry, name)]
+        if far := [value for value in given if not low / _FAR <= value <= high * _FAR]:
+            trained = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+            found.append(f"{name} {far[0]:g}, trained on {trained}")
+    return found
