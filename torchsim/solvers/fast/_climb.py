@@ -46,7 +46,7 @@ class Climb:
         self._iterations = torch.zeros_like(state.drop)
         self._converged = torch.zeros_like(self._trusted)
         self._stages: list[tuple[str, int]] = []
-        self._reported = 0.0
+        self._reported, self._raced = 0.0, False
         # While such a shape moves, it is only nearly valid or nearly scored.
         self._inexact_steps = problem.passive or not problem.limits.closed_form
         self._shape_is_exact = self._best_is_exact = True
@@ -126,6 +126,7 @@ class Climb:
         """The winner of each drop replaces its best point if it is better."""
         if not self._rows.size:
             return
+        self._raced = True
         if self._trials > 1:
             self._rows = self._rows.where(self._ranking()[0] == 0, self._problem.drops)
         drop, standing = self._state.drop, self._standing(penalised=True)
@@ -224,6 +225,8 @@ class Climb:
         self._engine.lbfgs(state, sizes, STEPS if stage.method == "lbfgs" else MEMORY, shaping)
 
     def _worth_offering(self, index: int) -> bool:
+        if self._trials > 1 and self._raced:
+            return False  # until they settle, later trials are behind the best point
         costly = self._problem.passive and not self._shape_is_exact
         return not costly or index % _PASSIVE_CHECK_EVERY == _PASSIVE_CHECK_EVERY - 1
 
