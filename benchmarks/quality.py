@@ -62,14 +62,15 @@ def compare(case: dict, new: Solve, old: Solve, init: str) -> dict[str, float]:
         "baseline": rates(before)[solvable].sum() / long.sum(),
         "share": rates(after)[solvable].sum() / long.sum(),
         "worst drop": (rates(after)[solvable] / long[solvable]).min(),
-        "time": after["seconds"] / before["seconds"],
+        "baseline seconds": before["seconds"],
+        "seconds": after["seconds"],
     }
 
 
 def summary(found: dict[str, dict[str, float]]) -> str:
     def row(name, each):
         shares = (f"{each[key]:.1%}" for key in ("baseline", "share", "worst drop"))
-        return [name, *shares, f"{each['time']:.2f}×"]
+        return [name, *shares, f"{each['seconds'] / each['baseline seconds']:.2f}×"]
 
     rows = [row(name, each) for name, each in found.items() if name in problems.KINDS]
     drawn = [each for name, each in found.items() if name not in problems.KINDS]
@@ -77,11 +78,12 @@ def summary(found: dict[str, dict[str, float]]) -> str:
     mean["worst drop"] = min(each["worst drop"] for each in drawn)
     rows.append(row(f"{len(drawn)} drawn problems", mean))
     shares = np.array([each["share"] for each in drawn])
+    times = np.array([each["seconds"] / each["baseline seconds"] for each in drawn])
     header = ["Problem", "Baseline", "This version", "Its worst drop", "Time against baseline"]
     return (
         f"{table(header, rows)}\n\nOf the drawn problems, {(shares >= 0.97).sum()} reach 97% and "
-        f"{(shares >= 0.99).sum()} reach 99%; the lowest is {shares.min():.1%}. The longest takes "
-        f"{max(each['time'] for each in drawn):.2f}× the baseline's time."
+        f"{(shares >= 0.99).sum()} reach 99%; the lowest is {shares.min():.1%}. {(times <= 2).sum()} take at "
+        f"most twice the baseline's time, and the slowest {times.max():.1f}×."
     )
 
 

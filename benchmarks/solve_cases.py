@@ -17,7 +17,8 @@ def solve(case: dict, options: dict, effort: float) -> dict:
     problem, solver = problems.build(case), torchsim.FastSolver(effort=effort)
     # Compiling, loading and the learned start's set-up for the geometry are not timed.
     init = options.get("init", "auto")
-    torchsim.optimize(problem[0], init=init, max_iterations=5, workers=1)
+    torchsim.optimize(problem[0], init="zf", max_iterations=5, workers=1)
+    torchsim.optimize(problem.replace(), init=init, max_iterations=0, workers=1)
     began = time.process_time()
     result = torchsim.optimize(problem, solver=solver, workers=1, **options)
     if result.interrupted:

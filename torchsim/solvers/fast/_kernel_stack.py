@@ -43,7 +43,7 @@ class Stack(NamedTuple):
     moves: ndarray  # [L], whether the layer moves
     changes: ndarray  # [L], whether the gap before it changes
     bounds: ndarray  # [5, L, P]: `isotonic_bounds`, then the plain lower and upper bounds
-    row_atoms: ndarray  # [rows, 4]: layer and atom of the high and low side of each lateral row
+    row_atoms: ndarray  # [rows, 4]: where in x the high and low side of each lateral row are
     row_bounds: ndarray
 
 
@@ -232,13 +232,15 @@ def _penalise(stack: Stack, x: ndarray, pulls: ndarray, shaping: bool, gradient:
                 store(gradient, (row, n), load(gradient, (row, n)) - slope)
         cost += 2 * pulls[0] / stack.levels**2 * total(apart)
     if shaping and pulls[1] > 0:
-        for row in range(len(stack.row_bounds)):
-            atoms = stack.row_atoms[row]
-            high, low = (1 + layers + atoms[0], atoms[1]), (1 + layers + atoms[2], atoms[3])
-            broken = max(stack.row_bounds[row] - x[high] + x[low], 0.0)
-            cost += 0.5 * pulls[1] * broken**2
-            gradient[high] += pulls[1] * broken
-            gradient[low] -= pulls[1] * broken
+        weight, squares = np.float32(pulls[1]), np.float32(0)
+        atoms, bounds = stack.row_atoms, stack.row_bounds
+        for row in range(len(bounds)):
+            high, low = (atoms[row, 0], atoms[row, 1]), (atoms[row, 2], atoms[row, 3])
+            broken = max(bounds[row] - x[high] + x[low], np.float32(0))
+            squares += broken * broken
+            gradient[high] += weight * broken
+            gradient[low] -= weight * broken
+        cost += 0.5 * pulls[1] * squares
     return cost
 
 

@@ -50,6 +50,7 @@ def _stack(problem: Problem, length: int) -> Stack:
     bounds = np.stack([shift.repeat(atoms, 1), lower, upper, limits.lower, limits.upper])
     areas = np.array([[geometry.source_area(layer)] for layer in range(geometry.layers)])
     rows = limits.lateral_rows
+    high, low = (side + (1 + geometry.layers) * atoms for side in (rows.high, rows.low))
     return Stack(
         atoms=atoms,
         antennas=geometry.antennas,
@@ -64,8 +65,8 @@ def _stack(problem: Problem, length: int) -> Stack:
         moves=np.array(limits.moving),
         changes=np.array(limits.changing),
         bounds=padded(torch.from_numpy(bounds), length).numpy(),
-        row_atoms=np.stack([*np.divmod(rows.high, atoms), *np.divmod(rows.low, atoms)], 1),
-        row_bounds=rows.bound,
+        row_atoms=np.stack([*np.divmod(high, atoms), *np.divmod(low, atoms)], 1).astype(np.uint32),
+        row_bounds=rows.bound.astype(np.float32),
     )
 
 

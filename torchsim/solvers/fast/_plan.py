@@ -17,10 +17,10 @@ _AMPLITUDE_STEP = 0.03
 # Large steps on the amplitudes choose the users early, which suits a low SNR; small ones let the
 # stack first cancel the interference. Races take turns with these factors.
 _EARLY_CHOICE, _LATE_CHOICE = 2.5, 0.4
-_FIRST_ROW_PULL = 30.0
+_FIRST_ROW_PULL = 20.0
 
-_SHAPE_RACE, _LATER_RACE, _TEST_RACE, _FLATTER_RUN = 8, 10, 2, 5  # iterations
-_LATER_TRIALS, _LATERAL_TRIALS, _RIGID_TRIALS, _ROUNDING_TRIALS = 4, 6, 10, 3
+_SHAPE_RACE, _LATER_RACE, _TEST_RACE, _FLATTER_RUN = 8, 9, 2, 5  # iterations
+_LATER_TRIALS, _LATERAL_TRIALS, _RIGID_TRIALS, _ROUNDING_TRIALS = 4, 5, 8, 3
 _CUTS, _LATER_CUTS = (0.35, 0.55, 0.75), (0.4, 0.6)  # under 60 steps say little about a trial
 _MARGIN = 0.15
 _FRESH_MARGIN, _START_MARGIN = 0.14, 0.08
@@ -67,11 +67,12 @@ def _race(problem: Problem, trials: list[Trial], iterations: int, cuts: tuple[fl
 
 
 def _shape_race(problem: Problem, first: Trial, scale: float) -> Stage:
-    shapes = [Trial(shape, "zero") for shape in trial_shapes(problem)]
-    drawn = _random_phases(_scaled(2 if shapes else _RIGID_TRIALS, scale))
+    shapes, iterations = [Trial(shape, "zero") for shape in trial_shapes(problem)], _SHAPE_RACE
+    if not problem.limits.closed_form:  # such shapes move slowly, and end higher from random phases
+        shapes, iterations = [replace(t, phases="random") for t in shapes[:3]], _SHAPE_RACE + 2
+    drawn = _random_phases(_scaled(1 if shapes else _RIGID_TRIALS, scale))
     trials = [first, *shapes[: _scaled(len(shapes), scale)], *drawn]
-    slowness = 1 if problem.limits.closed_form else 1.5  # lateral rows hold a shape back
-    return _race(problem, trials, _scaled(_SHAPE_RACE, slowness * scale), _CUTS)
+    return _race(problem, trials, _scaled(iterations, scale), _CUTS)
 
 
 def _later_race(problem: Problem, scale: float) -> Stage:

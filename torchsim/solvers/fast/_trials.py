@@ -53,7 +53,7 @@ def trial_shapes(problem: Problem) -> list[np.ndarray]:
     )
     stripes = [depth * alternate * (-1.0) ** index for index in (column, row)]
     if depth < geometry.morph_range / 2:
-        return [*whole_layers, stripes[0], alternate * bowl]
+        return whole_layers
     if problem.passive or problem.architecture == "hsim":
         return [bowl, stripes[0], *whole_layers[:2], -bowl]
     return [*stripes, whole_layers[0], bowl, -stripes[0]]
