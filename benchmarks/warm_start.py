@@ -10,17 +10,16 @@ import argparse
 import copy
 import hashlib
 import json
-import os
-import subprocess
-import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import torch
-from common import hardware, table
+from common import Worker, hardware, table, timed
+from problems import build
 
 import torchsim
+from torchsim.warmstart._origin import pilot_origin, usual_regime
+from torchsim.warmstart._shipped import shipped_checkpoint
 
 ARCHITECTURES = ("rsim", "dsim", "hsim", "sfim")
 KINDS = {name.upper(): {"architecture": name} for name in ARCHITECTURES}
@@ -35,7 +34,7 @@ DEFAULT = KINDS | HARD
 DEFAULT |= {
     "RSIM, 2 bits": {"architecture": "rsim", "bits": 2},
     "SFIM, 1 user, 10 dBm": {"users": 1, "power_dbm": 10},
-    "SFIM, 60 dBm (outside training)": {"power_dbm": 60},
+    "SFIM, 60 dBm, beyond the training range": {"power_dbm": 60},
 }
 # Layers, atoms, antennas, gap, range, users, dBm. Neither training nor tuning saw any of them.
 UNSEEN = [
@@ -66,12 +65,6 @@ TENFOLD = {
 }
 
 
-def problem_of(case: dict) -> torchsim.Problem:
-    options = dict(case)
-    channel = torchsim.sample_channels(*(options.pop(k, 4) for k in ("drops", "users", "seed")))
-    return torchsim.Problem(torchsim.Geometry(**options.pop("geometry", {})), channel, **options)
-
-
 def unseen_case(row: tuple) -> dict:
     geometry = dict(zip(("layers", "atoms", "antennas", "gaps", "morph_range"), row, strict=False))
     return {"geometry": geometry, "users": row[5], "power_dbm": row[6]}
@@ -86,41 +79,35 @@ def counted(result: torchsim.Result) -> np.ndarray:
     return (result.sum_rate * result.feasible).numpy()
 
 
-def run_as_released() -> None:
-    for path, case in json.load(sys.stdin):
-        problem = problem_of(case)
-        found = {"solved": counted(torchsim.optimize(problem, init="zf")).tolist()}
-        if "geometry" not in case:
-            found["start"] = counted(start(problem, "learned")).tolist()
-        Path(path).write_text(json.dumps(found))
-
-
 class Bench:
     def __init__(self, arguments: argparse.Namespace) -> None:
-        from torchsim.warmstart._shipped import shipped_checkpoint
-
         self.arguments, self.work = arguments, arguments.work.resolve()
         self.work.mkdir(parents=True, exist_ok=True)
         self.network = torchsim.WarmStart.load(arguments.checkpoint or shipped_checkpoint())
 
     def case(self, options: dict, drops: int) -> dict:
-        return {"architecture": "sfim", **options, "drops": drops, "seed": self.arguments.seed}
+        """In the form that `problems.build` takes."""
+        problem = {"architecture": "sfim", **options}
+        own = {name: problem.pop(name) for name in ("geometry", "users") if name in problem}
+        return own | {"problem": problem, "drops": drops, "seed": self.arguments.seed}
 
     def path(self, case: dict, suffix: str) -> Path:
         name = hashlib.sha256(json.dumps(case, sort_keys=True).encode()).hexdigest()[:16]
         return self.work / (name + suffix)
 
     def references(self, cases: list[dict]) -> list[dict]:
+        """The release's rates: `solved`, and on the default geometry those of its own `start`."""
         paths = [self.path(case, ".json") for case in cases]
-        missing = [(str(p), case) for p, case in zip(paths, cases, strict=True) if not p.exists()]
-        if missing:
-            released = str(self.arguments.released.resolve())
-            subprocess.run(
-                [sys.executable, __file__, released, "--as-released"],
-                input=json.dumps(missing).encode(),
-                env=os.environ | {"PYTHONPATH": released},
-                check=True,
-            )
+        if missing := [pair for pair in zip(paths, cases, strict=True) if not pair[0].exists()]:
+            with Worker(self.arguments.released) as worker:
+                for path, case in missing:
+                    runs = {"solved": worker.solve(case, init="zf")}
+                    if "geometry" not in case:
+                        runs["start"] = worker.solve(case, init="learned", max_iterations=0)
+                    found = {
+                        k: np.multiply(r["rates"], r["feasible"]).tolist() for k, r in runs.items()
+                    }
+                    path.write_text(json.dumps(found))
         return [json.loads(path.read_text()) for path in paths]
 
 
@@ -132,7 +119,7 @@ def default(bench: Bench) -> None:
     cases = [bench.case(options, bench.arguments.drops) for options in DEFAULT.values()]
     rows = []
     for name, case, reference in zip(DEFAULT, cases, bench.references(cases), strict=True):
-        problem, solved = problem_of(case), np.mean(reference["solved"])
+        problem, solved = build(case), np.mean(reference["solved"])
         results = [start(problem, each) for each in (bench.network.untrained(), bench.network)]
         control, trained = map(counted, results)
         half = 1.96 * (trained - control).std(ddof=1) / len(trained) ** 0.5
@@ -140,7 +127,7 @@ def default(bench: Bench) -> None:
         shares = [f"{share(x, reference):.1%}" for x in (reference["start"], control, trained)]
         closed = f"{gain / gap:.0%}" if gap > 0 else "no gap"
         rows.append([name, f"{solved:.2f}", *shares, f"{gain:+.2f} ± {half:.2f}", closed])
-        if "min_rate" in case:
+        if "min_rate" in case["problem"]:
             feasible = [int(result.feasible.sum()) for result in results]
             print(f"{name}: feasible drops, control and learned: {feasible}\n")
     header = ["Default geometry", "Reference", "Start of 0.1", "Control", "Learned"]
@@ -154,7 +141,7 @@ def unseen(bench: Bench) -> None:
     ]
     for case, reference in zip(cases, bench.references(cases), strict=True):
         networks = (bench.network, bench.network.untrained())
-        shares.append([share(counted(start(problem_of(case), n)), reference) for n in networks])
+        shares.append([share(counted(start(build(case), n)), reference) for n in networks])
     by_geometry = 100 * np.reshape(shares, (len(UNSEEN), len(KINDS), 2))
     names = [f"{r[0]} of {r[1][0]}×{r[1][1]}, " + ", ".join(map(str, r[2:])) for r in UNSEEN]
     for name, cells in zip(
@@ -178,7 +165,7 @@ def ablation(bench: Bench) -> None:
     searching._stored = []
     variants["Origin from pilots, control"] = searching.untrained()
     cases = [bench.case(options, bench.arguments.drops) for options in HARD.values()]
-    pairs = list(zip(map(problem_of, cases), bench.references(cases), strict=True))
+    pairs = list(zip(map(build, cases), bench.references(cases), strict=True))
     rows = [
         [name, *(f"{share(counted(start(p, network)), reference):.1%}" for p, reference in pairs)]
         for name, network in variants.items()
@@ -190,7 +177,7 @@ def tenfold(bench: Bench) -> None:
     drops, rows = bench.arguments.ao_drops, []
     for name, options in TENFOLD.items():
         case = bench.case(options | {"min_rate": "zf"}, drops)
-        problem, path = problem_of(case), bench.path(case, "-ao.npz")
+        problem, path = build(case), bench.path(case, "-ao.npz")
         if not path.exists():
             cold = torchsim.optimize(problem, solver="ao", init="zf", max_iterations=50)
             if cold.interrupted:
@@ -214,26 +201,14 @@ def tenfold(bench: Bench) -> None:
 
 
 def cost(bench: Bench) -> None:
-    from torchsim.warmstart._origin import pilot_origin, usual_regime
-
-    def seconds(work, repeats: int) -> float:
-        times = []
-        for _ in range(repeats):
-            began = time.process_time()
-            work()
-            times.append(time.process_time() - began)
-        return float(np.median(times))
-
     def set_up(case: dict) -> str:
-        problem = problem_of(case)
+        problem = build(case)
         arguments = problem.limits, problem.passive, usual_regime(problem)
-        return f"{seconds(lambda: pilot_origin.__wrapped__(*arguments), 3):.2f}"
+        return f"{timed(lambda: pilot_origin.__wrapped__(*arguments), 3):.2f}"
 
     def per_drop(case: dict) -> str:
-        problem = problem_of(case)
-        return (
-            f"{1e3 * seconds(lambda: start(problem.replace(), 'learned'), 7) / problem.drops:.1f}"
-        )
+        problem = build(case)
+        return f"{1e3 * timed(lambda: start(problem.replace(), 'learned'), 5) / problem.drops:.1f}"
 
     largest = {"geometry": {"layers": 8, "atoms": (10, 10), "antennas": 8, "gaps": 1}, "users": 8}
     rows = [
@@ -255,17 +230,12 @@ def main() -> None:
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--checkpoint", type=Path, help="instead of the shipped one")
     parser.add_argument("--drops", type=int, default=100)
-    parser.add_argument("--unseen-drops", type=int, default=16)
-    parser.add_argument("--ao-drops", type=int, default=20)
+    parser.add_argument("--unseen-drops", type=int, default=12)
+    parser.add_argument("--ao-drops", type=int, default=12)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--work", type=Path, default=Path("runs/warm-start"))
-    parser.add_argument("--as-released", action="store_true", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
-    if arguments.as_released:
-        if not Path(torchsim.__file__).is_relative_to(arguments.released):
-            parser.error(f"expected a checkout of torchsim, found none in {arguments.released}")
-        return run_as_released()
     bench = Bench(arguments)
     for name in arguments.parts:
         parts[name](bench)

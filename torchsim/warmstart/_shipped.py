@@ -13,10 +13,6 @@ def shipped_checkpoint() -> Path:
     return (installed if installed.is_dir() else checkout) / "general.safetensors"
 
 
-def shipped_paths() -> list[Path]:
-    return [shipped_checkpoint()]
-
-
 def shipped_path(problem: Problem) -> Path | None:
     """The checkpoint that `init="learned"` and `"auto"` load for the problem, if one serves it."""
     served = problem.precoding == "full" and isinstance(problem._model, Diffraction)
