@@ -64,3 +64,9 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         return table
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def aligned(table: list[list[str]]) -> list[str]:
+    """The lines of a table whose columns are aligned to the right."""
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]

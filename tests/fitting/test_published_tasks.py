@@ -1,5 +1,6 @@
 """The tasks of An et al.: a DFT, and a link with a stack at each end."""
 
+import re
 import runpy
 from pathlib import Path
 
@@ -37,3 +38,11 @@ def test_two_stacks_beat_the_published_error(monkeypatch):
     whole = run["found"].scale[0].item() * receiving.T @ link @ sending
     assert np.linalg.norm(whole - target) ** 2 / np.linalg.norm(target) ** 2 < 1e-12
     assert run["found"].nmse_db.max() < -120 and run["share"] > 0.01
+
+
+def test_the_python_in_the_manual_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (EXAMPLE.parents[1] / "docs" / "fit.md").read_text("utf-8")
+    Path("page.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], "utf-8")
+    found = runpy.run_path("page.py")["found"]
+    assert found.nmse_db[0] < -200 and found.efficiency[1] >= 0.1 and Path("dft.png").exists()

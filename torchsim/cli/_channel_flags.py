@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from torchsim import _checks as check
-from torchsim.cli._flags import COUNT, NUMBER, given, refuse
+from torchsim.cli._flags import COUNT, NUMBER, POINTS, given, refuse
 from torchsim.io._load_channel import load_channel
 from torchsim.model._channel import Channel
 from torchsim.model._geometry import Geometry
@@ -36,14 +36,8 @@ def add_channel(parser: argparse.ArgumentParser) -> None:
     add("--variable", metavar="NAME", help="the array to read from the file")
     add("--axes", metavar="ORDER", help="the file's order of b drops, k users, n atoms, c re/im")
     add("--conjugate", action="store_true", default=None, help="conjugate the file's channel")
-    add(
-        "--point",
-        action="append",
-        nargs=3,
-        type=float,
-        metavar=("X", "Y", "Z"),
-        help="a near-field user, in wavelengths from the last layer's centre; can be repeated",
-    )
+    summary = "a near-field user, in wavelengths from the last layer's centre; can be repeated"
+    add("--point", **POINTS, help=summary)
 
     add = parser.add_argument_group("channel errors").add_argument
     add("--error-samples", **COUNT, help="replace each drop by N copies with random errors")

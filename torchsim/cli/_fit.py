@@ -11,6 +11,7 @@ from torchsim.cli._flags import (
     COUNT,
     NUMBER,
     NUMBERS,
+    POINTS,
     add_geometry,
     add_model,
     geometry_from,
@@ -53,18 +54,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--outputs", **grid, help="a grid of points in front (default: as the inputs)")
     add("--output-spacing", **NUMBER, help="centre to centre (default: --antenna-spacing)")
     add("--output-distance", **NUMBER, help="from the last layer (default: the last gap)")
-    add(
-        "--point",
-        action="append",
-        nargs=3,
-        type=float,
-        metavar=("X", "Y", "Z"),
-        help="instead, one output, from the last layer's centre; can be repeated",
-    )
+    summary = "instead, one output, from the last layer's centre; can be repeated"
+    add("--point", **POINTS, help=summary)
     add("--channel", metavar="FILE", help="instead, a channel to the outputs, as for optimize")
     add("--variable", metavar="NAME", help="which array of that file")
     add("--axes", metavar="ORDER", help="its order of b targets, k outputs, n atoms")
-    add("--conjugate", action="store_true", default=None, help="for code written with h^H")
+    add("--conjugate", action="store_true", default=None, help="conjugate the file's channel")
     add_geometry(parser)
 
     group = parser.add_argument_group("problem")

@@ -14,6 +14,7 @@ from torchsim.model._limits import ARCHITECTURES
 NUMBER: dict[str, Any] = {"type": float, "metavar": "X"}
 COUNT: dict[str, Any] = {"type": int, "metavar": "N"}
 NUMBERS: dict[str, Any] = {"nargs": "+", "metavar": "X"}
+POINTS: dict[str, Any] = {"action": "append", "nargs": 3, "type": float, "metavar": ("X", "Y", "Z")}
 
 _LENGTHS = {
     "thickness": "distance from the antennas to the last layer (default 6)",

@@ -23,6 +23,7 @@ from torchsim.solvers._stepper import MEMORY, AdamRule, adam, lbfgs
 _ADAM = AdamRule(momentum=0.75, square_decay=0.9, per_variable=True)
 _PATIENCE = 3  # iterations over which the change must stay under a stage's tolerance
 _LONG_PATIENCE = 15  # the same for the best design, while the one in hand still changes
+_USUAL_LENGTH = 20  # of a stage that runs until it converges; for the progress bar only
 _NEWTON_STEPS, _SEARCHES = 2, 3  # in one iteration
 _LATERAL_PENALTY = {"adam": 100.0, "lbfgs": 1000.0}  # over the atoms of a layer
 
@@ -118,45 +119,47 @@ class Descent:
 
     def _iterations(self, stage: Stage, items: Tensor) -> Iterator[float]:
         """Run a stage for `items`; after each iteration, yield an estimate of the share done."""
-        shaping = stage.height_step > 0
-        if not shaping:
-            self._morph[items] = self._valid_shape(self._morph[items])
-        if not stage.phase_step:  # they are on their levels, which float32 does not hold exactly
-            self._phases[items] = self._valid_phases(self._phases[items])
-        # The first row is the precoder's, which a fit does not have.
-        x = torch.cat([0 * self._phases[items, :1], self._phases[items], self._morph[items]], 1)
-        x = x if stage.precise else x.float()
-        problem, memory, free = self._problem[items], _Memory.empty(x, stage.method), None
-        landscape, recent = None, []
+        x, problem = self._point(stage, items), self._problem[items]
+        memory, landscape, free = _Memory.empty(x, stage.method), None, None
+        shaping, settling = stage.height_step > 0, stage.iterations is None
+        recent_db: list[Tensor] = []
         for index in range(stage.iterations or self._limit):
             cost = self._multipliers.cost(items, stage.constrained)
             landscape = landscape or FitLandscape(problem, cost, x, shaping)
             landscape.cost, landscape.free = cost, free
             found = compare(self._iterate(stage, index, landscape, x, memory), cost.unit_target)
-            free = landscape.free
+            free, recent_db = landscape.free, [*recent_db[-_PATIENCE:], 10 * found.nmse.log10()]
             self._phases[items], self._morph[items] = (p.double() for p in landscape.split(x))
             self._offer(problem, items, shaping)
-            settling, log_norm = stage.iterations is None, found.norm.log()
-            pressing = torch.zeros_like(items, dtype=torch.bool)
+
+            finished = self._best.score.exact[items]
             if stage.constrained:
-                pressing = self._multipliers.update(items, log_norm, settling)
-            best = self._best
-            finished = best.score.exact[items]
-            recent = [*recent[-_PATIENCE:], 10 * found.nmse.log10()]
-            if settling and len(recent) > _PATIENCE:
-                lowest, highest = torch.stack(recent).aminmax(dim=0)
-                finished |= (highest - lowest < stage.tolerance_db) & ~pressing
-            if settling and index >= _LONG_PATIENCE:
-                finished |= self._stalled(items, stage.tolerance_db)
-            best.converged[items] = finished
-            going = ~finished & (best.iterations[items] < self._limit)
-            yield (index + 1) / (stage.iterations or index + 20)
+                short = self._multipliers.update(items, found.norm.log(), settling)
+                if settling and index >= _PATIENCE:
+                    lowest, highest = torch.stack(recent_db).aminmax(dim=0)
+                    finished |= (highest - lowest < stage.tolerance_db) & ~short
+                if settling and index >= _LONG_PATIENCE:
+                    finished |= self._stalled(items, stage.tolerance_db)
+            self._best.converged[items] = finished
+            going = ~finished & (self._best.iterations[items] < self._limit)
+            yield (index + 1) / (stage.iterations or index + _USUAL_LENGTH)
             if not going.any():
                 return
             if not going.all():
                 items, x, problem, landscape = items[going], x[going], problem[going], None
                 memory = _Memory._make(part[going] for part in memory)
-                recent, free = [r[going] for r in recent], None if free is None else free[going]
+                recent_db = [errors[going] for errors in recent_db]
+                free = None if free is None else free[going]
+
+    def _point(self, stage: Stage, items: Tensor) -> Tensor:
+        """The stage's first point, laid out as `Variables` says. What it holds is made valid."""
+        if not stage.height_step:
+            self._morph[items] = self._valid_shape(self._morph[items])
+        if not stage.phase_step:  # they are on their levels, which float32 does not hold exactly
+            self._phases[items] = self._valid_phases(self._phases[items])
+        no_precoder = torch.zeros_like(self._phases[items, :1])
+        x = torch.cat([no_precoder, self._phases[items], self._morph[items]], 1)
+        return x if stage.precise else x.float()
 
     def _stalled(self, items: Tensor, tolerance_db: float) -> Tensor:
         """Whether a feasible best design has not improved; discrete phases can go in circles."""

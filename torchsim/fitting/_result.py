@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchsim._files import PathLike
 from torchsim._saving import save_record
+from torchsim._text import aligned
 from torchsim.fitting._problem import FitProblem
 from torchsim.fitting._record import record_of
 from torchsim.model._scenario import DEFAULT_FREQUENCY_HZ
@@ -120,8 +121,6 @@ class FitResult:
         table += [self._row(item) for item in range(min(items, _ITEMS_SHOWN))]
         if items > _ITEMS_SHOWN:
             table.append(["..."] + [""] * 5)
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
         title = [
             problem.label,
             "continuous phases" if problem.bits is None else f"{problem.bits}-bit phases",
@@ -133,7 +132,7 @@ class FitResult:
                 f"{self.nmse_db.max():.1f} dB, least efficiency {percent(self.efficiency.min())}"
             )
             total += f"; highest NMSE {worst}"
-        return "\n".join([", ".join(title), *lines, total, *self.notes])
+        return "\n".join([", ".join(title), *aligned(table), total, *self.notes])
 
     def _row(self, item: int) -> list[str]:
         least = self.problem.min_efficiency

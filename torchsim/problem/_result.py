@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchsim._files import PathLike
 from torchsim._saving import save_record
+from torchsim._text import aligned
 from torchsim.model._design import Design
 from torchsim.model._scenario import DEFAULT_FREQUENCY_HZ
 from torchsim.problem._problem import Problem
@@ -180,10 +181,8 @@ class Result:
         table.append(
             ["mean", f"{start:.2f}", f"{final:.2f}", "", "", f"{self.power_gain.mean():.2f}", ""]
         )
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
         total = f"{int(self.feasible.sum())} of {problem.drops} feasible, {self.seconds:.2f} s"
-        return "\n".join([self._title(), *lines, total, *self.notes])
+        return "\n".join([self._title(), *aligned(table), total, *self.notes])
 
     def _title(self) -> str:
         problem, objective = self.problem, self.problem._objective
