@@ -82,8 +82,9 @@ def summary(found: dict[str, dict[str, float]]) -> str:
     header = ["Problem", "Baseline", "This version", "Its worst drop", "Time against baseline"]
     return (
         f"{table(header, rows)}\n\nOf the drawn problems, {(shares >= 0.97).sum()} reach 97% and "
-        f"{(shares >= 0.99).sum()} reach 99%; the lowest is {shares.min():.1%}. {(times <= 2).sum()} take at "
-        f"most twice the baseline's time, and the slowest {times.max():.1f}×."
+        f"{(shares >= 0.99).sum()} reach 99%; the lowest is {shares.min():.1%}. "
+        f"{(times <= 2).sum()} take at most twice the baseline's time, and the slowest "
+        f"{times.max():.1f}×."
     )
 
 
@@ -107,7 +108,8 @@ def main() -> None:
     parser.add_argument("--record", type=Path, default=Path("runs/quality.json"))
     parser.add_argument("--no-freedoms", action="store_true", help="skip the second table")
     options = parser.parse_args()
-    options.record.parent.mkdir(parents=True, exist_ok=True)
+    for folder in (options.record.parent, RESULTS):
+        folder.mkdir(parents=True, exist_ok=True)
     cases, rows, holds = problems.cases(options.part), [], True
     with Worker() as ours, Worker(options.baseline) as theirs:
         new, old = recording(ours, options.record), recording(theirs, options.record)
