@@ -9,6 +9,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - From channels to hardware: tutorials/channels_to_hardware.md
+      - Training a warm start: tutorials/warm_start.md
       - Checking against physics: tutorials/physics_check.md
   - Guide:
       - Python interface: interface.md

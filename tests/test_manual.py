@@ -121,10 +121,8 @@ def test_the_table_says_which_solver_takes_which_option(option, solver, cell, ex
             assert (result.history[:, -1] != result.history[:, 0]).all()
 
 
-@pytest.mark.parametrize("name", ["own_loop", "train_warm_start"])
-def test_the_example_raises_the_rate(name, tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+def test_the_example_loop_raises_the_rate(capsys):
+    runpy.run_path(str(ROOT / "examples" / "own_loop.py"))
     rates = [float(rate) for rate in re.findall(r"([\d.]+) bit/s/Hz", capsys.readouterr().out)]
     assert rates[-1] > rates[0] + 1
 

@@ -40,3 +40,12 @@ def test_a_design_must_be_made_in_the_model_that_scores_it(tmp_path):
     assert delivered < rigid < flexible and rigid - bare > flexible - rigid
     with_errors = numbers(r"rad: (\S+) bit", text)
     assert with_errors[0] == flexible > with_errors[-1]
+
+
+def test_a_trained_start_beats_the_papers_algorithm_from_zero_forcing(tmp_path):
+    text, figures = run("warm_start", tmp_path)
+    flat, built_in, trained, solved = numbers(r": (\S+) bit", text)
+    starts, ends = numbers(r": from (\S+)", text), numbers(r" to (\S+) bit", text)
+    assert figures == 1 and (tmp_path / "runs/in-front/best.safetensors").exists()
+    assert flat < built_in < trained < solved and built_in - flat > trained - built_in
+    assert starts[2] > ends[0]

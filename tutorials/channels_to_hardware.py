@@ -86,7 +86,9 @@ torchsim.plot_shapes(result, drop=0)
 torchsim.plot_phases(result, drop=0)
 
 # %% [markdown]
-# Each user has its own data stream. A good beam is strong at that user and weak at the others.
+# Each user has its own data stream. A good beam is strong at that user and weak at the others. In
+# this drop, users 1 and 2 lie in almost the same direction. So their streams also use the
+# reflection from the wall, which is the bright spot on the left.
 
 # %%
 torchsim.plot_beams(result, drop=0)
