@@ -143,6 +143,26 @@ def test_with_more_equations_than_atoms_the_best_phases_are_found():
     assert found.nmse_db.item() == pytest.approx(10 * np.log10(1 - cosines.max() ** 2), abs=1e-3)
 
 
+def test_one_input_and_one_output_get_the_focus_of_a_lens():
+    """Every design fits a single number exactly, so only the efficiency is left."""
+    geometry, point = GEOMETRY.replace(layers=1, antennas=1), Channel.from_points([[0.3, 1.2, 0]])
+    paths = (
+        point.response(geometry)[0, 0].numpy()
+        * plain.gap_matrices(geometry, np.zeros((1, 16)))[0][:, 0]
+    )
+    found = checked(fit(geometry, point, [[2j]]))
+    assert found.efficiency.item() == pytest.approx(np.abs(paths).sum() ** 2, rel=1e-3)
+    assert found.status == ("converged",)
+
+
+def test_a_start_is_made_valid():
+    geometry, random = GEOMETRY.replace(max_step=0.05), np.random.default_rng(0)
+    start = torchsim.Design(*random.normal(size=(2, 1, 3, 16)), np.eye(2)[None])
+    assert checked(
+        fit(geometry, PORTS, HADAMARD, "sfim", 2, init=start, max_iterations=0)
+    ).morph.any()
+
+
 def test_a_problem_too_large_for_gauss_newton_is_fitted_by_lbfgs(monkeypatch):
     monkeypatch.setattr("torchsim.fitting._schedule._MOST_JACOBIAN_ENTRIES", 0)
     monkeypatch.setattr("torchsim.fitting._steps.levenberg_marquardt", None)

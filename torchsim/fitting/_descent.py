@@ -98,7 +98,7 @@ class Descent:
         """`advance` gets a total of 1 for each item."""
         for stage in stages:
             best = self._best
-            waiting = ~best.score.exact & (best.iterations < self._limit)
+            waiting = ~self._exact(stage) & (best.iterations < self._limit)
             best.converged.copy_(best.score.exact)
             share = len(waiting) / len(stages)
             reported = 0.0
@@ -110,6 +110,10 @@ class Descent:
                         break
             advance(share * (1 - reported))
         return self._best
+
+    def _exact(self, stage: Stage) -> Tensor:
+        """[B]: who skips the stage. One that rewards power can improve even an exact fit."""
+        return self._best.score.exact & (not stage.reward[0])
 
     def _valid_shape(self, morph: Tensor) -> Tensor:
         return self._problem.limits.shrunk(self._projection(morph)).contiguous()
@@ -132,7 +136,7 @@ class Descent:
             self._phases[items], self._morph[items] = (p.double() for p in landscape.split(x))
             self._offer(problem, items, shaping)
 
-            finished = self._best.score.exact[items]
+            finished = self._exact(stage)[items]
             if stage.constrained:
                 short = self._multipliers.update(items, found.norm.log(), settling)
                 if settling and index >= _PATIENCE:
