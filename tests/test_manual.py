@@ -36,7 +36,7 @@ def run_page(page, folder):
         return SimpleNamespace(**runpy.run_path("page.py"))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/interface.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/interface.md", "docs/objectives.md"])
 def test_the_python_in_the_page_runs(page, tmp_path, capsys):
     run_page(page, tmp_path)
     assert "bit/s/Hz" in capsys.readouterr().out
