@@ -34,7 +34,6 @@ CHOICES = {
     },
     "100 iterations": {"max_iterations": 100},
     '`"ao"`, defaults': {"solver": "ao"},
-    '`"fast"`, defaults': {"solver": "fast"},
 }
 
 
