@@ -23,6 +23,7 @@ import torchsim
 from torchsim.solvers.fast._trials import trial_shapes
 
 LIMITS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 26, None)  # of the iterations
+SHORTER_ADAM = (100, 200, 350)  # steps; a shorter decay may reach the target sooner
 ROUNDS = 5  # in which two versions take turns
 
 
@@ -52,7 +53,9 @@ def against_plain_adam(channel: torchsim.Channel) -> str:
     ):
         seconds, sums = plain_adam(problem, shape=shape)
         target = 0.99 * sums[-1].mean()
-        theirs, ours = seconds[sums.mean(1) >= target][0], time_to(target, problem, "zf")
+        runs = [(seconds, sums), *(plain_adam(problem, steps, shape) for steps in SHORTER_ADAM)]
+        theirs = min(at[best.mean(1) >= target].min(initial=np.inf) for at, best in runs)
+        ours = time_to(target, problem, "zf")
         times = (f"{1e3 * each / problem.drops:.1f}" for each in (theirs, ours))
         rows.append([name, problem.drops, f"{target:.2f}", *times, f"{theirs / ours:.1f}×"])
     return table(["", "Drops", "Target", "Plain Adam, ms", '`"fast"`, ms', "Ratio"], rows)

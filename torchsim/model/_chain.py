@@ -97,7 +97,9 @@ class ChainLinearization(Linearization):
         self._images: dict[int, Tensor] = {}
         self._fixed_stack = None if fixed is None else self._stack(layer_heights(fixed))
         self._batched = None
-        if any(self._moving) and limits.geometry.atoms_per_layer < FFT_MIN_ATOMS:
+        # On a CPU, a gap between flat layers is quicker from its table of distinct entries.
+        dense = "flexible" in limits.kinds or not channel.values.is_cpu
+        if any(self._moving) and dense and limits.geometry.atoms_per_layer < FFT_MIN_ATOMS:
             self._batched = BatchedStack(
                 limits, self._receivers, self._passive, channel.values.real
             )

@@ -11,8 +11,6 @@ from torchsim.solvers.fast._trials import Trial, trial_shapes
 
 FINAL_ITERATIONS = 300  # the default limit of the last stage, which otherwise runs to convergence
 _HEIGHT_STEP = {"dsim": 0.05, "hsim": 0.07, "sfim": 0.12}  # wavelengths
-
-
 _AMPLITUDE_STEP = 0.03
 # Large steps on the amplitudes choose the users early, which suits a low SNR; small ones let the
 # stack first cancel the interference. Races take turns with these factors.
