@@ -28,6 +28,7 @@ from torchsim.warmstart._network import Network, WarmStart
 from torchsim.warmstart._shipped import shipped_checkpoint, shipped_path
 
 _NAMES = ("auto", "zf", "random", "learned")
+_SERVING_RATE = 2.0  # bit/s/Hz
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,17 @@ def _better_of_flat(problem: Problem, learned: Design) -> Design:
     return choose_designs(wins, flat, learned)
 
 
+def _as_sum_rate(problem: Problem) -> Problem:
+    """What a learned start is asked for. It knows only the sum rate, and would leave users out.
+
+    A stack that was shaped for fewer users is a poor start for a fair design.
+    """
+    if problem._objective.name == "sum-rate":
+        return problem
+    least = (_SERVING_RATE * (problem.user_weights > 0)).maximum(problem.thresholds)
+    return problem.replace(objective="sum-rate", min_rate=least)
+
+
 def _given_start(problem: Problem, given: Design, hold: tuple[str, ...]) -> Start:
     def build(chunk: Problem, drops: slice) -> Design:
         return with_held(made_buildable(chunk, given[drops]), given[drops], hold)
@@ -110,7 +122,7 @@ def resolve_start(problem: Problem, init: Any, seed: int, hold: tuple[str, ...] 
         return Start("zf", False, lambda chunk, _: flat_start(chunk))
 
     def learned(chunk: Problem, _: slice) -> Design:
-        design = made_buildable(chunk, model(chunk))
+        design = made_buildable(chunk, model(_as_sum_rate(chunk)))
         return _better_of_flat(chunk, design) if name == "auto" else design
 
     remarks = model._remarks(problem) if isinstance(model, GeneralWarmStart) else ()

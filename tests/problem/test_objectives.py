@@ -84,6 +84,13 @@ def test_each_objective_wins_on_its_own_measure(architecture, bits):
     assert "transmit power (dBm)" in str(found) and "not served" not in str(fair)
 
 
+def test_the_learned_start_serves_every_user_when_the_objective_is_fair():
+    problem = ts.Problem(ts.Geometry(), ts.sample_channels(4))
+    fair = problem.replace(objective="max-min")
+    starts = [ts.optimize(p, init="learned", max_iterations=0).rates for p in (problem, fair)]
+    assert starts[0].amin(1).mean() < 0.5 and starts[1].min() > 1
+
+
 def test_a_rate_beyond_the_ceiling_is_flagged():
     problem = problem_of(objective="min-power", min_rate=[[1] * 3, [30] * 3])
     result = ts.optimize(problem, init="zf")

@@ -52,6 +52,8 @@ class Climb:
         self._shape_is_exact = self._best_is_exact = True
         engine.gradient(self._state, False)
         self._start_standing = self._standing(penalised=True)
+        if problem._objective._saves_power:  # a start spends the budget, so any stack improves
+            self._start_standing.fill_(torch.inf)
 
     @property
     def _state(self) -> State:
