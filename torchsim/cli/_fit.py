@@ -70,10 +70,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver").add_argument
     add("--init", metavar="FILE", help="refine the phases and shapes of a saved .npz")
     add("--effort", **NUMBER, help="multiplies the length of the search (default 1)")
-    add("--max-iterations", **COUNT, help="per restart; 0 only scores the start")
+    add("--max-iterations", **COUNT, help="limit for each restart; 0 only scores the start")
     add("--restarts", **COUNT, help="runs per target, of which the best is kept (default 1)")
-    add("--seed", **COUNT, help="of the random starts (default 0)")
-    add("--device", help="such as cpu (default) or cuda")
+    add("--seed", **COUNT, help="seed of the random starts (default 0)")
+    add("--device", help="torch device, such as cpu (default) or cuda")
     add("--max-memory-gb", **NUMBER, help="refuse a larger request (default: the free memory)")
     carrier = DEFAULT_FREQUENCY_HZ / 1e9
     summary = f"for millimetres in a .csv (default {carrier:g})"

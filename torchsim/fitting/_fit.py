@@ -82,11 +82,11 @@ def fit(
             one. By default a run begins with flat layers and small random phases.
         effort: Multiplies the length of the search. More gives a higher efficiency or a lower
             error.
-        max_iterations: Per restart, by default 300 times `effort`; 0 returns the start, made valid
-            and scored.
-        restarts: Runs per item, of which the best is kept; of exact fits, the most efficient. Only
-            the first begins from `init`.
-        seed: Of the random starts. The same seed gives the same result.
+        max_iterations: The limit for each restart, by default 300 times `effort`. 0 returns the
+            start, moved within the limits and scored.
+        restarts: The number of runs for each item; only the first begins from `init`. The best is
+            kept. Among exact fits, that is the most efficient one.
+        seed: The seed of the random starts. The same seed gives the same result.
         device: Where to compute; by default where the channel or the target is.
         progress: Show a bar; by default on a terminal, once the run has taken a second.
         max_memory_gb: Refuse a request estimated above this; by default the free memory.

@@ -82,13 +82,13 @@ class FitResult:
             amplifies,
             "the power gain is above 1: the model sends out more power than was fed in, so "
             "hardware would not reach this efficiency. propagation='dipoles' (--propagation "
-            "dipoles) conserves energy; passive=True (--passive) only caps the gain.",
+            "dipoles) conserves energy; passive=True (--passive) only limits the gain.",
         )
         if channel.positions is not None:  # other channels have a path loss of their own
             received = self.efficiency / problem.channel_size.square()
             note(
                 (received > _ROUNDING * self.power_gain) & ~amplifies,
-                "the points receive more power than leaves the stack. They do not shade each "
+                "the points receive more power than leaves the stack. They do not block each "
                 "other in the model; move them apart, or further from the stack.",
             )
             if problem.min_efficiency is None:

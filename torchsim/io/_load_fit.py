@@ -30,8 +30,8 @@ _TARGET_WORDS = {
 def load_fit(path: PathLike) -> FitResult:
     """Read a result of `fit` that was saved as `.npz`, onto the CPU.
 
-    Pass it to `fit` as `init` to go on from it. A propagation model of your own is saved by name
-    only.
+    Pass it to `fit` as `init` to continue from it. A propagation model of your own is saved by
+    name only.
 
     Args:
         path: The file, from this release or any earlier one.
