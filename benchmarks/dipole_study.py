@@ -56,7 +56,8 @@ class Study:
         path = self._folder / ("-".join(map(str, name)) + ".npz")
         if not path.exists():
             began = time.process_time()
-            result = torchsim.optimize(problem, progress=False, **options)
+            # No learned start, so that all models begin alike.
+            result = torchsim.optimize(problem, progress=False, **{"init": "zf"} | options)
             if torchsim.Status.INTERRUPTED in result.status:
                 sys.exit("interrupted; run the same command to go on")
             with atomic_path(path, overwrite=True) as partial:
