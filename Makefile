@@ -17,9 +17,9 @@ lint: .venv/dev-installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# The manual as a site, in build/site. With the environment active, Jupyter finds its kernel.
+# The manual as a site, in build/site.
 docs: .venv/dev-installed
-	. $(BIN)/activate && NO_MKDOCS_2_WARNING=1 mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 wheel-check: .venv/dev-installed
 	bash .ci/check-wheel

@@ -24,6 +24,7 @@ def digest(source: Path) -> str:
 def run_tutorial(source: Path, folder: Path) -> nbformat.NotebookNode:
     """Run `source` in a Jupyter kernel, in `folder`. An error in a cell raises."""
     notebook = jupytext.read(source)
+    notebook.metadata["kernelspec"] = {"name": "python3", "display_name": "Python 3"}
     nbclient.execute(notebook, cwd=str(folder), record_timing=False, coalesce_streams=True)
     notebook.metadata["digest"] = digest(source)
     RUNS.mkdir(parents=True, exist_ok=True)
