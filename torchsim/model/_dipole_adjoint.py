@@ -144,7 +144,7 @@ class KernelLinearization(DipoleLinearization):
         return torch.from_numpy(g), pullback
 
     def _moving_rows(self) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-        """R, and the map from X [B, K, 2, P] to the derivative [B, P] of Re Σ R·X by the heights."""
+        """R, and the map from X [B, K, 2, P] to the slope [B, P] of Re Σ R·X by the heights."""
         positions = torch.from_numpy(self._positions[..., : self._atoms.stop]).mT
         if self._far_field is not None:  # this saves a fifth of a step against autograd
             both = self._far_field.rows(positions).detach().unflatten(2, (4, -1)).numpy()
