@@ -114,6 +114,7 @@ def test_the_order_and_phase_of_the_users_do_not_matter(architecture):
     ("options", "floor"),
     [
         ({"architecture": "rsim"}, 6.80),
+        ({"architecture": "dsim"}, 10.11),
         ({"architecture": "hsim"}, 9.23),
         ({"architecture": "sfim"}, 17.56),
         ({"passive": True}, 6.93),
@@ -134,9 +135,9 @@ def test_another_geometry_starts_near_the_solvers_rate(architecture):
 
 def test_training_beats_the_control_and_minimum_rates_hold_without_a_solver():
     network = ts.WarmStart.load(shipped_checkpoint())
-    for problem in (paper(drops=32, min_rate=1.0),):
+    for problem in (paper(drops=48, bits=2), paper(drops=48, min_rate=1.0)):
         trained, control = start(problem), start(problem, network.untrained())
-        assert trained.sum_rate.mean() > control.sum_rate.mean()
+        assert trained.sum_rate.mean() > 1.005 * control.sum_rate.mean()
         assert trained.feasible.double().mean() >= 0.9
 
 
@@ -200,6 +201,13 @@ def test_a_bad_checkpoint_gets_a_clear_error(tmp_path, metadata, weights, messag
         save_file(tensors | weights, tmp_path / "bad.safetensors", file.metadata() | metadata)
     with pytest.raises(ValueError, match=message):
         ts.WarmStart.load(tmp_path / "bad.safetensors")
+
+
+def test_a_stored_origin_beyond_the_limits_still_gives_a_valid_design():
+    model = ts.WarmStart.load(FIXTURE)
+    model._stored[0].origin.morph.mul_(9)
+    problem = ts.Problem(SMALL, ts.sample_channels(2, 2))
+    assert ts.evaluate(problem, model(problem)).feasible.all()
 
 
 def test_the_network_follows_the_problems_device_whatever_the_default_is():

@@ -1,7 +1,7 @@
 """The problems that a recipe trains and validates on. Each is a function of its number alone."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -113,7 +113,7 @@ class Drops:
 class RandomDrops(Drops):
     """The drops of a recipe with `random_geometries`. Its tasks take turns."""
 
-    def _task(self, seed: int, index: int, own: bool, **changes: object) -> tuple[Drops, bool]:
+    def _task(self, seed: int, index: int, own: bool, **changes: Any) -> tuple[Drops, bool]:
         random = np.random.default_rng([seed + self._recipe.seed, index, 4])
         if own:
             task = own_task(random, self._recipe.geometry)

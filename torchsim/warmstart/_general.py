@@ -106,7 +106,10 @@ class GeneralWarmStart(nn.Module):
     def _origin(self, problem: Problem, regime: Regime) -> Origin:
         for stored in self._stored:
             if stored.regime == regime and stored.serves(problem):
-                return stored.origin
+                phases, morph = stored.origin
+                if problem.limits.violation(morph[None]) > 1e-12:  # a file may hold anything
+                    morph = valid_shape(problem.limits, morph[None])[0]
+                return Origin(phases, morph)
         return pilot_origin(problem.limits, problem.passive, regime)
 
     def _store_origin(self, problem: Problem, regime: Regime, origin: Origin) -> None:
@@ -168,8 +171,6 @@ class GeneralWarmStart(nn.Module):
                     raise ValueError("an origin is not of its geometry's size")
                 check.finite("origin", part)
             limits = ShapeLimits(geometry, entry["architecture"], tuple(entry["pinned"]))
-            if limits.violation(morph[None]) > 1e-12:
-                morph = valid_shape(limits, morph.double()[None])[0]
             origin = Origin(phases.double(), morph.double())
             regime = Regime(entry["users"], entry["power_dbm"])
             passive = check.flag("passive", entry["passive"])

@@ -21,6 +21,7 @@ from torchsim.model._gaps import FFT_MIN_ATOMS
 from torchsim.model._limits import ShapeLimits
 from torchsim.model._projection import ColumnProjection
 from torchsim.model._rates import squared
+from torchsim.model._receivers import FlatPaths
 from torchsim.model._scenario import sample_channels
 from torchsim.problem._duality import uplink
 from torchsim.problem._problem import Problem
@@ -172,7 +173,7 @@ class _Search:
             power_dbm=regime.power_dbm,
         )
         paths = flat_paths(geometry, pilots.scaled_channel.to(torch.float32))
-        self._paths = paths._make(part.flatten(0, 1)[None] for part in paths)
+        self._paths = FlatPaths(*(part.flatten(0, 1)[None] for part in paths))
         self._laterals = [geometry.lateral_squared(layer).float() for layer in (0, 1)]
         self._projection = ColumnProjection(limits, shapes)
         self._inner = [k for k in range(1, geometry.layers) if limits.changing[k]]

@@ -22,7 +22,7 @@ from torchsim.model._gaps import (
     made_passive,
     source_heights,
 )
-from torchsim.model._phases import quantize
+from torchsim.model._phases import phase_levels, phase_step, quantize
 from torchsim.model._rates import LN2, squared
 from torchsim.problem._duality import uplink
 from torchsim.problem._problem import Problem
@@ -148,9 +148,10 @@ class Refinement:
 
     def _response(self, mean: Tensor, hardness: Tensor | float) -> Tensor:
         soft = mean * (squared(mean) + _SOFTNESS).rsqrt()
-        if self._problem.bits is None:
+        if (bits := self._problem.bits) is None:
             return soft
-        return soft + hardness * (phasor(quantize(mean.angle(), self._problem.bits)) - soft)
+        nearest = phase_levels(mean.angle(), bits).to(self._real) * phase_step(bits)
+        return soft + hardness * (phasor(nearest) - soft)
 
     def _begin_rounding(self, layer: int) -> None:
         """A layer's common phase is free, so it is first turned to lie nearest the levels."""
