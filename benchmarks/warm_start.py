@@ -125,12 +125,12 @@ def default(bench: Bench) -> None:
         half = 1.96 * (trained - control).std(ddof=1) / len(trained) ** 0.5
         gap, gain = solved - control.mean(), (trained - control).mean()
         shares = [f"{share(x, reference):.1%}" for x in (reference["start"], control, trained)]
-        closed = f"{gain / gap:.0%}" if gap > 0 else "no gap"
+        closed = "no gap" if gap <= 0 else "all" if gain >= gap else f"{gain / gap:.0%}"
         rows.append([name, f"{solved:.2f}", *shares, f"{gain:+.2f} ± {half:.2f}", closed])
         if "min_rate" in case["problem"]:
             feasible = [int(result.feasible.sum()) for result in results]
             print(f"{name}: feasible drops, control and learned: {feasible}\n")
-    header = ["Default geometry", "Reference", "Start of 0.1", "Control", "Learned"]
+    header = ["Default geometry", "Reference", "Start of release 0.1", "Control", "Learned"]
     print(table([*header, "Gain from training", "Gap closed"], rows), end="\n\n", flush=True)
 
 

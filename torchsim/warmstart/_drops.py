@@ -120,7 +120,7 @@ class RandomDrops(Drops):
         else:
             task = random_task(random, tuple(self._users), tuple(self._power))
         demanding = task.pop("demanding")
-        plain = task | changes | {"init": None, "random_geometries": 0}
+        plain: dict[str, Any] = task | changes | {"init": None, "random_geometries": 0}
         return Drops(dataclasses.replace(self._recipe, **plain), None), demanding
 
     def lesson(self, batch: int) -> Lesson:
