@@ -69,17 +69,18 @@ def test_any_weights_give_a_valid_design(seed, architecture, bits, geometry, for
 @pytest.mark.parametrize("passive", [False, True])
 def test_the_pilot_search_climbs_the_true_gradient(passive, monkeypatch):
     monkeypatch.setattr(_origin, "_NORM_SQUARINGS", 12)
+    geometry = SMALL.replace(atom_area=0.5, antenna_area=0.5)  # so that the gaps amplify
     random, regime = torch.Generator().manual_seed(0), _origin.Regime(3, 25.0)
     shape = 0.15 * torch.rand(1, 3, 9, generator=random)
-    search = _origin._Search(ShapeLimits(SMALL), passive, regime, shape)
+    search = _origin._Search(ShapeLimits(geometry), passive, regime, shape)
     search.phases += torch.randn(search.phases.shape, generator=random)
     nats, _, by_phase, by_height = search.gradients()
 
     pilots = ts.sample_channels(_origin._PILOTS, 3, _origin._PILOT_SEED)
-    channel = ts.Problem(SMALL, pilots).scaled_channel
+    channel = ts.Problem(geometry, pilots).scaled_channel
     phases, morph = (x[0].double().requires_grad_() for x in (search.phases, search.morph))
     scale = torch.ones(_origin._PILOTS, 1, 1, dtype=torch.float64, requires_grad=True)
-    g = scale * ts.cascaded_channel(SMALL, channel, phases, morph, passive=passive)
+    g = scale * ts.cascaded_channel(geometry, channel, phases, morph, passive=passive)
     error = torch.linalg.inv(torch.eye(3) + g @ g.mH / 3)
     want = -error.diagonal(0, 1, 2).real.log().sum(1)
     radial = torch.autograd.grad(want.sum(), scale, retain_graph=True)[0].flatten()

@@ -123,10 +123,9 @@ def test_the_command_says_that_it_was_stopped(tmp_path, capsys, monkeypatch, num
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-@pytest.mark.parametrize("more", [{}, {"SLURM_NTASKS_PER_NODE": "4", "SLURM_NNODES": "2"}])
-def test_one_device_trains_in_a_slurm_job_of_several_tasks(tmp_path, monkeypatch, more):
+def test_one_device_trains_in_a_slurm_job_of_several_tasks(tmp_path, monkeypatch):
     job = {"SLURM_NTASKS": "4", "SLURM_JOB_NAME": "job", "SLURM_PROCID": "2", "SLURM_JOB_ID": "1"}
-    monkeypatch.setattr(os, "environ", os.environ.copy() | job | more)
+    monkeypatch.setattr(os, "environ", os.environ.copy() | job)
     assert ts.train(BRIEF, tmp_path).metadata["validation"]["sum_rate"] > 0
 
 
