@@ -20,9 +20,14 @@ SAMPLES, FRESH_SAMPLES = 32, 512
 STACK, EVERYTHING = ("morph", "phases"), ("morph", "phases", "precoder")
 
 
-def timed(call):
-    began = time.process_time()
-    return call(), time.process_time() - began
+def timed(call, repeats: int = 1):
+    """The result, and the least CPU time of the calls."""
+    times = []
+    for _ in range(repeats):
+        began = time.process_time()
+        result = call()
+        times.append(time.process_time() - began)
+    return result, min(times)
 
 
 def bisect(feasible, good: float, bad: float, drops: int) -> torch.Tensor:
@@ -55,9 +60,15 @@ def fair_rows(channel: Channel, architecture: str) -> list[list[str]]:
         ('`"min-power"`: dBm', lambda: torchsim.optimize(least).power_dbm),
         ("Bisection: dBm", lambda: bisect(meets_at, *DBM_RANGE[::-1], channel.drops)),
     ]:
-        values, seconds = timed(call)
+        values, seconds = timed(call, 1 if name.startswith("Bisection") else 3)
         unit = unit or seconds
-        rows.append([name, f"{values.mean():.3f}", f"{seconds / unit:.1f}×"])
+        rows.append(
+            [
+                name,
+                f"{values.mean():.3f}",
+                f"{1e3 * seconds / channel.drops:.0f} ms, {seconds / unit:.1f}×",
+            ]
+        )
     return rows
 
 

@@ -108,6 +108,9 @@ def _exploring(problem: Problem, warm: bool, scale: float) -> list[Stage]:
     )
     shapes = _shape_race(problem, fresh, scale)
     wide = _choosing(shapes, _EARLY_CHOICE), _choosing(later, _LATE_CHOICE)
+    if problem._objective._saves_power:  # the start was made for the whole budget, and gains more
+        trials = [Trial(depth=_DEPTH), *flatter.trials]
+        flatter = _race(problem, trials, _scaled(_LATER_RACE, scale), (0.5,))
     return [test, flatter, *(replace(s, optional=True) for s in wide)]
 
 
