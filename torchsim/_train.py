@@ -50,7 +50,7 @@ def train(
         recipe: A `Recipe` or the path of a TOML one.
         out: The run's folder, for checkpoints and TensorBoard logs.
         channel: Your own drops, instead of the recipe's scenario or file.
-        **trainer: Keywords of Lightning's `Trainer`, over those of the recipe.
+        **trainer: Keywords of Lightning's `Trainer`, which override those of the recipe.
 
     Returns:
         The network with the best validation rate, which is also `out/best.safetensors`.

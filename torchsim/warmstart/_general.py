@@ -45,7 +45,7 @@ class _Stored(NamedTuple):
 class GeneralWarmStart(nn.Module):
     r"""Proposes a valid design for each drop, on any geometry; pass it to `optimize` as `init`.
 
-    `init="learned"` is a trained one. All drops of a geometry begin at one shape and one set of
+    `init="learned"` uses a trained one. All drops of a geometry begin at one shape and one set of
     phases, the origin, which a short search on fixed pilot drops finds. Each update then gives atom
     $n$, layer by layer, the phase $\arg z_n$ with
 
@@ -56,10 +56,10 @@ class GeneralWarmStart(nn.Module):
     each update. It serves the paper's model with full precoding.
 
     Args:
-        steps: Updates of the phases.
+        steps: The number of updates of the phases.
         shape_steps: During how many of them the atoms of a bending last layer choose their heights.
         hidden: The width of the network.
-        seed: Of the untrained weights. Untrained, the network corrects nothing.
+        seed: The seed of the first weights. An untrained network makes no corrections.
 
     Example:
         >>> from torchsim import sample_channels

@@ -48,10 +48,10 @@ class WarmStart(nn.Module):
         architecture: `"rsim"`, `"dsim"`, `"hsim"` or `"sfim"`.
         passive: As in `Problem`.
         precoding: `"full"` or `"diagonal"`.
-        steps: Updates of the phases; with none, the network is a constant, blind to the channel.
+        steps: The number of updates of the phases. With 0, the network ignores the channel.
         shape_steps: How many of them also move the last layer.
         hidden: The width of the graph network that weighs the users.
-        seed: Of the untrained weights.
+        seed: The seed of the first weights.
 
     Example:
         >>> from torchsim import sample_channels

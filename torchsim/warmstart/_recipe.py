@@ -44,25 +44,26 @@ class Recipe:
         architecture: As in `Problem`.
         passive: As in `Problem`.
         precoding: As in `Problem`. A general network takes only `"full"`.
-        bits: The rounding that it trains for, beside continuous phases; `None` trains none.
-        users: A number, or (low, high) to draw from. Own channels keep their users.
-        power_dbm: A number, or (low, high) to draw from.
-        noise_dbm: Of every user.
+        bits: Also train for phases with this many bits; `None` trains continuous phases only.
+        users: The number of users, or a range (low, high). Not used with your own channels.
+        power_dbm: The transmit power, or a range (low, high) to draw it from.
+        noise_dbm: The noise power of every user.
         scenario: Keywords of `sample_channels`.
         channels: `file`, and optionally `variable`, `axes` and `conjugate`: train on these drops.
-        steps: See the network. With `init`, the checkpoint's own is used.
-        shape_steps: The same.
-        hidden: The same.
-        search_rounds: Of the search for the origin that all drops begin at, before training.
-        epochs: Each ends with validation and a checkpoint.
+        steps: The network's number of updates. With `init`, the checkpoint's value is used.
+        shape_steps: How many updates also move the last layer. With `init`, the checkpoint's value.
+        hidden: The width of the network. With `init`, the checkpoint's value is used.
+        search_rounds: The rounds of the search, before training, for the shape and the phases from
+            which all drops begin (the origin).
+        epochs: The number of epochs. Each ends with validation and a checkpoint.
         batches_per_epoch: Optimiser steps in an epoch.
         batch_size: Drops in a batch.
-        learning_rate: Adam's largest; it falls along a cosine.
-        validation_drops: Fixed drops that choose the best network.
-        seed: Of the weights and the drops.
+        learning_rate: Adam's highest learning rate, which then decays on a cosine schedule.
+        validation_drops: The number of fixed drops on which the best network is chosen.
+        seed: The seed of the weights and the drops.
         trainer: Keywords of Lightning's `Trainer`, such as `accelerator`, `devices`, `strategy`.
         init: Begin from this checkpoint: `"learned"` for the shipped one, or a path.
-        random_geometries: Train on so many random geometries, architectures and kinds of problem.
+        random_geometries: Train on this many random geometries, architectures and kinds of problem.
             `geometry` then gets every third batch, and origins for every architecture.
     """
 
