@@ -47,6 +47,4 @@ def test_a_part_has_machine_code_only_in_its_caller():
     part = compiled_with_callers(double)
     assert numba.njit(lambda x: part(x) + 1)(20) == 41
     (result,) = part.overloads.values()
-    assert result.library.get_function(result.fndesc.mangled_name).linkage.name == (
-        "available_externally"
-    )
+    assert not result.library.get_pointer_to_function(result.fndesc.mangled_name)

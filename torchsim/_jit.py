@@ -1,10 +1,12 @@
 """Numba compilation that is cached on disk wherever that is possible."""
 
 import contextlib
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
+from llvmlite import binding as llvm
 from numba.core import caching, codegen, compiler
 
 
@@ -32,6 +34,18 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     return dispatcher
 
 
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Compiling makes millions of objects, and the collector would keep walking through them."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 class _LinkOnlyLibrary(codegen.JITCodeLibrary):
     """Keeps its functions for their callers to link, and emits no machine code of its own."""
 
@@ -44,9 +58,11 @@ class _LinkOnlyLibrary(codegen.JITCodeLibrary):
     def _finalize_final_module(self) -> None:
         self._finalized = True
         self._get_module_for_linking()  # makes and keeps the callers' copy
-        for function in self._final_module.functions:
-            if not function.is_declaration:
-                function.linkage = "available_externally"
+        # Numba looks up the module's global variables, so these alone go on to the engine.
+        variables = (
+            each for each in self._final_module.global_variables if "NumbaEnv" in each.name
+        )
+        self._final_module = llvm.parse_assembly("\n".join(map(str, variables)))
         super()._finalize_final_module()
 
 

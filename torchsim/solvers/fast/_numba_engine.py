@@ -9,6 +9,7 @@ import torch
 from numba.core import event
 from torch import Tensor
 
+from torchsim._jit import collector_paused
 from torchsim._simd import LANES
 from torchsim.model._projection import isotonic_bounds
 from torchsim.problem._problem import Problem
@@ -113,7 +114,8 @@ class NumbaEngine:
             kernel(self._stack, self._work, arrays, *arguments)
             return
         # An empty batch loads or compiles the kernel, and so holds the lock for nothing else.
-        with _FIRST_CALL, event.install_listener("numba:compile", _CompileNotice(kernel)):
+        notice = event.install_listener("numba:compile", _CompileNotice(kernel))
+        with _FIRST_CALL, notice, collector_paused():
             kernel(self._stack, self._work, State._make(part[:0] for part in arrays), *arguments)
         self._ready.add(kernel)
         self._call(kernel, state, *arguments)
