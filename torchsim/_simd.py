@@ -14,7 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, types
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 from numpy import ndarray
 from numpy.polynomial import Chebyshev, Polynomial
 
@@ -174,16 +174,20 @@ def _binary(build: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 def _arithmetic(instruction: str, *operators: Any) -> None:
-    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=["contract"]))
+    """Emits the instruction in place; an overload would be one more function to compile."""
 
-    def call(left: Any, right: Any) -> Any:
-        return apply(left, right)
+    def typer(left: Any, right: Any) -> Any:
+        return _lanes if _lanes in (left, right) else None
 
-    def select(left: Any, right: Any) -> Any:
-        return call if _lanes in (left, right) else None
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pairs = zip(arguments, signature.args, strict=True)
+        left, right = (_widened(context, builder, *pair) for pair in pairs)
+        return getattr(builder, instruction)(left, right, flags=["contract"])
 
     for symbol in operators:
-        overload(symbol)(select)
+        extending.type_callable(symbol)(lambda _: typer)
+        for kinds in ((_lanes, _lanes), (_lanes, types.Number), (types.Number, _lanes)):
+            extending.lower_builtin(symbol, *kinds)(emit)
 
 
 sqrt = _unary("sqrt")
