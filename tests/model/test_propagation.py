@@ -73,3 +73,11 @@ def test_what_a_model_cannot_do_is_refused(changes, options, message):
     with pytest.raises(ValueError, match=message):
         problem = ts.Problem(GEOMETRY, CHANNEL, **{"propagation": InsertionLoss()} | changes)
         ts.optimize(problem, **options)
+
+
+def test_dipoles_say_when_users_are_behind_the_stack():
+    channel = ts.Channel.from_paths([[1, 0.1], [0.1, 1]], [[-1, 1]] * 2, [[1.5, 1.5]] * 2)
+    problem = ts.Problem(GEOMETRY, channel, propagation="dipoles")
+    assert "For 1 of 2 users" in str(ts.optimize(problem, max_iterations=0))
+    in_front = problem.replace(channel=ts.sample_channels(4, users=2, broadside=True))
+    assert "backwards" not in str(ts.optimize(in_front, max_iterations=0))

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsim._files import PathLike
 from torchsim._saving import save_record
 from torchsim._text import aligned
+from torchsim.model._channel import Channel
 from torchsim.model._design import Design
 from torchsim.model._scenario import DEFAULT_FREQUENCY_HZ
 from torchsim.problem._problem import Problem
@@ -41,6 +42,13 @@ class Status(StrEnum):
     STALLED = "stalled"
     EVALUATED = "evaluated"
     INVALID = "invalid design"
+
+
+def _users_behind(channel: Channel) -> int:
+    if channel.azimuth is None or channel.zenith is None:
+        return 0
+    strongest = channel.values.abs().argmax(2, keepdim=True)
+    return int(((channel.azimuth.sin() * channel.zenith.sin()).gather(2, strongest) > 0).sum())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,6 +152,12 @@ class Result:
                 f"In {count} of {problem.drops} drops a user is not served, because the sum rate "
                 "is higher without that user. To serve all users, set min_rate (--min-rate) or "
                 "objective='max-min' (--objective max-min)."
+            )
+        if problem._model.name == "dipoles" and (behind := _users_behind(problem.channel)):
+            notes.append(
+                f"For {behind} of {problem.drops * problem.users} users the strongest path leaves "
+                "backwards, where dipoles send little. sample_channels(broadside=True) "
+                "(--broadside) draws users in front."
             )
         if problem.channel.matrix is not None and problem.architecture != "rsim":
             notes.append("The channel is a matrix, so the last layer stays flat.")
