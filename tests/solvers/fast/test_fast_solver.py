@@ -75,7 +75,7 @@ def test_the_torch_backend_lands_near_the_kernel(options):
 def test_large_flat_layers_go_by_fft():
     geometry = ts.Geometry(layers=2, atoms=(20, 20))
     problem = ts.Problem(geometry, ts.sample_channels(1), "dsim")
-    result = ts.optimize(problem, max_iterations=2)
+    result = ts.optimize(problem, init="zf", max_iterations=2)
     dense = ts.cascaded_channel(
         geometry, problem.channel, result.phases, result.morph.clone().requires_grad_()
     )
