@@ -53,8 +53,8 @@ class Problem:
         architecture: `"rsim"` (rigid), `"dsim"` (layers shift), `"hsim"` (the first and last
             layers morph) or `"sfim"` (all do).
         bits: Phases are multiples of 2π/2^bits; `None` for continuous phases.
-        power_dbm: The budget P for ‖W‖².
-        noise_dbm: The noise power: a number, [K] or [B, K].
+        power_dbm: The budget P for ‖W‖²; 25 by default.
+        noise_dbm: The noise power: a number, [K] or [B, K]; −104 by default.
         min_rate: Each user's minimum rate in bit/s/Hz: a number, [K] or [B, K]. `"zf"` is the
             paper's rule: 95% of the SINR under zero-forcing through the flat stack with zero
             phases.

@@ -40,10 +40,10 @@ def _beyond_kernel(problem: Problem) -> str:
 
 @dataclass(frozen=True)
 class FastSolver:
-    """The default solver: races of Adam runs to explore, then L-BFGS.
+    """The default solver: Adam from several trial starts, then L-BFGS from the best.
 
     The precoder is solved for in closed form at every step. One iteration is 20 gradient steps, or
-    20 sweeps of the search over discrete phases, for each trial start that is still in the race.
+    20 sweeps of the search over discrete phases, for each trial start that is still running.
 
     Args:
         effort: Scales the work before the last stage. The number of trial starts and their length
@@ -52,7 +52,7 @@ class FastSolver:
             over three iterations, and over the latest quarter, of the last stage. With dipoles,
             and after a start so good that the wide search is left out, the share is ten times this.
         backend: `"numba"` (the CPU kernel), `"torch"`, or `"auto"`: the kernel on a CPU for the
-            problems that it covers, except for large flat layers, which torch carries by FFT.
+            problems that it covers, except for large flat layers, for which torch uses the FFT.
 
     Example:
         >>> FastSolver(effort=3).name
