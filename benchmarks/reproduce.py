@@ -1,4 +1,4 @@
-"""Run the sweeps behind docs/reproduction.md, and fill in that page from them.
+"""Run the sweeps behind docs/reproduction.md, and write its tables and figures.
 
     python benchmarks/reproduce.py run fast      # also: ao, passive, variants
     python benchmarks/reproduce.py report
@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from common import table
 from reproduce_claims import CLAIMS, Results
 from reproduce_figures import (
@@ -34,6 +35,7 @@ from torchsim.sweeps._sweep_folder import SETTINGS_FILE, write_csv
 from torchsim.sweeps._sweep_plots import shapes_figure
 
 ROOT = Path(__file__).resolve().parents[1]
+TABLES_PAGE = "reproduction-tables.md"
 SETTINGS: dict[str, dict[str, Any]] = {
     "ao": {"solver": "ao-local"},
     "fast": {},
@@ -102,12 +104,10 @@ def runs_table(runs: Runs) -> str:
             groups.setdefault(terms, []).append(name)
         for terms, names in groups.items():
             points = {str(p.settings): p.arrays for name in names for p in sweeps[name].points}
-            minutes = sum(arrays["seconds"].sum() for arrays in points.values()) / 60
             missed = sum((~arrays["feasible"]).sum() for arrays in points.values())
-            totals = [len(points), missed, f"{minutes:.1f}"]
-            rows.append([RUN_TITLES[folder], ", ".join(names), *terms, *totals])
+            rows.append([RUN_TITLES[folder], ", ".join(names), *terms, len(points), missed])
     header = ["Run", "Sweeps", "Solver", "Drops", "Machine", "Versions", "Distinct points"]
-    return table([*header, "Designs that miss QoS", "Solver minutes"], rows)
+    return table([*header, "Designs that miss QoS"], rows)
 
 
 def claims_table(runs: Runs) -> str:
@@ -127,6 +127,19 @@ def claims_table(runs: Runs) -> str:
     header = ["Sweep", "Claim", "Paper", *(RUN_TITLES[folder] for folder in runs), "Rule"]
     counts = [f"{RUN_TITLES[f]}: {sum(v)} of {len(v)}" for f, v in verdicts.items() if v]
     return f"Rows that hold. {'; '.join(counts)}.\n\n" + table([*header, "Holds for"], rows)
+
+
+def first_order_table(runs: Runs) -> str:
+    rows = []
+    for folder in (folder for folder, sweeps in runs.items() if "siso" in sweeps):
+        results = Results(runs[folder]["siso"])
+        for name in ("sfim", "dsim"):
+            margins = [f"{results.least_margin(name, linear):.2f}" for linear in (False, True)]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                errors = [f"{results.prediction_error(name, each):.0f}%" for each in (False, True)]
+            rows.append([RUN_TITLES[folder], name.upper(), *margins, *errors])
+    figures = [f"{what}, {how}" for what in ("Least margin", "Error") for how in ("power", "rate")]
+    return table(["Run", "Stack", *figures], rows)
 
 
 def variants_table(runs: Runs) -> str:
@@ -180,13 +193,13 @@ def filled(page: str, blocks: dict[str, str]) -> str:
     for name, text in blocks.items():
         found = re.search(f"<!-- begin {name} -->(.*?)<!-- end {name} -->", page, re.DOTALL)
         if found is None:
-            raise ValueError(f"reproduction.md: expected the markers of {name!r}, got none")
+            raise ValueError(f"{TABLES_PAGE}: expected the markers of {name!r}, got none")
         page = f"{page[: found.start(1)]}\n\n{text}\n\n{page[found.end(1) :]}"
     return page
 
 
 def report(arguments: argparse.Namespace) -> int:
-    runs, path = load_runs(arguments.runs), arguments.docs / "reproduction.md"
+    runs, path = load_runs(arguments.runs), arguments.docs / TABLES_PAGE
     page = path.read_text(encoding="utf-8")
     write_tables(runs, arguments.docs / "reproduction")
     images = write_figures(runs, arguments.docs / "figures")
@@ -198,7 +211,7 @@ def report(arguments: argparse.Namespace) -> int:
     variants = f"{images['variants']}\n\n{variants_table(runs)}" if "variants" in images else ""
     blocks = {
         "runs": runs_table(runs),
-        "flexibility": images.get("flexibility", "Not run."),
+        "first-order": first_order_table(runs),
         "variants": variants or "Not run.",
         "claims": claims_table(runs),
         "figures": "\n\n".join(figures),

@@ -48,10 +48,23 @@ def test_gains_are_judged_within_15_per_cent(script):
     assert found["SFIM keeps climbing (growth from 6 to 8 layers)"] == ("0.0%", False)
 
 
+def test_the_first_order_verdict_expands_the_power_and_not_the_rate(script):
+    def point(reach):  # the received power is 3·(1 + reach)² times the noise
+        rates = np.log2([[1 + 3 * (1 + reach) ** 2]])
+        arrays = {"rates": rates, "drop": np.zeros(1), "slope_sfim": np.array([6 / 4 / np.log(2)])}
+        return PointData({"morph_range": reach, **stack}, stack, arrays)
+
+    stack = {"architecture": "sfim"}
+    points = [point(reach) for reach in (0, 0.5)]
+    results = script.Results(SweepData(points, {"points": [vars(each) for each in points]}))
+    assert results.least_margin("sfim") == pytest.approx(np.log2(7.75 / 7))
+    assert results.least_margin("sfim", True) == pytest.approx(np.log2(7.75 / 4) - 0.75 / np.log(2))
+
+
 def test_the_report_fills_the_page_and_keeps_its_prose(script, tmp_path, monkeypatch):
     for settings in script.SETTINGS.values():
         monkeypatch.setitem(settings, "atoms", (2, 2))
-    page = Path(shutil.copy(ROOT / "docs" / "reproduction.md", tmp_path))
+    page = Path(shutil.copy(ROOT / "docs" / "reproduction-tables.md", tmp_path))
     page.write_text(page.read_text() + "\nMy own words.\n")
     runs = ["--runs", str(tmp_path / "runs")]
     report = ["report", "--docs", str(tmp_path), *runs]

@@ -25,7 +25,7 @@ _LARGEST_VIOLATION = 1e-6
 
 
 def _checked(returned: object) -> list[cp.Constraint]:
-    constraints = list(returned) if isinstance(returned, list | tuple) else [returned]
+    constraints: list[Any] = list(returned) if isinstance(returned, list | tuple) else [returned]
     for number, item in enumerate(constraints):
         if not isinstance(item, cp.Constraint):
             raise TypeError(

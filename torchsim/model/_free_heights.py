@@ -61,7 +61,7 @@ class OverRows(torch.autograd.Function):
     """
 
     @classmethod
-    def vmap(  # type: ignore[override]
+    def vmap(
         cls, info: Any, in_dims: tuple[int | None, ...], owner: Any, *tensors: Tensor
     ) -> tuple[Any, int]:
         count = info.batch_size
