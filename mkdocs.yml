@@ -22,6 +22,7 @@ nav:
   - Models:
       - The paper's model: model.md
       - Reproducing the paper: reproduction.md
+      - Reproduction tables: reproduction-tables.md
       - The dipole model: dipoles.md
   - Methods:
       - Fast solver: performance.md
