@@ -92,7 +92,7 @@ class Interrupting:
 @pytest.mark.parametrize("options", [{}, {"bits": 2, "passive": True}])
 def test_ctrl_c_returns_the_best_so_far(options):
     result = ts.optimize(
-        PROBLEM.replace(min_rate=None, **options), solver=Interrupting(), restarts=2
+        PROBLEM.replace(min_rate=None, **options), solver=Interrupting(), init="zf", restarts=2
     )
     plain.check_result(result)
     assert set(result.status) == {"interrupted"} and "Interrupted" in str(result)

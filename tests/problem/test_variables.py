@@ -144,7 +144,8 @@ def test_one_power_meets_the_minimum_rates_in_every_drop_of_a_group():
     channel = CHANNEL[0].perturbed(6, gain_error_db=-20)
     problem = problem_of(channel=channel, shared=ALL, objective="min-power", min_rate=1.0)
     result = ts.optimize(problem, init="zf", **QUICK)
-    assert result.feasible.all() and result.power_dbm.std() == 0 and result.power_dbm[0] < 30
+    assert result.feasible.all() and (result.precoder == result.precoder[0]).all()
+    assert result.power_dbm[0] < 30
     assert result.rates.min() == pytest.approx(1, abs=1e-6)
     assert result.rates.amin(0).max() < 1.05  # no user gets much more than its worst drop needs
 
