@@ -35,6 +35,7 @@ nav:
       - Contributing: contributing.md
 
 validation:
+  omitted_files: warn
   anchors: warn
   absolute_links: warn
   unrecognized_links: warn
