@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from common import interval, table
 
-from torchsim.model._limits import ARCHITECTURES
+from torchsim.model.shapes._limits import ARCHITECTURES
 from torchsim.plots._figures import RATE_LABEL, new_figure, save_figure, series_style, tidy
 from torchsim.sweeps._sweep_data import mean_and_interval
 

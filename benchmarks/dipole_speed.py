@@ -13,10 +13,10 @@ import torch
 from common import hardware, interval, table
 
 import torchsim
-from torchsim.model._dipole_atoms import Atom
-from torchsim.model._dipole_system import System
-from torchsim.model._limits import ARCHITECTURES
-from torchsim.model._projection import ColumnProjection
+from torchsim.model.dipoles._polarisability import Atom
+from torchsim.model.dipoles._system import System
+from torchsim.model.shapes._limits import ARCHITECTURES
+from torchsim.model.shapes._projection import ColumnProjection
 
 STEPS = 250
 SHARE = 0.99  # of Plain Adam's final rate

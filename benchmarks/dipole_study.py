@@ -18,9 +18,9 @@ from dipole_report import LAYERS, LOSSES, MODELS, draw, tables
 
 import torchsim
 from torchsim import Design, Dipoles, Geometry, Problem
-from torchsim._files import atomic_path
-from torchsim.model._dipole_atoms import Atom
-from torchsim.model._limits import ARCHITECTURES
+from torchsim._support._files import atomic_path
+from torchsim.model.dipoles._polarisability import Atom
+from torchsim.model.shapes._limits import ARCHITECTURES
 
 BOTH = ("morph", "phases")
 SETTINGS = dict(zip(MODELS, ({"propagation": "dipoles"}, {}, {"passive": True}), strict=True))

@@ -13,8 +13,8 @@ import torch
 from common import hardware, table
 
 import torchsim
-from torchsim.model._gaps import build_gaps
-from torchsim.model._sweeps import seen_from_layers
+from torchsim.model.diffraction._gaps import build_gaps
+from torchsim.model.diffraction._sweeps import seen_from_layers
 
 STACKS = {  # ports along a side, layers, atoms along a side, gap, atom spacing
     "2×2": (2, 7, 11, 9 / 7, 1 / 2),

@@ -12,7 +12,7 @@ import torch
 from common import add_drop_options, chosen_drops, hardware, table, timed, warm_up
 
 import torchsim
-from torchsim._simd import splat, total
+from torchsim.kernels._simd import splat, total
 from torchsim.solvers.fast._numba_engine import NumbaEngine
 from torchsim.solvers.fast._qos import set_demands
 from torchsim.solvers.fast._state import LANES, initial_state

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 
 import torchsim
-from torchsim.model._channel import flat_paths
-from torchsim.model._projection import ColumnProjection
+from torchsim.model.channels._channel import flat_paths
+from torchsim.model.shapes._projection import ColumnProjection
 
 STEPS = 600
 

@@ -17,7 +17,7 @@ import numpy as np
 import problems
 from common import RESULTS, Worker, hardware, interval, table
 
-from torchsim._files import atomic_path
+from torchsim._support._files import atomic_path
 
 LONG_RUN = {"effort": 4, "restarts": 4}
 LARGEST_COST = 0.01

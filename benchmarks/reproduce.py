@@ -27,7 +27,7 @@ from reproduce_figures import (
 )
 
 import torchsim
-from torchsim._files import atomic_path
+from torchsim._support._files import atomic_path
 from torchsim.plots._figures import save_figure
 from torchsim.sweeps._paper_sweeps import ARCHITECTURES, PAPER_SWEEPS
 from torchsim.sweeps._sweep_data import SweepData, mean_and_interval

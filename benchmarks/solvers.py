@@ -15,7 +15,7 @@ import numpy as np
 from common import hardware, interval, paper_drops, table
 
 import torchsim
-from torchsim._files import atomic_path
+from torchsim._support._files import atomic_path
 
 SOLVERS = ("ao", "ao-local", "fast")
 ARCHITECTURES = ("rsim", "dsim", "hsim", "sfim")

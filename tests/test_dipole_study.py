@@ -6,8 +6,8 @@ from dipole_report import share_of_gain
 from dipole_study import resized
 
 from torchsim import Design, Geometry
-from torchsim.model._dipole_atoms import Atom
-from torchsim.model._dipole_system import System
+from torchsim.model.dipoles._polarisability import Atom
+from torchsim.model.dipoles._system import System
 
 
 def test_resizing_scales_every_distance_and_keeps_every_load():

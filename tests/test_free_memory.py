@@ -4,8 +4,8 @@ import psutil
 import pytest
 
 import torchsim
-from torchsim import _free_memory
-from torchsim._free_memory import free_bytes
+from torchsim._support import _free_memory
+from torchsim._support._free_memory import free_bytes
 
 MB = 2**20
 V2 = "30 23 0:26 {root} {top} rw,nosuid shared:4 - cgroup2 cgroup2 rw,nsdelegate"

@@ -3,7 +3,7 @@ import errno
 import numba
 import pytest
 
-from torchsim._jit import compiled, compiled_with_callers
+from torchsim.kernels._jit import compiled, compiled_with_callers
 
 
 def double(x):

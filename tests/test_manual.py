@@ -15,6 +15,7 @@ import torchsim
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
+    "_support",
     "model",
     "problem",
     "solvers",

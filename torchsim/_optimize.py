@@ -7,11 +7,16 @@ from typing import Any
 
 import torch
 
-from torchsim import _checks as check
-from torchsim._runtime import one_torch_thread, plain_tensors, progress_bar, stop_on_interrupt
 from torchsim._starts import random_start, resolve_start
-from torchsim.model._chain import Diffraction
+from torchsim._support import _checks as check
+from torchsim._support._runtime import (
+    one_torch_thread,
+    plain_tensors,
+    progress_bar,
+    stop_on_interrupt,
+)
 from torchsim.model._design import Design
+from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem._groups import checked_parts
 from torchsim.problem._hold import HOLDABLE, admitting, with_held
 from torchsim.problem._memory import available_bytes, drop_slices, require_memory

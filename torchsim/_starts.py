@@ -13,19 +13,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim import _checks as check
-from torchsim._tensors import has_values
-from torchsim.model._chain import Diffraction
+from torchsim._support import _checks as check
+from torchsim._support._tensors import has_values
 from torchsim.model._design import Design, choose_designs
 from torchsim.model._rates import root_watts
+from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem._groups import group_first
 from torchsim.problem._hold import with_held
 from torchsim.problem._precoders import unit_power, zero_forcing
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import TOLERANCE, beats, made_buildable, score
 from torchsim.warmstart._general import GeneralWarmStart
-from torchsim.warmstart._network import Network, WarmStart
 from torchsim.warmstart._shipped import shipped_checkpoint, shipped_path
+from torchsim.warmstart.one_geometry._network import Network, WarmStart
 
 _NAMES = ("auto", "zf", "random", "learned")
 _SERVING_RATE = 2.0  # bit/s/Hz

@@ -21,19 +21,19 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from torchsim import _checks as check
-from torchsim._files import PathLike, atomic_path
 from torchsim._optimize import optimize
-from torchsim._runtime import one_torch_thread
+from torchsim._support import _checks as check
+from torchsim._support._files import PathLike, atomic_path
+from torchsim._support._runtime import one_torch_thread
 from torchsim.io._load_channel import load_channel
-from torchsim.model._channel import Channel
+from torchsim.model.channels._channel import Channel
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
 from torchsim.warmstart._general import GeneralWarmStart
 from torchsim.warmstart._lightning import NO_MPS, WarmStartTraining
-from torchsim.warmstart._network import Network, WarmStart
 from torchsim.warmstart._recipe import Recipe
 from torchsim.warmstart._shape_search import search_origin_, search_shape_
+from torchsim.warmstart.one_geometry._network import Network, WarmStart
 
 BEST = "best.safetensors"
 

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsim as ts
-from torchsim.model import _gaps
-from torchsim.model._adjoint import ShapedStack
-from torchsim.model._channel import flat_paths
+from torchsim.model.channels._channel import flat_paths
+from torchsim.model.diffraction import _gaps
+from torchsim.model.diffraction._adjoint import ShapedStack
 
 GEOMETRIES = [
     ts.Geometry(layers=3, atoms=(3, 2), antennas=2, gaps=[0.7, 1.3, 0.5], antenna_area=0.1),

@@ -11,7 +11,7 @@ import torch
 from torch import func
 
 from torchsim import Geometry, MorphProjection
-from torchsim.model import _convex_projection
+from torchsim.model.shapes import _convex_projection
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning:cvxpylayers")
 

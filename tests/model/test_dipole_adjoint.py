@@ -5,9 +5,9 @@ import pytest
 import torch
 
 from torchsim import Channel, Dipoles, Geometry, project_morph, sample_channels
-from torchsim.model._dipole_adjoint import KernelLinearization
-from torchsim.model._limits import ShapeLimits
 from torchsim.model._propagation import Linearization
+from torchsim.model.dipoles._linearization import KernelLinearization
+from torchsim.model.shapes._limits import ShapeLimits
 
 UNEVEN = Geometry(layers=3, atoms=(3, 2), antennas=3, gaps=(1.2, 0.5, 0.9), atom_spacing=0.4)
 PATHS = sample_channels(2, users=3, broadside=True).scaled(1e7)

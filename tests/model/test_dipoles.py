@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from torch.func import jacfwd, jacrev, vmap
 
 from torchsim import Channel, Dipoles, Geometry, cascaded_channel, project_morph, sample_channels
-from torchsim.model._dipole_atoms import Atom, lattice_sum
-from torchsim.model._dipole_fields import green_matrix, point_receivers
-from torchsim.model._dipole_system import System
+from torchsim.model.dipoles._fields import green_matrix, point_receivers
+from torchsim.model.dipoles._polarisability import Atom, lattice_sum
+from torchsim.model.dipoles._system import System
 
 SMALL = Geometry(layers=2, atoms=(3, 2), antennas=2, gaps=(0.9, 0.7), atom_spacing=0.45)
 AHEAD = Channel.from_paths([[1.0]], [[-math.pi / 2]], [[math.pi / 2]])
@@ -220,7 +220,7 @@ def test_follows_the_device():
 
 def test_a_batch_does_not_hang_after_the_thread_count_was_set():
     program = (
-        "import torch; from torchsim.model._dipole_solve import solve; torch.set_num_threads(2);"
+        "import torch; from torchsim.model.dipoles._solve import solve; torch.set_num_threads(2);"
         "a = torch.randn(2, 444, 444, dtype=torch.complex128); x = solve(a, a[..., :1]);"
         "assert torch.allclose(a @ x, a[..., :1])"
     )

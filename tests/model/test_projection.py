@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchsim as ts
-from torchsim.model._limits import ShapeLimits
-from torchsim.model._projection import ColumnProjection
+from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.model.shapes._projection import ColumnProjection
 
 architectures = st.sampled_from(["rsim", "dsim", "hsim", "sfim"])
 geometries = st.builds(

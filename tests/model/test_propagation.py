@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import torchsim as ts
-from torchsim.model._chain import Diffraction
-from torchsim.model._limits import ShapeLimits
 from torchsim.model._propagation import Linearization
+from torchsim.model.diffraction._model import Diffraction
+from torchsim.model.shapes._limits import ShapeLimits
 
 GEOMETRY = ts.Geometry(layers=3, atoms=(3, 2), antennas=3, gaps=0.5)
 CHANNEL = ts.sample_channels(2, users=2)

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchsim as ts
-from torchsim.model import _gaps
+from torchsim.model.diffraction import _gaps
 
 GEOMETRY = ts.Geometry(layers=2, atoms=(3, 2), antennas=2, gaps=0.4)
 WAVES = ts.sample_channels(1, users=2, broadside=True).scaled(3e6)

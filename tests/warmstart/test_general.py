@@ -12,7 +12,7 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 
 import torchsim as ts
-from torchsim.model._limits import ShapeLimits
+from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.warmstart import _origin
 from torchsim.warmstart._shipped import shipped_checkpoint, shipped_digest
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsim import _checks as check
-from torchsim._runtime import one_torch_thread, plain_tensors
-from torchsim.model._adjoint import ShapedStack
-from torchsim.model._chain import Diffraction
-from torchsim.model._channel import flat_paths
+from torchsim._support import _checks as check
+from torchsim._support._runtime import one_torch_thread, plain_tensors
 from torchsim.model._design import Design
 from torchsim.model._rates import LN2, rate_of, root_watts, squared
+from torchsim.model.channels._channel import flat_paths
+from torchsim.model.diffraction._adjoint import ShapedStack
+from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem._memory import drop_slices
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import fitted

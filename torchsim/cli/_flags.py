@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 from torchsim.model._cascade import PROPAGATIONS
-from torchsim.model._dipoles import Dipoles
 from torchsim.model._geometry import Geometry
-from torchsim.model._limits import ARCHITECTURES
+from torchsim.model.dipoles._model import Dipoles
+from torchsim.model.shapes._limits import ARCHITECTURES
 
 NUMBER: dict[str, Any] = {"type": float, "metavar": "X"}
 COUNT: dict[str, Any] = {"type": int, "metavar": "N"}

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from torchsim._signals import interrupt_on_sigterm
+from torchsim._support._signals import interrupt_on_sigterm
 from torchsim._version import __version__
 
 # Each is a module `_<name>` with `add_arguments(parser)` and `run(arguments) -> exit code`.

@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from torchsim import _checks as check
 from torchsim._optimize import optimize
+from torchsim._support import _checks as check
 from torchsim.cli._channel_flags import add_channel, channel_from, names_a_channel, with_errors
 from torchsim.cli._flags import (
     COUNT,
@@ -26,11 +26,11 @@ from torchsim.cli._plot import draw
 from torchsim.io._load_result import load_with_settings
 from torchsim.model._design import Design
 from torchsim.model._rates import DEFAULT_NOISE_DBM, DEFAULT_POWER_DBM
-from torchsim.model._scenario import DEFAULT_FREQUENCY_HZ
-from torchsim.problem._objectives import OBJECTIVES
+from torchsim.model.channels._scenario import DEFAULT_FREQUENCY_HZ
 from torchsim.problem._problem import PRECODINGS, Problem
 from torchsim.problem._result import Result
 from torchsim.problem._score import fitted
+from torchsim.problem.objectives._named import OBJECTIVES
 from torchsim.solvers._registry import SOLVERS
 
 _PLAIN_FLAGS = ("power_dbm", "precoding", "objective", "shared", "group_size")

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from torchsim._saving import check_result_path
 from torchsim.cli._plot import check_figure_path
+from torchsim.problem._saving import check_result_path
 
 
 def add_output(parser: argparse.ArgumentParser) -> None:

@@ -5,7 +5,7 @@ import sys
 import tomllib
 from typing import Any
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 from torchsim.solvers._registry import SOLVERS
 from torchsim.sweeps._jobs import SETTINGS
 from torchsim.sweeps._paper_sweeps import PAPER_SWEEPS

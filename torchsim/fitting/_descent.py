@@ -14,9 +14,9 @@ from torchsim.fitting._gauss_newton import FIRST_DAMPING
 from torchsim.fitting._problem import FitProblem, FitScore
 from torchsim.fitting._schedule import STEPS, Stage, ramp
 from torchsim.fitting._steps import FitLandscape
-from torchsim.model._diffraction import TWO_PI
-from torchsim.model._phases import quantize
-from torchsim.model._projection import ColumnProjection
+from torchsim.model.atoms._phases import quantize
+from torchsim.model.diffraction._coefficient import TWO_PI
+from torchsim.model.shapes._projection import ColumnProjection
 from torchsim.solvers._stepper import MEMORY, AdamRule, adam, lbfgs
 
 # Per variable, as the atoms near the ports matter far more than those at the rim.

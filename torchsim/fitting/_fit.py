@@ -10,17 +10,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim import _checks as check
-from torchsim._runtime import one_torch_thread, plain_tensors, progress_bar, stop_on_interrupt
+from torchsim._support import _checks as check
+from torchsim._support._runtime import (
+    one_torch_thread,
+    plain_tensors,
+    progress_bar,
+    stop_on_interrupt,
+)
 from torchsim.fitting._descent import Descent, Found
 from torchsim.fitting._error import compare, unit_matrices
 from torchsim.fitting._problem import FitProblem
 from torchsim.fitting._result import EFFICIENCY_NOT_MET, FitResult
 from torchsim.fitting._schedule import DEFAULT_ITERATIONS, schedule, working_bytes
-from torchsim.model._chain import Diffraction
-from torchsim.model._channel import Channel
 from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import Propagation
+from torchsim.model.channels._channel import Channel
+from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem._memory import available_bytes, drop_slices, require_memory
 from torchsim.problem._result import Status
 

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim import _checks as check
-from torchsim._tensors import widened
+from torchsim._support import _checks as check
+from torchsim._support._tensors import widened
 from torchsim.fitting._error import compare, unit_matrices
 from torchsim.model._cascade import resolve_propagation
-from torchsim.model._channel import Channel, check_fits
 from torchsim.model._geometry import Geometry
-from torchsim.model._limits import ShapeLimits
-from torchsim.model._phases import checked_bits
 from torchsim.model._propagation import Propagation
+from torchsim.model.atoms._phases import checked_bits
+from torchsim.model.channels._channel import Channel, check_fits
+from torchsim.model.shapes._limits import ShapeLimits
 
 EXACT = 1e-20  # an NMSE that ends the search
 

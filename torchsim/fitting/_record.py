@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from torchsim._saving import Record
 from torchsim.fitting._problem import FitProblem
 from torchsim.model._geometry import Geometry
 from torchsim.problem._record import (
@@ -15,6 +14,7 @@ from torchsim.problem._record import (
     stored_channel,
     stored_propagation,
 )
+from torchsim.problem._saving import Record
 
 VERSION = 1
 VERSION_KEY = "torchsim_fit_format"

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torchsim._files import PathLike
-from torchsim._saving import save_record
-from torchsim._text import aligned
+from torchsim._support._files import PathLike
+from torchsim._support._text import aligned
 from torchsim.fitting._problem import FitProblem
 from torchsim.fitting._record import record_of
-from torchsim.model._scenario import DEFAULT_FREQUENCY_HZ
+from torchsim.model.channels._scenario import DEFAULT_FREQUENCY_HZ
 from torchsim.problem._result import Status
+from torchsim.problem._saving import save_record
 
 EFFICIENCY_NOT_MET = "efficiency not met"
 _ITEMS_SHOWN = 8

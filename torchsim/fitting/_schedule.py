@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from torchsim.fitting._problem import FitProblem
-from torchsim.model._chain import Diffraction
+from torchsim.model.diffraction._model import Diffraction
 
 STEPS = 20  # gradient steps in one iteration
 DEFAULT_ITERATIONS = 300

@@ -6,8 +6,8 @@ from torch import Tensor
 from torchsim.fitting._error import Cost
 from torchsim.fitting._gauss_newton import levenberg_marquardt
 from torchsim.fitting._problem import FitProblem
-from torchsim.model._phases import phase_step, quantize
 from torchsim.model._rates import squared
+from torchsim.model.atoms._phases import phase_step, quantize
 from torchsim.solvers._cascades import Cascades
 from torchsim.solvers._level_search import search_levels
 from torchsim.solvers._stepper import Evaluation

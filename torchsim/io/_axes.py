@@ -7,7 +7,7 @@ import itertools
 
 import numpy as np
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 from torchsim.io._guards import Refusal
 from torchsim.io._stored import long_axes
 from torchsim.model._geometry import Geometry

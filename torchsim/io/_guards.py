@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-from torchsim._files import PathLike
+from torchsim._support._files import PathLike
 
 MAX_FILE_BYTES = 2 * 2**30
 MAX_CSV_BYTES = 32 * 2**20

@@ -7,10 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsim import _checks as check
-from torchsim._files import PathLike, checked_suffix
-from torchsim._saving import VERSION_KEY
-from torchsim._text import decoded
+from torchsim._support import _checks as check
+from torchsim._support._files import PathLike, checked_suffix
+from torchsim._support._text import decoded
 from torchsim.io import _guards as guard
 from torchsim.io._axes import (
     arranged,
@@ -27,9 +26,10 @@ from torchsim.io._point_csv import read_point_csv
 from torchsim.io._python_files import open_numpy, open_torch
 from torchsim.io._stored import Node, Stored, by_name, long_axes
 from torchsim.io._text_matrix import read_text_matrix
-from torchsim.model._channel import Channel
 from torchsim.model._geometry import Geometry
+from torchsim.model.channels._channel import Channel
 from torchsim.problem._record import MATRIX_KEY, PATH_KEYS, POINTS_KEY
+from torchsim.problem._saving import VERSION_KEY
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _HDF5_SUFFIXES = (".h5", ".hdf5")

@@ -7,13 +7,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torchsim._files import PathLike
-from torchsim._saving import Record
+from torchsim._support._files import PathLike
 from torchsim.fitting import _record as layout
 from torchsim.fitting._result import FitResult
 from torchsim.io._guards import existing_file, reading
 from torchsim.io._load_channel import TEXT_SUFFIXES, load_channel
 from torchsim.io._load_result import opened_record, require_shapes
+from torchsim.problem._saving import Record
 
 # A target is read as a channel matrix; these make that reader's messages speak of a target.
 _TARGET_WORDS = {

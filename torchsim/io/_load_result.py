@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchsim._files import PathLike
-from torchsim._free_memory import free_bytes
-from torchsim._saving import SETTINGS_KEY, VERSION, VERSION_KEY, Record
+from torchsim._support._files import PathLike
+from torchsim._support._free_memory import free_bytes
 from torchsim._version import __version__
 from torchsim.fitting._record import VERSION_KEY as FIT_VERSION_KEY
 from torchsim.io import _guards as guard
@@ -21,6 +20,7 @@ from torchsim.io._stored import NUMERIC_KINDS, Stored
 from torchsim.model._design import Design
 from torchsim.problem._record import DESIGN_KEYS, MATRIX_KEY, SCORE_KEYS, stored_problem
 from torchsim.problem._result import Result, Status
+from torchsim.problem._saving import SETTINGS_KEY, VERSION, VERSION_KEY, Record
 
 _COPIES_WHILE_LOADING = 3
 _READERS = {VERSION_KEY: ("optimize", "load_result"), FIT_VERSION_KEY: ("fit", "load_fit")}

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchsim.io._csv_text import NumberReader, find_table, parsed
 from torchsim.io._guards import Refusal, as_refusal, check_values
-from torchsim.model._channel import MAX_RADIANS, Channel
+from torchsim.model.channels._channel import MAX_RADIANS, Channel
 
 _LABELS = ("drop", "user", "path")
 _ANGLES = ("azimuth", "zenith", "phase")

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import torch
 
-from torchsim.model._channel import Channel
+from torchsim.model.channels._channel import Channel
 
 
 def without_padding(**parts: np.ndarray) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 from torchsim.io._csv_text import NumberReader, find_table
 from torchsim.io._guards import Refusal, as_refusal
 from torchsim.io._path_csv import Column, Label, by_drop_and_user, label_in, meaning
-from torchsim.model._channel import Channel
+from torchsim.model.channels._channel import Channel
 
 _COORDINATE = re.compile(r"([xyz])(?:[\W_]+([^\W\d_]+)\W*)?")
 _WAVELENGTHS = (None, "λ", "lambda", "wavelength", "wavelengths")

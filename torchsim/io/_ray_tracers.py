@@ -11,10 +11,10 @@ import warnings
 import numpy as np
 import torch
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 from torchsim.io._path_lists import conjugated, without_padding
-from torchsim.model._channel import MAX_RADIANS, Channel
 from torchsim.model._geometry import Geometry
+from torchsim.model.channels._channel import MAX_RADIANS, Channel
 
 _GRAZING = 1e-6  # rounding must not put a ray along the surface behind it
 _MAX_POWER_DBW = 1000.0

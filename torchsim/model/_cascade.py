@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchsim import _checks as check
-from torchsim.model._chain import Diffraction
-from torchsim.model._channel import Channel, check_fits
-from torchsim.model._dipoles import Dipoles
+from torchsim._support import _checks as check
 from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import Propagation
+from torchsim.model.channels._channel import Channel, check_fits
+from torchsim.model.diffraction._model import Diffraction
+from torchsim.model.dipoles._model import Dipoles
 
 PROPAGATIONS: dict[str, type[Propagation]] = {"diffraction": Diffraction, "dipoles": Dipoles}
 

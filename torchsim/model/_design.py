@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 
 _DEFAULT_THICKNESS = 6.0
 _DEFAULT_ANTENNAS = 6

@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor, nn
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 from torchsim.model._cascade import resolve_propagation, usable_morph
-from torchsim.model._channel import Channel, check_fits
 from torchsim.model._design import Design
-from torchsim.model._diffraction import phasor
-from torchsim.model._gaps import build_gap, made_passive
 from torchsim.model._geometry import Geometry
-from torchsim.model._limits import ShapeLimits
-from torchsim.model._phases import checked_bits, quantize
-from torchsim.model._projection import projector
 from torchsim.model._propagation import Propagation
+from torchsim.model.atoms._phases import checked_bits, quantize
+from torchsim.model.channels._channel import Channel, check_fits
+from torchsim.model.diffraction._coefficient import phasor
+from torchsim.model.diffraction._gaps import build_gap, made_passive
+from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.model.shapes._projection import projector
 
 _SHAPE_TOLERANCE = 1e-6
 

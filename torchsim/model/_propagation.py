@@ -6,9 +6,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsim.model._channel import Channel
 from torchsim.model._geometry import Geometry
-from torchsim.model._limits import ShapeLimits
+from torchsim.model.channels._channel import Channel
+from torchsim.model.shapes._limits import ShapeLimits
 
 COMPLEX_BYTES = 16
 _GRAPH_COPIES = 12  # of each matrix, that autograd keeps

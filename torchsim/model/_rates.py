@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 
 LN2 = math.log(2)
 DEFAULT_POWER_DBM = 25.0

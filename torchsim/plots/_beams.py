@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from torchsim.model._cascade import usable_morph
-from torchsim.model._channel import Channel
 from torchsim.model._design import Design
+from torchsim.model.channels._channel import Channel
 from torchsim.problem._problem import Problem
 
 AZIMUTHS = np.linspace(-math.pi, math.pi, 121)

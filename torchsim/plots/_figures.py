@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, FigureBase
 
-from torchsim import _checks as check
-from torchsim._files import PathLike, atomic_path, check_writable
+from torchsim._support import _checks as check
+from torchsim._support._files import PathLike, atomic_path, check_writable
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 RATE_LABEL = "Sum rate (bit/s/Hz)"

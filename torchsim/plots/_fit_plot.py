@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
-from torchsim import _checks as check
-from torchsim._files import PathLike
+from torchsim._support import _checks as check
+from torchsim._support._files import PathLike
 from torchsim.fitting._result import FitResult, percent
 from torchsim.plots._figures import (
     COLOURS,

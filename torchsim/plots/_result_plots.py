@@ -10,9 +10,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
-from torchsim import _checks as check
-from torchsim._files import PathLike
-from torchsim._runtime import one_torch_thread, plain_tensors
+from torchsim._support import _checks as check
+from torchsim._support._files import PathLike
+from torchsim._support._runtime import one_torch_thread, plain_tensors
 from torchsim.model._geometry import Geometry
 from torchsim.plots._beam_views import beams_height, draw_beams
 from torchsim.plots._figures import (

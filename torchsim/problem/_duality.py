@@ -10,8 +10,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsim.model._gaps import unit_rows
 from torchsim.model._rates import signal_and_rest, squared
+from torchsim.model.diffraction._gaps import unit_rows
 from torchsim.problem._precoders import regularised_inverse, unit_power
 
 _FILLING_ROUNDS = 8

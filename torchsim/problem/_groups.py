@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 
 PARTS = ("morph", "phases", "precoder")
 

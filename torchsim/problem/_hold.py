@@ -1,8 +1,8 @@
 """Parts of a start that stay exactly as they are."""
 
-from torchsim._tensors import has_values
+from torchsim._support._tensors import has_values
 from torchsim.model._design import Design
-from torchsim.model._limits import ARCHITECTURES, ShapeLimits
+from torchsim.model.shapes._limits import ARCHITECTURES, ShapeLimits
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import TOLERANCE, differs_in_group, on_levels
 

@@ -4,8 +4,8 @@ import math
 
 import torch
 
-from torchsim._free_memory import free_bytes
-from torchsim.model._limits import ShapeLimits
+from torchsim._support._free_memory import free_bytes
+from torchsim.model.shapes._limits import ShapeLimits
 
 CHUNK_BYTES = 256 * 2**20
 _SHARE_OF_GPU = 0.4  # of its free memory; the solver's own chunks must fit beside this one

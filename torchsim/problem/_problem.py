@@ -9,12 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 from torchsim.model._cascade import resolve_propagation, usable_morph
-from torchsim.model._channel import Channel, check_fits
 from torchsim.model._geometry import Geometry
-from torchsim.model._limits import ShapeLimits
-from torchsim.model._phases import checked_bits
 from torchsim.model._propagation import Propagation
 from torchsim.model._rates import (
     DEFAULT_NOISE_DBM,
@@ -23,11 +20,14 @@ from torchsim.model._rates import (
     root_watts,
     sinr,
 )
+from torchsim.model.atoms._phases import checked_bits
+from torchsim.model.channels._channel import Channel, check_fits
+from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.problem._groups import checked_parts
 from torchsim.problem._memory import drop_slices
-from torchsim.problem._objective import Objective
-from torchsim.problem._objectives import resolve_objective
 from torchsim.problem._precoders import zero_forcing
+from torchsim.problem.objectives._named import resolve_objective
+from torchsim.problem.objectives._objective import Objective
 
 PRECODINGS = ("full", "diagonal")
 _ZF_SINR_SHARE = 0.95

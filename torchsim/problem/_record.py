@@ -12,16 +12,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim._saving import Record
-from torchsim.model._chain import Diffraction
-from torchsim.model._channel import Channel
-from torchsim.model._dipoles import Dipoles
 from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import Propagation
-from torchsim.problem._objective import Objective
-from torchsim.problem._objectives import OBJECTIVES
+from torchsim.model.channels._channel import Channel
+from torchsim.model.diffraction._model import Diffraction
+from torchsim.model.dipoles._model import Dipoles
 from torchsim.problem._problem import Problem
+from torchsim.problem._saving import Record
 from torchsim.problem._score import transmit_dbm
+from torchsim.problem.objectives._named import OBJECTIVES
+from torchsim.problem.objectives._objective import Objective
 
 MATRIX_KEY = "h"
 POINTS_KEY = "positions"

@@ -5,14 +5,14 @@ from enum import StrEnum
 
 from torch import Tensor
 
-from torchsim._files import PathLike
-from torchsim._saving import save_record
-from torchsim._text import aligned
-from torchsim.model._channel import Channel
+from torchsim._support._files import PathLike
+from torchsim._support._text import aligned
 from torchsim.model._design import Design
-from torchsim.model._scenario import DEFAULT_FREQUENCY_HZ
+from torchsim.model.channels._channel import Channel
+from torchsim.model.channels._scenario import DEFAULT_FREQUENCY_HZ
 from torchsim.problem._problem import Problem
 from torchsim.problem._record import record_of
+from torchsim.problem._saving import save_record
 from torchsim.problem._score import qos_shortfall, transmit_dbm
 
 _DROPS_SHOWN = 8

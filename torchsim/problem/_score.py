@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsim import _checks as check
-from torchsim._tensors import has_values
+from torchsim._support import _checks as check
+from torchsim._support._tensors import has_values
 from torchsim.model._cascade import usable_morph
 from torchsim.model._design import Design
-from torchsim.model._diffraction import phasor
-from torchsim.model._phases import quantize
-from torchsim.model._projection import projector
 from torchsim.model._rates import rate_of, root_watts, squared, unit_noise_sinr
+from torchsim.model.atoms._phases import quantize
+from torchsim.model.diffraction._coefficient import phasor
+from torchsim.model.shapes._projection import projector
 from torchsim.problem._groups import group_first, group_max, group_mean
 from torchsim.problem._memory import drop_slices
 from torchsim.problem._problem import Problem

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchsim.model._channel import Channel
-from torchsim.model._limits import ShapeLimits
 from torchsim.model._propagation import Linearization, Propagation, Pullback
+from torchsim.model.channels._channel import Channel
+from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.problem import _memory as memory
 
 _KEPT_CHUNKS = 4  # beyond this many, a part's work is dropped and done again for its gradient

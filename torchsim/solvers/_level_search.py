@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsim.model._phases import phase_step
+from torchsim.model.atoms._phases import phase_step
 
 _ROUNDS = 3
 _SHARES = (1 / 2, 1 / 8, 0.0)  # of the gaining atoms that move together; at least one does

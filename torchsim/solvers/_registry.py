@@ -1,6 +1,6 @@
 """The solvers' names."""
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 from torchsim.solvers._protocol import Solver
 from torchsim.solvers.ao._solver import AOSolver, LocalAOSolver
 from torchsim.solvers.fast._solver import FastSolver

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.model._limits import Rows, ShapeLimits
-from torchsim.model._projection import ColumnProjection
+from torchsim.model.shapes._limits import Rows, ShapeLimits
+from torchsim.model.shapes._projection import ColumnProjection
 from torchsim.problem._groups import group_mean
 from torchsim.solvers._stepper import TINY, dot
 

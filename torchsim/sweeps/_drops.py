@@ -7,13 +7,13 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 from torchsim.io._guards import existing_file
 from torchsim.io._load_channel import load_channel
-from torchsim.model._channel import Channel
 from torchsim.model._geometry import Geometry
-from torchsim.model._rayleigh import sample_rayleigh
-from torchsim.model._scenario import sample_channels
+from torchsim.model.channels._channel import Channel
+from torchsim.model.channels._rayleigh import sample_rayleigh
+from torchsim.model.channels._scenario import sample_channels
 from torchsim.sweeps._settings import defaults
 
 _SAMPLERS = {

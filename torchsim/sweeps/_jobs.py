@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchsim import _checks as check
 from torchsim._starts import resolve_start
+from torchsim._support import _checks as check
 from torchsim._version import __version__
 from torchsim.io._load_result import load_result
 from torchsim.model._design import Design
-from torchsim.model._dipoles import Dipoles
 from torchsim.model._geometry import Geometry
+from torchsim.model.dipoles._model import Dipoles
 from torchsim.problem._groups import PARTS, checked_parts
 from torchsim.problem._hold import HOLDABLE, admitting
 from torchsim.problem._problem import Problem

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 from torchsim.model._propagation import Propagation
-from torchsim.problem._objective import Objective
+from torchsim.problem.objectives._objective import Objective
 from torchsim.solvers._protocol import Solver
 from torchsim.solvers._registry import SOLVERS, resolve_solver
 

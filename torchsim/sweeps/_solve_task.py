@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from torchsim._optimize import evaluate, optimize
-from torchsim._runtime import one_torch_thread
+from torchsim._support._runtime import one_torch_thread
 from torchsim.analysis._perturbation import flexibility_gain
-from torchsim.model._chain import Diffraction
+from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem._groups import grouped
 from torchsim.problem._result import Result, Status
 from torchsim.sweeps._jobs import Arrays, Task

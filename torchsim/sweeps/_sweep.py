@@ -10,9 +10,9 @@ from typing import Any
 from joblib import cpu_count
 from tqdm import tqdm
 
-from torchsim import _checks as check
-from torchsim._files import PathLike
-from torchsim._runtime import progress_bar
+from torchsim._support import _checks as check
+from torchsim._support._files import PathLike
+from torchsim._support._runtime import progress_bar
 from torchsim.plots._figures import save_figure
 from torchsim.sweeps import _sweep_folder as stored
 from torchsim.sweeps._executors import run_tasks

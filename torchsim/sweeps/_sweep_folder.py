@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from torchsim._files import atomic_path, check_writable
+from torchsim._support._files import atomic_path, check_writable
 from torchsim._version import __version__
 from torchsim.sweeps._jobs import Arrays, Task
 from torchsim.sweeps._sweep_spec import Point, Sweep, label

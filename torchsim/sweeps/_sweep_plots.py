@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from torchsim.model._geometry import Geometry
 from torchsim.plots._figures import RATE_LABEL, axis_label, literal, new_figure, series_style, tidy
 from torchsim.plots._result_plots import draw_surfaces
-from torchsim.problem._objectives import OBJECTIVES
+from torchsim.problem.objectives._named import OBJECTIVES
 from torchsim.sweeps._paper_sweeps import ARCHITECTURES
 from torchsim.sweeps._sweep_data import PointData, SweepData
 from torchsim.sweeps._sweep_spec import Label

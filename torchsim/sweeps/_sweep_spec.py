@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchsim import _checks as check
-from torchsim._files import PathLike
-from torchsim._text import read_toml
+from torchsim._support import _checks as check
+from torchsim._support._files import PathLike
+from torchsim._support._text import read_toml
 from torchsim.solvers._registry import SOLVERS
 from torchsim.sweeps._jobs import SETTINGS, Job
 from torchsim.sweeps._settings import code_settings, is_code, plain, solver_from, solver_settings

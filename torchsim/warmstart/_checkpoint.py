@@ -10,7 +10,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from torchsim._files import PathLike, atomic_path
+from torchsim._support._files import PathLike, atomic_path
 from torchsim._version import __version__
 
 FORMAT = "torchsim warm start"

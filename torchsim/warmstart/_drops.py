@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchsim.model._channel import Channel, check_fits
-from torchsim.model._limits import ARCHITECTURES
 from torchsim.model._rates import DEFAULT_POWER_DBM
-from torchsim.model._scenario import sample_channels
+from torchsim.model.channels._channel import Channel, check_fits
+from torchsim.model.channels._scenario import sample_channels
+from torchsim.model.shapes._limits import ARCHITECTURES
 from torchsim.problem._problem import Problem
 from torchsim.warmstart._origin import Regime, usual_regime
 from torchsim.warmstart._recipe import Recipe

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsim.model._rates import squared
 from torchsim.problem._problem import Problem
-from torchsim.warmstart._policy import overlaps
+from torchsim.warmstart.one_geometry._policy import overlaps
 
 
 def _log_size(ratio: float) -> float:

@@ -13,9 +13,9 @@ from torchsim.problem._problem import Problem
 from torchsim.problem._score import qos_shortfall
 from torchsim.warmstart._controller import Weights
 from torchsim.warmstart._general import GeneralWarmStart
-from torchsim.warmstart._network import WarmStart
 from torchsim.warmstart._origin import Origin, Regime
 from torchsim.warmstart._precoding import final_shares
+from torchsim.warmstart.one_geometry._network import WarmStart
 
 _ROUNDED_WEIGHT = 0.5
 _RATE_OFFSET = 0.1  # nats; keeps the root's slope finite

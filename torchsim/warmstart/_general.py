@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsim import _checks as check
-from torchsim._files import PathLike
+from torchsim._support import _checks as check
+from torchsim._support._files import PathLike
 from torchsim.model._design import Design, join_designs
 from torchsim.model._geometry import Geometry
-from torchsim.model._limits import ShapeLimits
+from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.problem._problem import Problem
 from torchsim.warmstart._checkpoint import (
     GENERAL_FORMAT,

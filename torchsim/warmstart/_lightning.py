@@ -9,9 +9,9 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from torchsim.model._channel import Channel
 from torchsim.model._geometry import Geometry
 from torchsim.model._rates import rate_of, unit_noise_sinr
+from torchsim.model.channels._channel import Channel
 from torchsim.problem._duality import sinr_for
 from torchsim.problem._precoders import zero_forcing
 from torchsim.problem._problem import Problem

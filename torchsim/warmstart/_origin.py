@@ -13,16 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim._runtime import one_torch_thread, plain_tensors
-from torchsim._tensors import has_values
-from torchsim.model._channel import flat_paths
-from torchsim.model._diffraction import coefficient_and_slope, phasor
-from torchsim.model._gaps import FFT_MIN_ATOMS
-from torchsim.model._limits import ShapeLimits
-from torchsim.model._projection import ColumnProjection
+from torchsim._support._runtime import one_torch_thread, plain_tensors
+from torchsim._support._tensors import has_values
 from torchsim.model._rates import squared
-from torchsim.model._receivers import FlatPaths
-from torchsim.model._scenario import sample_channels
+from torchsim.model.channels._channel import flat_paths
+from torchsim.model.channels._receivers import FlatPaths
+from torchsim.model.channels._scenario import sample_channels
+from torchsim.model.diffraction._coefficient import coefficient_and_slope, phasor
+from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS
+from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.model.shapes._projection import ColumnProjection
 from torchsim.problem._duality import uplink
 from torchsim.problem._problem import Problem
 from torchsim.problem._utility import uplink_slopes

@@ -9,17 +9,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from torchsim import _checks as check
-from torchsim._files import PathLike
-from torchsim._text import read_toml
+from torchsim._support import _checks as check
+from torchsim._support._files import PathLike
+from torchsim._support._text import read_toml
 from torchsim.model._geometry import Geometry
-from torchsim.model._phases import checked_bits
 from torchsim.model._rates import DEFAULT_NOISE_DBM
-from torchsim.model._scenario import sample_channels
+from torchsim.model.atoms._phases import checked_bits
+from torchsim.model.channels._scenario import sample_channels
 from torchsim.problem._problem import Problem
 from torchsim.warmstart._general import GeneralWarmStart
-from torchsim.warmstart._network import Network, WarmStart
 from torchsim.warmstart._shipped import shipped_checkpoint
+from torchsim.warmstart.one_geometry._network import Network, WarmStart
 
 _CHANNEL_KEYS = ("file", "variable", "axes", "conjugate")
 _OWN_ARGUMENTS = ("drops", "users", "seed", "first_drop")

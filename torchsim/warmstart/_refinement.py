@@ -13,8 +13,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchsim.model._diffraction import coefficient, phasor
-from torchsim.model._gaps import (
+from torchsim.model._rates import LN2, squared
+from torchsim.model.atoms._phases import phase_levels, phase_step, quantize
+from torchsim.model.diffraction._coefficient import coefficient, phasor
+from torchsim.model.diffraction._gaps import (
     FFT_MIN_ATOMS,
     DenseGap,
     Gap,
@@ -22,8 +24,6 @@ from torchsim.model._gaps import (
     made_passive,
     source_heights,
 )
-from torchsim.model._phases import phase_levels, phase_step, quantize
-from torchsim.model._rates import LN2, squared
 from torchsim.problem._duality import uplink
 from torchsim.problem._problem import Problem
 from torchsim.problem._utility import uplink_slopes

@@ -12,8 +12,8 @@ from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
 from torchsim.problem._score import score
 from torchsim.warmstart._general import GeneralWarmStart
-from torchsim.warmstart._network import WarmStart
 from torchsim.warmstart._origin import Origin, usual_regime, valid_shape
+from torchsim.warmstart.one_geometry._network import WarmStart
 
 _CANDIDATES = 6
 _SOLVED_DROPS = 12

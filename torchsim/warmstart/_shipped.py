@@ -3,7 +3,7 @@
 import hashlib
 from pathlib import Path
 
-from torchsim.model._chain import Diffraction
+from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem._problem import Problem
 
 

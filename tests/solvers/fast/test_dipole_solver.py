@@ -10,7 +10,7 @@ from dipole_speed import plain_adam
 import torchsim
 from torchsim import Channel, Design, FastSolver, Geometry, Problem, optimize
 from torchsim._starts import random_start
-from torchsim.model._phases import phase_step
+from torchsim.model.atoms._phases import phase_step
 from torchsim.solvers.fast._dipole_engine import DipoleEngine
 from torchsim.solvers.fast._qos import set_demands
 from torchsim.solvers.fast._state import attenuation, initial_state, split

@@ -6,8 +6,8 @@ import torch
 from gpu import OperationCount
 
 import torchsim as ts
-from torchsim.model._adjoint import ShapedStack
-from torchsim.model._batched_stack import BatchedStack
+from torchsim.model.diffraction._adjoint import ShapedStack
+from torchsim.model.diffraction._batched_stack import BatchedStack
 from torchsim.problem import _memory
 from torchsim.solvers._stepper import MEMORY, _direction
 from torchsim.solvers.fast._state import initial_state

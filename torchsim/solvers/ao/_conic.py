@@ -10,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from torchsim._cvxpy_lock import COMPILING
+from torchsim._support._cvxpy_lock import COMPILING
 from torchsim.solvers.ao._surrogate import Scaled
 
 # The unknowns: W flattened by rows, its diagonal, or one layer's responses.

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchsim.model._adjoint import ShapedStack
-from torchsim.model._channel import flat_paths
-from torchsim.model._limits import ShapeLimits
 from torchsim.model._rates import rate_of, signal_and_rest
-from torchsim.model._receivers import FlatPaths
+from torchsim.model.channels._channel import flat_paths
+from torchsim.model.channels._receivers import FlatPaths
+from torchsim.model.diffraction._adjoint import ShapedStack
+from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import qos_shortfall
 from torchsim.solvers.ao._stack import DropStack, Layout

@@ -7,8 +7,8 @@ import cvxpy as cp
 import numpy as np
 import pyscipopt as scip
 
-from torchsim import _checks as check
-from torchsim._cvxpy_lock import COMPILING
+from torchsim._support import _checks as check
+from torchsim._support._cvxpy_lock import COMPILING
 from torchsim.problem._problem import Problem
 from torchsim.solvers.ao._atom_search import phase_alphabet, search_atoms
 from torchsim.solvers.ao._conic import affine_rows, program

@@ -13,7 +13,7 @@ import joblib
 import torch
 from threadpoolctl import threadpool_limits
 
-from torchsim._runtime import one_torch_thread
+from torchsim._support._runtime import one_torch_thread
 from torchsim.model._design import Design
 from torchsim.model._rates import root_watts
 from torchsim.problem._problem import Problem

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torchsim import _checks as check
+from torchsim._support import _checks as check
 
 DEFAULT_ITERATIONS = 50
 

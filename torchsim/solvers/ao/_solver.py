@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from torchsim.model._chain import Diffraction
 from torchsim.model._design import Design
+from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem._problem import Problem
 from torchsim.solvers._protocol import Outcome, Run
 from torchsim.solvers.ao._settings import ConicSettings, LocalSettings, Settings

@@ -5,10 +5,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsim.model._adjoint import ShapedStack
-from torchsim.model._gaps import FFT_MIN_ATOMS, Coefficient, DenseGap, Gap
-from torchsim.model._limits import ShapeLimits
-from torchsim.model._receivers import FlatPaths
+from torchsim.model.channels._receivers import FlatPaths
+from torchsim.model.diffraction._adjoint import ShapedStack
+from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS, Coefficient, DenseGap, Gap
+from torchsim.model.shapes._limits import ShapeLimits
 
 
 class Layout:

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim._tensors import has_values
+from torchsim._support._tensors import has_values
 from torchsim.model._design import Design
-from torchsim.model._phases import quantize
-from torchsim.model._projection import projector
+from torchsim.model.atoms._phases import quantize
+from torchsim.model.shapes._projection import projector
 from torchsim.problem._groups import group_max
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Status

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.model._dipole_adjoint import DipoleLinearization
-from torchsim.model._dipoles import Dipoles
-from torchsim.model._phases import phase_levels, phase_step
+from torchsim.model.atoms._phases import phase_levels, phase_step
+from torchsim.model.dipoles._linearization import DipoleLinearization
+from torchsim.model.dipoles._model import Dipoles
 from torchsim.problem._problem import Problem
 from torchsim.solvers._stepper import AdamRule, Evaluation
 from torchsim.solvers.fast._evaluator import Evaluator
@@ -63,8 +63,8 @@ class DipoleEngine(TorchEngine):
         if not self.has_search_kernel:
             super().search(state, slack, scale)
             return
+        from torchsim.kernels._dipole_search import run_sweeps, search_space
         from torchsim.solvers.fast._dipole_kernel_rates import rate_work  # these import Numba
-        from torchsim.solvers.fast._dipole_kernel_search import run_sweeps, search_space
 
         problem = self._problem
         assert problem.bits is not None

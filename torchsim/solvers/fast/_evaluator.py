@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchsim._tensors import has_values
+from torchsim._support._tensors import has_values
 from torchsim.model._propagation import Pullback
 from torchsim.model._rates import unit_noise_sinr
 from torchsim.problem._duality import sinr_for

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
-from torchsim.model._gaps import unit_rows
 from torchsim.model._rates import sinr_of
+from torchsim.model.diffraction._gaps import unit_rows
 from torchsim.problem._groups import group_mean
 from torchsim.problem._problem import Problem
 from torchsim.problem._utility import SINR_FLOOR

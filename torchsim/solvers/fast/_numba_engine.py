@@ -9,14 +9,14 @@ import torch
 from numba.core import event
 from torch import Tensor
 
-from torchsim._jit import collector_paused
-from torchsim._simd import LANES
-from torchsim.model._projection import isotonic_bounds
+from torchsim.kernels._jit import collector_paused
+from torchsim.kernels._search import run_sweeps
+from torchsim.kernels._simd import LANES
+from torchsim.kernels._stack import Stack, Work
+from torchsim.kernels._steps import ADAM, GRADIENT, LBFGS, run_steps
+from torchsim.model.shapes._projection import isotonic_bounds
 from torchsim.problem._problem import Problem
 from torchsim.solvers._stepper import MEMORY, PLAIN_RULE
-from torchsim.solvers.fast._kernel_search import run_sweeps
-from torchsim.solvers.fast._kernel_stack import Stack, Work
-from torchsim.solvers.fast._kernel_steps import ADAM, GRADIENT, LBFGS, run_steps
 from torchsim.solvers.fast._state import BLOCK, State, padded, row_length
 
 _FIRST_CALL = threading.Lock()

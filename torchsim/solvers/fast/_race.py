@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim._tensors import has_values
+from torchsim._support._tensors import has_values
 from torchsim.solvers.fast._qos import Demands
 from torchsim.solvers.fast._state import State
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar
 
-from torchsim import _checks as check
-from torchsim.model._chain import Diffraction
+from torchsim._support import _checks as check
 from torchsim.model._design import Design
-from torchsim.model._dipoles import Dipoles
-from torchsim.model._gaps import FFT_MIN_ATOMS
+from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS
+from torchsim.model.diffraction._model import Diffraction
+from torchsim.model.dipoles._model import Dipoles
 from torchsim.problem._memory import chunk_bytes
 from torchsim.problem._problem import Problem
 from torchsim.solvers._protocol import Outcome, Run, join_outcomes

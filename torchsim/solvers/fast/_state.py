@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.model._channel import flat_paths
 from torchsim.model._design import Design
-from torchsim.model._gaps import unit_rows
 from torchsim.model._rates import root_watts
-from torchsim.model._soft_norm import CARRIED
+from torchsim.model.channels._channel import flat_paths
+from torchsim.model.diffraction._gaps import unit_rows
+from torchsim.model.diffraction._soft_norm import CARRIED
 from torchsim.problem._problem import Problem
 from torchsim.solvers._stepper import MEMORY, AdamRule
 

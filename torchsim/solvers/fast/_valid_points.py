@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from torchsim.model._gaps import build_gaps, passive_divisor, strongest_input, unit_rows
-from torchsim.model._phases import quantize
 from torchsim.model._rates import sinr_of
+from torchsim.model.atoms._phases import quantize
+from torchsim.model.diffraction._gaps import build_gaps, passive_divisor, strongest_input, unit_rows
 from torchsim.problem._duality import shares_meeting
 from torchsim.problem._problem import Problem
 from torchsim.solvers.fast._fairness import just_enough_power

@@ -1,0 +1,1 @@
+"""Checks, files and the surroundings of a run."""

@@ -1,0 +1,65 @@
+"""The surroundings of a run: threads, autograd mode, Ctrl-C and the progress bar."""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import torch
+from tqdm import tqdm
+
+from torchsim._support._signals import stop_on_interrupt as stop_on_interrupt
+
+
+@contextmanager
+def one_torch_thread() -> Iterator[None]:
+    """Torch's threads spin at every small operation, and crawl when a core is taken."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def _full_float32() -> Iterator[None]:
+    """Matrix products in TF32 or bfloat16 would keep only three digits."""
+    backends: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+    with ExitStack() as undo:
+        for settings in (getattr(backend, "matmul", None) for backend in backends):
+            if settings is not None and hasattr(settings, "fp32_precision"):  # from torch 2.9
+                undo.callback(setattr, settings, "fp32_precision", settings.fp32_precision)
+        with suppress(RuntimeError):  # raised if the caller used only the settings above
+            undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
+        yield
+
+
+@contextmanager
+def plain_tensors() -> Iterator[None]:
+    """No graphs, inference tensors or lowered precision, whatever the caller's mode."""
+    with ExitStack() as modes:
+        for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+            modes.enter_context(torch.autocast(device, enabled=False))
+        with torch.inference_mode(False), torch.no_grad(), _full_float32():
+            yield
+
+
+@contextmanager
+def progress_bar(total: float, show: bool | None) -> Iterator[Callable[[float], None]]:
+    """A thread-safe `advance`. With `show=None` the bar appears on a terminal after a second."""
+    lock = threading.Lock()
+    with tqdm(
+        total=total,
+        disable=None if show is None else not show,
+        delay=0 if show else 1,
+        leave=False,
+        bar_format="{percentage:3.0f}%|{bar}| {elapsed} done, {remaining} left",
+    ) as bar:
+
+        def advance(amount: float) -> None:
+            with lock:
+                bar.update(min(amount, total - bar.n))
+
+        yield advance

@@ -1,0 +1,1 @@
+"""All Numba code, with its SIMD and cache helpers."""

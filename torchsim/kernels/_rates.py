@@ -1,0 +1,134 @@
+"""CPU kernel for `_utility`: the utility of a cascaded channel, in float64."""
+
+import math
+from typing import Any
+
+from numpy import ndarray
+
+from torchsim.kernels._simd import inner
+from torchsim.problem._utility import SINR_FLOOR
+
+_HUGE = 1e300
+
+
+@inner
+def _power(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@inner
+def _uplink_sinr(g: ndarray, share: ndarray, small: ndarray, sinr: ndarray) -> None:
+    """Leaves (I + XXᴴ)⁻¹ in small[1], for X = diag(share)·G."""
+    users, antennas = g.shape
+    gram, inverse = small[0], small[1]
+    for i in range(users):
+        for j in range(i + 1):
+            entry = 0j
+            for m in range(antennas):
+                entry += g[i, m] * g[j, m].conjugate()
+            entry *= share[i] * share[j]
+            inverse[i, j] = gram[i, j] = entry
+            inverse[j, i] = gram[j, i] = entry.conjugate()
+        inverse[i, i] += 1
+    for p in range(users):  # Gauss-Jordan; a positive definite matrix needs no pivoting
+        scale = 1 / inverse[p, p].real
+        inverse[p, p] = 1
+        for j in range(users):
+            inverse[p, j] *= scale
+        for i in range(users):
+            if i != p:
+                factor = inverse[i, p]
+                inverse[i, p] = 0
+                for j in range(users):
+                    inverse[i, j] -= factor * inverse[p, j]
+    for k in range(users):
+        captured = 0.0
+        for j in range(users):
+            captured += (inverse[k, j] * gram[j, k]).real
+        sinr[k] = max(captured / inverse[k, k].real, 0.0)
+
+
+@inner
+def _interference(g: ndarray, share: ndarray, k: int) -> float:
+    rest = 1.0
+    for i in range(len(g)):
+        if i != k:
+            rest += _power(g[k, i]) * share[i] ** 2
+    return rest
+
+
+@inner
+def _soft_minimum(sinr: ndarray, terms: ndarray, exponent: float, by_sinr: ndarray) -> float:
+    lowest, powers = _HUGE, 0.0
+    for k in range(len(sinr)):  # by_sinr holds the scaled rates at first
+        by_sinr[k] = terms[0, k] * (math.log1p(sinr[k]) + SINR_FLOOR)
+        if terms[0, k] > 0:
+            lowest = min(lowest, by_sinr[k])
+    for k in range(len(sinr)):
+        if terms[0, k] > 0:
+            powers += (by_sinr[k] / lowest) ** exponent
+    value = lowest * powers ** (1 / exponent)
+    for k in range(len(sinr)):
+        if terms[0, k] > 0:
+            by_sinr[k] = terms[0, k] * (value / by_sinr[k]) ** (1 - exponent) / (1 + sinr[k])
+    return value
+
+
+@inner
+def utility(g: ndarray, share: ndarray, diagonal: bool, terms: ndarray, work: Any) -> float:
+    """As `value_and_slope`. Leaves the SINRs, and the derivatives by them, in `work`."""
+    sinr = work.sinr
+    if diagonal:
+        for k in range(len(g)):
+            sinr[k] = _power(g[k, k]) * share[k] ** 2 / _interference(g, share, k)
+    else:
+        _uplink_sinr(g, share, work.small, sinr)
+    value = 0.0
+    if work.exponent == 1:
+        for k in range(len(g)):
+            value += terms[0, k] * math.log1p(sinr[k])
+            work.by_sinr[k] = terms[0, k] / (1 + sinr[k])
+    else:
+        value = _soft_minimum(sinr, terms, work.exponent, work.by_sinr)
+    for k in range(len(g)):
+        target, stiffness = terms[1, k], terms[2, k]
+        if stiffness > 0:
+            root = math.sqrt(sinr[k] + SINR_FLOOR)
+            missing = target - math.asinh(root)
+            if missing > 0:
+                value -= 0.5 * stiffness * missing**2
+                work.by_sinr[k] += 0.5 * stiffness * missing / (root * math.sqrt(1 + sinr[k]))
+    return value
+
+
+@inner
+def sensitivity(g: ndarray, share: ndarray, diagonal: bool, work: Any, out: ndarray) -> None:
+    """After `utility`: df = Re Σ out·dG + Σ work.by_share·d share; `out` is [K, 2, M]."""
+    users, antennas = g.shape
+    inverse, mix = work.small[1], work.small[0]
+    for k in range(users):
+        work.by_share[k] = 0
+    if diagonal:
+        for k in range(users):
+            own = 2 * work.by_sinr[k] / _interference(g, share, k)
+            for i in range(users):
+                slope = own if i == k else -own * work.sinr[k]
+                entry = slope * share[i] ** 2 * g[k, i]
+                out[k, 0, i], out[k, 1, i] = entry.real, -entry.imag
+                work.by_share[i] += slope * share[i] * _power(g[k, i])
+        return
+    for k in range(users):
+        work.by_sinr[k] *= 2 / inverse[k, k].real ** 2
+    for i in range(users):
+        for j in range(users):
+            entry = 0j
+            for k in range(users):
+                entry += inverse[i, k] * work.by_sinr[k] * inverse[k, j]
+            mix[i, j] = entry * share[j]
+    for k in range(users):
+        for m in range(antennas):
+            entry = 0j
+            for j in range(users):
+                entry += mix[k, j] * g[j, m]
+            out[k, 0, m], out[k, 1, m] = share[k] * entry.real, -share[k] * entry.imag
+            work.by_share[k] += (entry.conjugate() * g[k, m]).real

@@ -1,0 +1,1 @@
+"""From an atom's control to its complex response."""

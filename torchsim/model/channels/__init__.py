@@ -1,0 +1,1 @@
+"""The channel from the stack to the receivers."""

@@ -1,0 +1,287 @@
+"""The channel from the last layer to the users."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim._support import _checks as check
+from torchsim._support._tensors import has_values
+from torchsim.model._geometry import Geometry
+from torchsim.model.channels._matrix_channel import MatrixChannel
+from torchsim.model.channels._plane_waves import PlaneWaves
+from torchsim.model.channels._points import Points
+from torchsim.model.channels._receivers import FlatPaths, Receivers
+
+MAX_RADIANS = 2 * math.pi + 1e-3  # a larger angle is probably in degrees
+_ERROR_STREAM = 2**31
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Channel:
+    """The channel from the last layer to the users, in linear amplitude with path loss included.
+
+    Build one with `from_paths`, `from_matrix`, `from_points` or `sample_channels`. `channel[i]`
+    and `channel[i:j]` pick drops.
+
+    Attributes:
+        gain: [B, K, I] complex for paths, [B, K, 1] for points, `None` for a matrix.
+        azimuth: [B, K, I] radians for paths, else `None`.
+        zenith: [B, K, I] radians for paths, else `None`.
+        matrix: [B, K, N] complex for a matrix, else `None`.
+        positions: [B, K, 3] wavelengths for points, else `None`.
+    """
+
+    gain: Tensor | None = None
+    azimuth: Tensor | None = None
+    zenith: Tensor | None = None
+    matrix: Tensor | None = None
+    positions: Tensor | None = None
+
+    @classmethod
+    def from_paths(
+        cls, gain: check.ArrayLike, azimuth: check.ArrayLike, zenith: check.ArrayLike
+    ) -> "Channel":
+        r"""Plane waves that leave the last layer: equations (14) and (15) of Magbool et al.
+
+        $$h_n = \sum_i \alpha_i\, e^{j2\pi(x_n \cos\vartheta_i \sin\varphi_i
+        + y_n \sin\vartheta_i \sin\varphi_i + z_n \cos\varphi_i)},$$
+
+        with atom positions measured from atom 0. A path leaves in the direction opposite to its
+        angles. Pad with zero gains where users have different numbers of paths.
+
+        Args:
+            gain: α, [B, K, I] or [K, I], complex.
+            azimuth: ϑ, the same shape, radians.
+            zenith: φ, the same shape, radians.
+        """
+        gains = check.batched("gain", gain, complex_valued=True, K=None, I=None)
+        angles = []
+        for name, value in (("azimuth", azimuth), ("zenith", zenith)):
+            angle = check.batched(name, value, K=None, I=None)
+            if angle.shape != gains.shape:
+                what = f"the shape of gain, {list(gains.shape)}"
+                raise check.expected(name, what, list(angle.shape))
+            if _cheap_to_read(angle) and angle.abs().max() > MAX_RADIANS:
+                raise ValueError(
+                    f"{name}: expected radians within ±2π, got {angle.abs().max().item():g}, "
+                    "which looks like degrees"
+                )
+            angles.append(angle)
+        device, dtype = check.common_type(gains, *angles)
+        return cls(*(check.cast(part, device, dtype) for part in (gains, *angles)))
+
+    @classmethod
+    def from_matrix(cls, h: check.ArrayLike) -> "Channel":
+        """A channel given as numbers. With it, the last layer stays flat.
+
+        Args:
+            h: [B, K, N] or [K, N], complex, used without conjugation.
+        """
+        return cls(matrix=check.batched("h", h, complex_valued=True, K=None, N=None))
+
+    @classmethod
+    def from_points(cls, positions: check.ArrayLike, gain: check.ArrayLike = 1) -> "Channel":
+        r"""Spherical waves to points in front of the stack: near-field users, or output ports.
+
+        The paper's model uses the coefficient between layers, equation (3) of Magbool et al. For an
+        atom of area $A$ and a point at the distance $d$, of which $y$ is along the axis,
+
+        $$h_n = \text{gain}\cdot\frac{A y}{d^2}\left(\frac{1}{2\pi d} - j\right) e^{j2\pi d}.$$
+
+        With dipoles, each point is a matched antenna that faces the stack. In both models the
+        waves follow the shape of the last layer.
+
+        Args:
+            positions: [B, K, 3] or [K, 3]: x, y, z in wavelengths from the centre of the flat last
+                layer. y must be above the geometry's `morph_range`.
+            gain: A number, [K] or [B, K]; an extra complex factor on each point's amplitude.
+
+        Example:
+            >>> Channel.from_points([[0, 10, 0], [2, 10, 0]])
+            Channel(drops=1, users=2, points)
+        """
+        points = check.batched("positions", positions, K=None, xyz=3)
+        gains = check.tensor("gain", gain, complex_valued=True)
+        users = points.shape[1]
+        if gains.ndim > 2 or gains.shape[-1:] not in ((), (1,), (users,)):
+            what = f"a number, shape [K={users}] or [B, K={users}]"
+            raise check.expected("gain", what, list(gains.shape))
+        _check_in_front(points, 0.0, "y > 0, in front of the last layer")
+        device, dtype = check.common_type(points, *[gains] * (gains.ndim > 0))
+        gains = check.cast(torch.atleast_2d(gains), device, dtype)
+        drops = check.common_drops(positions=len(points), gain=len(gains))
+        points = points.to(device, dtype).expand(drops, -1, -1)
+        return cls(gains.expand(drops, users).unsqueeze(-1), positions=points)
+
+    @property
+    def values(self) -> Tensor:
+        """The complex part: `gain` or `matrix`."""
+        values = self.gain if self.matrix is None else self.matrix
+        if values is None:
+            raise ValueError(
+                "channel: expected one from Channel.from_paths, from_matrix or from_points"
+            )
+        return values
+
+    @property
+    def drops(self) -> int:
+        """B, the number of drops."""
+        return self.values.shape[0]
+
+    @property
+    def users(self) -> int:
+        """K, the number of users."""
+        return self.values.shape[1]
+
+    def __len__(self) -> int:
+        return self.drops
+
+    def __getitem__(self, drops: Any) -> "Channel":
+        return self._map(lambda part: part[drops].reshape(-1, *part.shape[1:]))
+
+    def __repr__(self) -> str:
+        last = f"{'paths' if self.matrix is None else 'atoms'}={self.values.shape[2]}"
+        form = last if self.positions is None else "points"
+        return f"Channel(drops={self.drops}, users={self.users}, {form})"
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Channel":
+        return Channel(*(None if part is None else change(part) for part in vars(self).values()))
+
+    def _with_values(self, values: Tensor) -> "Channel":
+        if self.matrix is None:
+            return dataclasses.replace(self, gain=values)
+        return Channel(matrix=values)
+
+    def _receivers(self, geometry: Geometry) -> Receivers:
+        if self.positions is not None:
+            return Points(geometry, self.values, self.positions)
+        if self.azimuth is None or self.zenith is None:
+            return MatrixChannel(self.values)
+        return PlaneWaves(geometry, self.values, self.azimuth, self.zenith)
+
+    def to(
+        self,
+        device: torch.device | str | torch.dtype | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> "Channel":
+        """The same channel on another `device`, or in the precision of `dtype`."""
+        if isinstance(device, torch.dtype):
+            return self.to(None, device)
+        real = None if dtype is None else dtype.to_real()
+        return self._map(lambda part: check.cast(part, device, real))
+
+    def detach(self) -> "Channel":
+        """A copy outside any autograd graph."""
+        return self._map(lambda part: part.detach().clone())
+
+    def scaled(self, factor: Tensor | float) -> "Channel":
+        """The amplitudes times `factor`: a number, [K] or [B, K]."""
+        return self._with_values(
+            self.values * (factor.unsqueeze(-1) if isinstance(factor, Tensor) else factor)
+        )
+
+    def perturbed(
+        self,
+        samples: int,
+        gain_error_db: float | None = None,
+        angle_error: float = 0.0,
+        seed: int = 0,
+    ) -> "Channel":
+        r"""Copies of each drop with random estimation errors, for robust designs.
+
+        Each path's gain is multiplied by $1 + \varepsilon$, with $\varepsilon$ complex Gaussian,
+        and each angle gets a Gaussian error. In a matrix each entry gets its own gain error.
+
+        Args:
+            samples: S, the copies of each drop.
+            gain_error_db: The mean of |ε|² in dB; `None` for exact gains.
+            angle_error: The standard deviation of each angle in radians; for paths only.
+            seed: The seed of the random errors.
+
+        Returns:
+            B·S drops, with the copies of one drop next to each other. To design for all of them,
+            pass `shared=("morph", "phases", "precoder")` and `group_size=S` to `Problem`.
+
+        Example:
+            >>> from torchsim import sample_channels
+            >>> sample_channels(2).perturbed(32, gain_error_db=-10, angle_error=0.035)
+            Channel(drops=64, users=4, paths=6)
+        """
+        samples, seed = check.integer("samples", samples), check.integer("seed", seed, 0)
+        angle_error = check.number("angle_error", angle_error, at_least=0)
+        if angle_error and self.azimuth is None:
+            raise check.expected("angle_error", "0 for a channel that has no angles", angle_error)
+        deviation = 0.0
+        if gain_error_db is not None:
+            deviation = 10 ** (check.number("gain_error_db", gain_error_db) / 20) / math.sqrt(2)
+        copies = self._map(lambda part: part.repeat_interleave(samples, 0))
+        # The seed's second word keeps these draws apart from those of `sample_channels`.
+        draws = np.random.default_rng([seed, _ERROR_STREAM]).normal(size=(*copies.values.shape, 4))
+        errors = check.cast(torch.from_numpy(draws), *check.common_type(self.values)).unbind(-1)
+        copies = copies._with_values(copies.values * (1 + deviation * torch.complex(*errors[:2])))
+        if copies.azimuth is None or copies.zenith is None:
+            return copies
+        azimuth = _within_a_turn(copies.azimuth + angle_error * errors[2])
+        zenith = _within_a_turn(copies.zenith + angle_error * errors[3])
+        return Channel(copies.gain, azimuth, zenith)
+
+    def response(self, geometry: Geometry, heights: check.ArrayLike = None) -> Tensor:
+        """The channel from the last layer's atoms to the users in the paper's model.
+
+        Args:
+            geometry: The stack.
+            heights: The last layer's heights, [B, N] or [N], in wavelengths; flat by default.
+
+        Returns:
+            h [B, K, N], complex.
+        """
+        check_fits(geometry, self)
+        if heights is None:
+            return flat_paths(geometry, self).values.sum(2)
+        last = check.batched("heights", heights, N=geometry.atoms_per_layer)
+        check.common_drops(channel=self.drops, heights=len(last))
+        like = check.common_type(self.values, last)
+        return self.to(*like)._receivers(geometry).from_layer(last.to(*like))[0]
+
+
+def _cheap_to_read(values: Tensor) -> bool:
+    """Elsewhere than on the CPU, reading would stall the device inside a user's training loop."""
+    return values.device.type == "cpu" and has_values(values)
+
+
+def _within_a_turn(angle: Tensor) -> Tensor:
+    return angle.fmod(2 * math.pi)
+
+
+def _check_in_front(positions: Tensor, least: float, what: str) -> None:
+    if _cheap_to_read(positions) and (positions[..., 1] <= least).any():
+        drop, user = (positions[..., 1] <= least).nonzero()[0].tolist()
+        found = positions[drop, user, 1].item()
+        raise ValueError(
+            f"positions: expected {what}, got y={found:g} for point {user} of drop {drop}"
+        )
+
+
+def check_fits(geometry: Geometry, channel: Channel) -> None:
+    check.instance("geometry", geometry, Geometry)
+    check.instance("channel", channel, Channel)
+    if channel.matrix is not None and channel.matrix.shape[2] != geometry.atoms_per_layer:
+        raise ValueError(
+            f"channel: expected shape [B, K, N={geometry.atoms_per_layer}] for atoms="
+            f"{geometry.atoms}, got {list(channel.matrix.shape)}"
+        )
+    if channel.positions is not None:
+        what = f"y > morph_range={geometry.morph_range:g}, which the last layer cannot reach"
+        _check_in_front(channel.positions, geometry.morph_range, what)
+
+
+def flat_paths(geometry: Geometry, channel: Channel) -> FlatPaths:
+    """The channel as plane waves. For points this is exact only while the last layer is flat."""
+    check_fits(geometry, channel)
+    return channel._receivers(geometry).flat_paths

@@ -1,0 +1,43 @@
+"""Users in the far field, each reached along a few paths."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchsim.model._geometry import Geometry
+from torchsim.model.channels._receivers import FlatPaths
+from torchsim.model.diffraction._coefficient import TWO_PI, phasor
+from torchsim.model.dipoles._fields import far_field
+
+
+@dataclass(frozen=True)
+class PlaneWaves:
+    """`Receivers` for paths with `gain`, `azimuth` and `zenith`, each [B, K, I]."""
+
+    geometry: Geometry
+    gain: Tensor
+    azimuth: Tensor
+    zenith: Tensor
+
+    @cached_property
+    def _cosines(self) -> Tensor:
+        """[B, K, I, 3]: the unit vectors of the angles. A path leaves in the opposite direction."""
+        sine = self.zenith.sin()
+        return torch.stack(
+            [self.azimuth.cos() * sine, self.azimuth.sin() * sine, self.zenith.cos()], -1
+        )
+
+    @cached_property
+    def flat_paths(self) -> FlatPaths:
+        x, z = self.geometry.atom_xz(self.zenith.device, self.zenith.dtype).unbind(-1)
+        along_x, along_y, along_z = self._cosines.unbind(-1)
+        turns = along_x[..., None] * x + along_z[..., None] * z
+        return FlatPaths(self.gain[..., None] * phasor(TWO_PI * turns), along_y)
+
+    def from_layer(self, heights: Tensor) -> tuple[Tensor, Tensor]:
+        return self.flat_paths.from_layer(heights)
+
+    def from_dipoles(self, positions: Tensor) -> Tensor:
+        return far_field(self.gain, -self._cosines, positions)

@@ -1,0 +1,1 @@
+"""The energy-conserving propagation model."""

@@ -1,0 +1,168 @@
+"""The dipole model along a solver's steps: its gradient, and the effect of changing one atom."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.model._propagation import Linearization, Propagation, Pullback
+from torchsim.model.channels._channel import Channel
+from torchsim.model.channels._plane_waves import PlaneWaves
+from torchsim.model.dipoles._fields import FarField
+from torchsim.model.dipoles._polarisability import Atom
+from torchsim.model.dipoles._solve import solve
+from torchsim.model.dipoles._system import FEED, MATCHED, System, dipole_positions
+from torchsim.model.shapes._limits import ShapeLimits
+
+_LEAST_SINE = 1e-7  # of φ/2; it keeps 1/α finite, and the atom transparent to float32
+_TRANSPARENT = 1e10  # 1/α of the points that pad the last group
+
+
+class DipoleLinearization(Linearization):
+    """For any device and precision. Autograd solves the adjoint system with the same factors."""
+
+    def __init__(
+        self,
+        propagation: Propagation,
+        limits: ShapeLimits,
+        channel: Channel,
+        fixed: Tensor | None,
+        atom: Atom,
+    ) -> None:
+        super().__init__(propagation, limits, channel, fixed)
+        self.atom, self._receivers = atom, channel._receivers(limits.geometry)
+
+    def responses(self, phases: Tensor) -> Tensor:
+        """[B, 2P + K, 2P + M]: the whole stack's response, [[W, E], [Y, G]].
+
+        Columns are a unit moment added to each dipole, and then the feeds. Rows are the field that
+        excites each dipole, and then the users. If the polarisability of the dipoles `p` changes
+        by δ, this matrix R grows by R[:, p] · δ(I − δ R[p, p])⁻¹ · R[p, :].
+        """
+        assert self.fixed is not None
+        system = System.of(self.limits.geometry, self.atom, phases, self.fixed)
+        seen = torch.cat([system.green, self._receivers.from_dipoles(system.positions)], 1)
+        added = solve(system.matrix().mT, seen.mT).mT
+        return torch.cat([added, added @ system.feeds], 2)
+
+    def single_moves(self, phases: Tensor, trials: Tensor) -> Tensor:
+        """Each move changes G by a matrix of rank two."""
+        antennas, responses = self.limits.geometry.antennas, self.responses(phases)
+        unknowns = responses.shape[2] - antennas
+        dipoles, users = responses[:, :unknowns].unflatten(1, (2, -1)), responses[:, unknowns:]
+        own = dipoles[..., :unknowns].unflatten(3, (2, -1)).diagonal(0, 2, 4).movedim(3, 1)
+        exciting = dipoles[..., unknowns:].movedim(2, 1)
+        seen = users[..., :unknowns].unflatten(2, (2, -1)).movedim(3, 1)
+        own, exciting, seen = (part[:, antennas:] for part in (own, exciting, seen))
+        change = self.atom.polarisability(trials) - self.atom.polarisability(phases)
+        change = change.flatten(2)[..., None, None]
+        identity = torch.eye(2, dtype=own.dtype, device=own.device)
+        added = torch.linalg.solve_ex(identity - change * own, change * exciting).result
+        return (users[:, None, :, unknowns:] + seen @ added).unflatten(2, phases.shape[1:])
+
+
+class KernelLinearization(DipoleLinearization):
+    """On a CPU in single precision, through `_dipole_kernel`.
+
+    With Z = 1/α − G, the moments X = Z⁻¹·d/α and the receivers' rows R, the adjoint moments are
+    Y = R·Z⁻¹, and the cascaded channel changes by dR·X − Y·dZ·X.
+    """
+
+    def __init__(
+        self,
+        propagation: Propagation,
+        limits: ShapeLimits,
+        channel: Channel,
+        fixed: Tensor | None,
+        atom: Atom,
+    ) -> None:
+        from torchsim.kernels import _dipoles as _dipole_kernel  # imports Numba
+
+        super().__init__(propagation, limits, channel, fixed, atom)
+        geometry, drops, self._kernel = limits.geometry, channel.drops, _dipole_kernel
+        antennas, points = geometry.antennas, geometry.antennas + limits.upper.size
+        padded = points + -points % _dipole_kernel.LANES
+        self._atoms, self._workspace = slice(antennas, points), _dipole_kernel.workspace(padded)
+        self._shaping = fixed is None and any(limits.moving)
+        self._moving = np.array(limits.moving, np.float32)[:, None]
+
+        shape = (
+            channel.values.real.new_zeros(drops, *limits.upper.shape) if fixed is None else fixed
+        )
+        positions = dipole_positions(geometry, shape.detach())
+        self._flat = positions[0, self._atoms, 1].numpy()
+        self._rows = self._far_field = None
+        if not self._shaping:
+            self._rows = self._receivers.from_dipoles(positions).detach().numpy()
+        elif isinstance(self._receivers, PlaneWaves):
+            self._far_field = FarField.of(channel.values, -self._receivers._cosines).with_slopes()
+        self._positions = np.zeros((drops, 3, padded), np.float32)
+        self._positions[..., :points] = positions.mT
+        self._positions[:, 1, points:] = geometry.morph_range + 1 + np.arange(padded - points)
+
+        self._diagonal = np.zeros((drops, 2, padded), np.float32)
+        self._diagonal[:, 1, :antennas] = (1 / MATCHED).imag
+        self._diagonal[:, 1, self._atoms] = atom.offset.imag
+        self._diagonal[:, 0, points:] = _TRANSPARENT
+        feeds = FEED / MATCHED * np.eye(antennas, points)
+        self._sides = np.zeros((drops, antennas + channel.users, 2, points), np.complex64)
+        self._sides[:, :antennas] = np.stack([feeds, -feeds], 1)
+
+    def __call__(self, phases: Tensor, morph: Tensor) -> tuple[Tensor, Pullback]:
+        atoms, antennas, drops = self._atoms, self._atoms.start, len(phases)
+        half = 0.5 * phases.detach().numpy().reshape(drops, -1)
+        sine = np.sin(half)
+        cosecant = 1 / np.copysign(np.maximum(np.abs(sine), _LEAST_SINE), sine)
+        cotangent = np.cos(half) * cosecant
+        self._diagonal[:, 0, atoms] = self.atom.offset.real + self.atom.width * cotangent
+        rows = self._rows
+        if rows is None:
+            self._positions[:, 1, atoms] = self._flat + morph.detach().numpy().reshape(drops, -1)
+            rows, through_rows = self._moving_rows()
+
+        solved = self._sides.copy()
+        moments, adjoint = solved[:, :antennas], solved[:, antennas:]
+        adjoint[:] = rows.reshape(adjoint.shape)
+        self._kernel.solve(self._positions, self._diagonal, solved, *self._workspace)
+        adjoint[:, :, 1] *= -1  # the kernel negates the magnetic rows
+        g = FEED / MATCHED * adjoint[..., :antennas].sum(2)
+
+        def pullback(sensitivity: Tensor) -> tuple[Tensor, Tensor]:
+            weights = sensitivity.resolve_conj().numpy()
+            mixed = (weights @ moments.reshape(drops, antennas, -1)).reshape(adjoint.shape)
+            by_load = (mixed[..., atoms] * adjoint[..., atoms]).real.sum((1, 2))
+            by_phase = by_load * cosecant * cosecant * (self.atom.width / 2)
+            by_height = np.zeros_like(self._positions[:, 1])
+            if self._shaping:
+                by_height[:, : atoms.stop] = through_rows(mixed)
+                left, right = self._planar(adjoint), self._planar(mixed)
+                self._kernel.height_gradient(self._positions, left, right, by_height)
+            by_height = by_height[:, atoms].reshape(phases.shape) * self._moving
+            return torch.from_numpy(by_phase.reshape(phases.shape)), torch.from_numpy(by_height)
+
+        return torch.from_numpy(g), pullback
+
+    def _moving_rows(self) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """R, and the map from X [B, K, 2, P] to the slope [B, P] of Re Σ R·X by the heights."""
+        positions = torch.from_numpy(self._positions[..., : self._atoms.stop]).mT
+        if self._far_field is not None:  # this saves a fifth of a step against autograd
+            both = self._far_field.rows(positions).detach().unflatten(2, (4, -1)).numpy()
+            return both[:, :, :2], lambda mixed: (both[:, :, 2:] * mixed).real.sum((1, 2))
+        with torch.enable_grad():
+            rows = self._receivers.from_dipoles(positions.requires_grad_())
+
+        def by_autograd(mixed: np.ndarray) -> np.ndarray:
+            by_rows = torch.from_numpy(mixed.conj()).view(rows.shape)
+            return torch.autograd.grad(rows, positions, by_rows)[0][..., 1].numpy()
+
+        return rows.detach().numpy(), by_autograd
+
+    def _planar(self, values: np.ndarray) -> np.ndarray:
+        """Complex [..., P] as [..., (real, imaginary), padded P]."""
+        parts = np.zeros((*values.shape[:-1], 2, self._positions.shape[2]), np.float32)
+        parts[..., 0, : self._atoms.stop], parts[..., 1, : self._atoms.stop] = (
+            values.real,
+            values.imag,
+        )
+        return parts

@@ -1,0 +1,70 @@
+"""The load that makes a Huygens atom shift the phase by φ."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.model.diffraction._coefficient import TWO_PI
+
+_EWALD_REACH = 4  # cells each way; terms fall as exp(−π·cells²)
+
+
+@functools.lru_cache(maxsize=64)
+def lattice_sum(spacing: float) -> complex:
+    """The sum of G_ee over an endless square lattice but its origin, by Ewald's method.
+
+    By the lattice's symmetry G_ee may be replaced with (6π/k)(1 + ∇²/2k²) e^{jkr}/4πr, where ∇²
+    acts in the plane. The sum then splits into one over diffraction orders and one over cells.
+    """
+    from scipy.special import erfc, erfi
+
+    k, split = TWO_PI, math.sqrt(math.pi) / spacing
+    ratio = k / (2 * split)
+    cells = np.arange(-_EWALD_REACH, _EWALD_REACH + 1)
+    radii = np.hypot(cells[:, None], cells).ravel()
+
+    order = (radii / spacing) ** 2
+    decay = -1j * k * np.sqrt(1 - order + 0j)
+    orders = (erfc(decay / (2 * split)) / (2 * decay) * (1 - order / 2)).sum() / spacing**2
+
+    r = radii[radii > 0] * spacing
+    screened = np.exp(1j * k * r) * erfc(r * split + 1j * ratio)
+    gaussian = 2 * split / math.sqrt(math.pi) * np.exp(ratio**2 - (r * split) ** 2)
+    slope = -k * screened.imag - gaussian
+    curvature = -(k**2) * screened.real + 2 * r * split**2 * gaussian
+    laplacian = curvature - slope / r + screened.real / r**2
+    neighbours = ((screened.real + laplacian / (2 * k**2)) / (4 * math.pi * r)).sum()
+
+    peak = split * math.exp(ratio**2)
+    integral = peak + k * math.sqrt(math.pi) / 2 * (1j - erfi(ratio))
+    origin = -(integral - peak * (split / k) ** 2) / (3 * math.pi**1.5)
+    return complex(6 * math.pi / k * (orders + neighbours + origin))
+
+
+class Atom(NamedTuple):
+    """An atom's dipoles have 1/α = `offset` + `width` · cot(φ/2)."""
+
+    offset: complex  # Δ − j(1 + loss)
+    width: float  # Γ
+
+    @classmethod
+    def in_lattice(cls, spacing: float, loss: float) -> "Atom":
+        """The atom of which an endless flat layer without loss transmits exactly e^{jφ}."""
+        return cls(complex(lattice_sum(spacing).real, -1 - loss), 3 / (4 * math.pi * spacing**2))
+
+    def polarisability(self, phases: Tensor) -> Tensor:
+        """α, which is 0 at φ = 0."""
+        sine, cosine = (phases / 2).sin(), (phases / 2).cos()
+        real = self.offset.real * sine + self.width * cosine
+        return sine / torch.complex(real, self.offset.imag * sine)
+
+    def phase_per_own_phase(self, phases: Tensor) -> Tensor:
+        """dφ/dψ, where the atom alone would have 1/α = cot(ψ/2) − j(1 + loss)."""
+        sine, cosine = (phases / 2).sin(), (phases / 2).cos()
+        return (
+            sine.square() + (self.offset.real * sine + self.width * cosine).square()
+        ) / self.width

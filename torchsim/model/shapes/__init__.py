@@ -1,0 +1,1 @@
+"""The limits on a shape, and the projections onto them."""

@@ -1,0 +1,112 @@
+"""The nearest valid shape under limits that each bound a difference of two heights."""
+
+import warnings
+from typing import Any
+
+import clarabel
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from torchsim.kernels._jit import compiled
+from torchsim.model.shapes._free_heights import FreeHeights, OverRows
+
+_TOLERANCE = 1e-13
+_MAX_SWEEPS = 5000
+
+
+@compiled
+def _ascend_dual(
+    y: np.ndarray, high: np.ndarray, low: np.ndarray, bound: np.ndarray, multiplier: np.ndarray
+) -> bool:
+    """Hildreth's method, in place; the last item of `y` is fixed. True if it converged."""
+    ground = len(y) - 1
+    for _ in range(_MAX_SWEEPS):
+        largest = 0.0
+        for row in range(len(bound)):
+            a, b = high[row], low[row]
+            missing = bound[row] - y[a] + y[b]
+            if missing > 0 or multiplier[row] > 0:
+                change = max(missing * (1.0 if ground in (a, b) else 0.5), -multiplier[row])
+                multiplier[row] += change
+                y[a] += change
+                y[b] -= change
+                y[ground] = 0.0
+                largest = max(largest, abs(change))
+        if largest < _TOLERANCE:
+            return True
+    return False
+
+
+@compiled
+def _remove_violations(y: np.ndarray, high: np.ndarray, low: np.ndarray, bound: np.ndarray) -> None:
+    """Bellman-Ford, in place. Unlike shrinking towards zero, it also serves rows with no slack."""
+    for _ in range(len(y)):
+        valid = True
+        for row in range(len(bound)):
+            if y[low[row]] > y[high[row]] - bound[row]:
+                y[low[row]] = y[high[row]] - bound[row]
+                valid = False
+        if valid:
+            break
+    y -= y[-1]
+
+
+def _interior_point(free: FreeHeights, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The solution and the rows' multipliers by Clarabel."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+    scale, bound = max(1.0, np.abs(target).max()), free.rows.bound
+    hessian = sparse.eye(free.size, format="csc") / scale
+    cones = [clarabel.NonnegativeConeT(len(bound))]
+    found = clarabel.DefaultSolver(
+        hessian, -target / scale, -free.matrix, -bound, cones, settings
+    ).solve()
+    if str(found.status) not in ("Solved", "AlmostSolved"):
+        message = f"morph: one item is returned flat: the solver ended with {found.status}"
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return np.zeros(free.size), np.ones(len(bound))
+    return np.array(found.x), scale * np.where(np.greater(found.z, found.s), found.z, 0)
+
+
+def _solve(free: FreeHeights, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest heights [size], and a label [size + 1] shared by those that active rows tie."""
+    rows = free.rows.high, free.rows.low, free.rows.bound
+    y, multiplier = np.append(target, 0.0), np.zeros(len(free.rows.bound))
+    if not _ascend_dual(y, *rows, multiplier):
+        y[:-1], multiplier = _interior_point(free, target)
+    _remove_violations(y, *rows)
+    active = multiplier > _TOLERANCE
+    ties = np.ones(active.sum()), (free.rows.high[active], free.rows.low[active])
+    graph = sparse.csr_matrix(ties, shape=(free.size + 1,) * 2)
+    return y[:-1], connected_components(graph, directed=False)[1].astype(np.int64)
+
+
+class _Solve(OverRows):
+    """`_solve` for each row of a tensor without derivatives."""
+
+    @staticmethod
+    def forward(free: FreeHeights, targets: Tensor) -> tuple[Tensor, Tensor]:
+        solved = [_solve(free, target) for target in targets.numpy()]
+        heights, labels = (torch.from_numpy(np.stack(part)) for part in zip(*solved, strict=True))
+        return heights, labels
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:
+        ctx.mark_non_differentiable(*output)
+
+
+def project_differences(free: FreeHeights, targets: Tensor) -> Tensor:
+    """The nearest valid heights to `targets` [B, size], in float64 on the CPU.
+
+    Near a target the projection is affine: heights tied by active rows move together, by their
+    mean, and those tied to zero stay. That map carries the derivatives, so all orders are exact.
+    """
+    heights, labels = _Solve.apply(free, targets.detach())
+    groups, zeros = labels[:, :-1], torch.zeros_like(labels, dtype=targets.dtype)
+    sums = zeros.scatter_add(1, groups, targets - targets.detach())
+    counts = zeros.scatter_add(1, labels, zeros + 1)
+    return heights + sums.gather(1, groups) / counts.gather(1, groups) * (groups != labels[:, -1:])

@@ -1,0 +1,75 @@
+"""The unknowns of a projection onto the valid shapes, and the limits on them."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import sparse
+from torch import Tensor
+
+from torchsim.model.shapes._limits import Rows, ShapeLimits
+
+
+@dataclass(frozen=True, eq=False)
+class FreeHeights:
+    """One variable for each atom or layer that moves on its own.
+
+    Attributes:
+        size: The number of variables. As an index it stands for a height of zero.
+        index: [L·N], each atom's variable.
+        rows: Every limit, the range too, on the variables.
+    """
+
+    size: int
+    index: np.ndarray
+    rows: Rows
+
+    @property
+    def matrix(self) -> sparse.csc_matrix:
+        """The limits are `matrix @ variables >= rows.bound`."""
+        identity = sparse.eye(self.size + 1, self.size, format="csr")
+        return (identity[self.rows.high] - identity[self.rows.low]).tocsc()
+
+
+@functools.lru_cache(maxsize=16)
+def free_heights(limits: ShapeLimits) -> FreeHeights:
+    atoms, moving = limits.geometry.atoms_per_layer, np.array(limits.moving)
+    whole_layers = limits.architecture == "dsim" or limits.geometry.max_step == 0
+    per_layer = 1 if whole_layers else atoms
+    size = int(moving.sum()) * per_layer
+    index = (moving.cumsum()[:, None] - 1) * per_layer + np.arange(atoms) % per_layer
+    index = np.where(moving[:, None], index, size).ravel()
+    zero, pairs = np.full_like(index, size), (limits.aligned_rows, limits.lateral_rows)
+    table = np.concatenate(
+        [
+            [index, zero, limits.lower.ravel()],
+            [zero, index, -limits.upper.ravel()],
+            *([index[rows.high], index[rows.low], rows.bound] for rows in pairs),
+        ],
+        axis=1,
+    )
+    high, low, bound = np.unique(table[:, table[0] != table[1]], axis=1)
+    return FreeHeights(size, index, Rows(high.astype(np.int64), low.astype(np.int64), bound.copy()))
+
+
+class OverRows(torch.autograd.Function):
+    """A function of one object and of tensors [B, ...] whose rows are independent.
+
+    `torch.vmap` adds its axis to the rows.
+    """
+
+    @classmethod
+    def vmap(
+        cls, info: Any, in_dims: tuple[int | None, ...], owner: Any, *tensors: Tensor
+    ) -> tuple[Any, int]:
+        count = info.batch_size
+        stacked = (
+            tensor.expand(count, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
+            for tensor, axis in zip(tensors, in_dims[1:], strict=True)
+        )
+        found = cls.apply(owner, *(tensor.flatten(0, 1) for tensor in stacked))
+        if isinstance(found, Tensor):
+            return found.unflatten(0, (count, -1)), 0
+        return tuple(part.unflatten(0, (count, -1)) for part in found), 0

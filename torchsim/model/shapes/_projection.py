@@ -1,0 +1,99 @@
+"""The nearest valid shape."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim._support import _checks as check
+from torchsim._support._tensors import constant_like
+from torchsim.model._geometry import Geometry
+from torchsim.model.shapes._limits import ShapeLimits
+
+
+def isotonic_bounds(limits: ShapeLimits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A shift [L, 1] such that y − shift must not fall from layer to layer, and its bounds."""
+    shift = np.cumsum(limits.clearance)[:, None]
+    lower = np.maximum.accumulate(limits.lower - shift)
+    upper = np.minimum.accumulate((limits.upper - shift)[::-1])[::-1].copy()
+    return shift, lower, upper
+
+
+class ColumnProjection:
+    """The exact projection onto all limits but the lateral rows, on the device of `like`.
+
+    Each column of atoms is a bounded isotonic regression, whose solution is
+    z[i] = max over s <= i of min over t >= i of clip(mean(v[s..t]), lower[t], upper[s]).
+    """
+
+    def __init__(self, limits: ShapeLimits, like: Tensor) -> None:
+        self._whole_layers = limits.architecture == "dsim"
+        bounds = (*isotonic_bounds(limits), limits.lower, limits.upper)
+        parts = [
+            constant_like(part[:, :1] if self._whole_layers else part, like) for part in bounds
+        ]
+        self._shift, self._rising_lower, self._rising_upper, self._lower, self._upper = parts
+        index = torch.arange(limits.geometry.layers, device=like.device)
+        first, last = index[:, None, None], index[None, :, None]
+        self._empty, self._lowest = first > last, like.new_tensor(-torch.inf)
+        self._averaging = ((first <= index) & (index <= last)).to(like.dtype)
+        self._averaging /= (last - first + 1).clamp(min=1)
+
+    def _unclamped(self, morph: Tensor) -> Tensor:
+        target = morph.mean(-1, keepdim=True) if self._whole_layers else morph
+        means = torch.einsum("stl,bln->bstn", self._averaging, target - self._shift)
+        blocks = means.clamp(self._rising_lower, self._rising_upper[:, None])
+        least = blocks.flip(2).cummin(2).values.flip(2)
+        return torch.where(self._empty, self._lowest, least).amax(1) + self._shift
+
+    def values(self, morph: Tensor) -> Tensor:
+        """The projection in fewer operations, for callers who need no derivative."""
+        # The last clamp only removes rounding, so that rigid layers are exactly flat.
+        return self._unclamped(morph).clamp(self._lower, self._upper).expand_as(morph)
+
+    def __call__(self, morph: Tensor) -> Tensor:
+        result = self._unclamped(morph)
+        exact = result.detach().clamp(self._lower, self._upper)
+        return (exact + (result - result.detach())).expand_as(morph)
+
+
+def projector(limits: ShapeLimits, like: Tensor) -> Callable[[Tensor], Tensor]:
+    """The differentiable projection of [B, L, N] onto `limits`: closed form, or else the QP."""
+    if limits.closed_form:
+        return ColumnProjection(limits, like)
+    from torchsim.model.shapes._qp_projection import MorphProjection  # imports Numba
+
+    return MorphProjection.onto(limits)
+
+
+def project_morph(
+    geometry: Geometry,
+    morph: check.ArrayLike,
+    architecture: str = "sfim",
+    *,
+    pinned_last: bool = False,
+) -> Tensor:
+    r"""The valid shape that is nearest to `morph`. It is differentiable.
+
+    $$\operatorname*{arg\,min}_{y \in \mathcal{Y}} \|y - \text{morph}\|^2,$$
+
+    where $\mathcal{Y}$ holds the shapes of the architecture that meet the geometry's
+    `morph_range`, `min_distance` and `max_step`. This is problem (43) of Magbool et al.
+
+    Args:
+        geometry: The stack and its limits.
+        morph: [B, L, N] or [L, N], the atoms' heights along y in wavelengths.
+        architecture: `"rsim"`, `"dsim"`, `"hsim"` or `"sfim"`, as in `Problem`.
+        pinned_last: Keep the last layer flat, as a matrix channel requires.
+
+    Returns:
+        [B, L, N], in wavelengths.
+
+    Example:
+        >>> project_morph(Geometry(layers=1, atoms=(2, 1)), [[0.9, -0.1]])
+        tensor([[[ 0.5000, -0.1000]]], dtype=torch.float64)
+    """
+    limits = ShapeLimits.of(geometry, architecture, pinned_last)
+    morph = check.batched("morph", morph, L=geometry.layers, N=geometry.atoms_per_layer)
+    return projector(limits, morph)(morph).contiguous()

@@ -1,0 +1,1 @@
+"""From a link to the value that is maximised."""
