@@ -1,4 +1,7 @@
 import errno
+import os
+import subprocess
+import sys
 
 import numba
 import pytest
@@ -48,3 +51,23 @@ def test_a_part_has_machine_code_only_in_its_caller():
     assert numba.njit(lambda x: part(x) + 1)(20) == 41
     (result,) = part.overloads.values()
     assert not result.library.get_pointer_to_function(result.fndesc.mangled_name)
+
+
+WITHOUT_JIT = """
+import importlib, pkgutil
+import torchsim, torchsim.kernels
+from torchsim.kernels._constants import jit_enabled
+
+assert not jit_enabled()
+for module in pkgutil.iter_modules(torchsim.kernels.__path__, "torchsim.kernels."):
+    importlib.import_module(module.name)
+geometry = torchsim.Geometry(layers=2, atoms=(2, 2), antennas=2, max_step=0.1)
+problem = torchsim.Problem(geometry, torchsim.sample_channels(1, 2), bits=1)
+result = torchsim.optimize(problem, solver="ao-local", init="random", max_iterations=1)
+assert result.feasible.all() and result.sum_rate > result.history[:, 0]
+"""
+
+
+def test_numba_can_be_turned_off():
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    subprocess.run([sys.executable, "-c", WITHOUT_JIT], env=environment, check=True)

@@ -9,6 +9,8 @@ import numba
 from llvmlite import binding as llvm
 from numba.core import caching, codegen, compiler
 
+from torchsim.kernels._constants import jit_enabled
+
 
 class _ForgivingCache(caching.FunctionCache):
     """A cache only saves time, so a damaged file or a full disk must not stop a solve."""
@@ -27,7 +29,9 @@ class _ForgivingCache(caching.FunctionCache):
 
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
-    """`function` through Numba, without the GIL."""
+    """`function` through Numba, without the GIL; as it is if Numba is turned off."""
+    if not jit_enabled():
+        return function
     dispatcher = numba.njit(nogil=True, **options)(function)
     with contextlib.suppress(RuntimeError, OSError):  # no folder for the cache can be written
         dispatcher._cache = _ForgivingCache(function)
