@@ -3,9 +3,12 @@
 import argparse
 import importlib
 import io
+import os
+import re
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from contextlib import redirect_stderr, redirect_stdout
+from typing import Any, NoReturn, TextIO
 
 from torchsim._support._signals import interrupt_on_sigterm
 from torchsim._version import __version__
@@ -34,8 +37,32 @@ EXIT_TERMINATED = 143
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # argparse takes -1e2 and -104,-100 for flags. No flag of ours begins like a number.
+        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)", re.IGNORECASE)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: error: {message}\n")
+
+
+class _Output:
+    """A stream whose reader may leave early, as `head` does. The command still does its work."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except BrokenPipeError:
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+        return len(text)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -45,7 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     name = " ".join(["torchsim", *words[:1]])
     with interrupt_on_sigterm() as termination:
         try:
-            code = _run(words, name)
+            out, err = (stream and _Output(stream) for stream in (sys.stdout, sys.stderr))
+            with redirect_stdout(out), redirect_stderr(err):
+                code = _run(words, name)
         except KeyboardInterrupt:
             code = EXIT_INTERRUPTED
             if not termination.received:
