@@ -51,6 +51,7 @@ def train(
         out: The run's folder, for checkpoints and TensorBoard logs.
         channel: Your own drops, instead of the recipe's scenario or file.
         **trainer: Keywords of Lightning's `Trainer`, which override those of the recipe.
+            The learning rate's schedule stretches over a `max_epochs` above the recipe's `epochs`.
 
     Returns:
         The network with the best validation rate, which is also `out/best.safetensors`.
@@ -59,7 +60,10 @@ def train(
     if channel is None and recipe.channels:
         options = {key: value for key, value in recipe.channels.items() if key != "file"}
         channel = load_channel(recipe.channels["file"], geometry=recipe.geometry, **options)
-    folder = Path(out).expanduser()
+    # Lightning reads paths as URLs: it would cut one at "::", and drop a leading "file:".
+    folder = Path(out).expanduser().resolve()
+    if "::" in str(folder):
+        raise ValueError(f"out: expected a path without '::', got {folder}")
     module = WarmStartTraining(recipe, channel, folder / BEST)
     typical = module.drops.typical()
     with one_torch_thread(), warnings.catch_warnings():
@@ -120,6 +124,13 @@ class _LastCheckpoint(ModelCheckpoint):
         return {}
 
 
+def _listed(given: Any) -> list[Any]:
+    """Lightning takes `None`, one item or several."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
 def _hardware(options: dict[str, Any]) -> dict[str, Any]:
     """What to tell Lightning where its own guess would fail."""
     chosen: dict[str, Any] = {}
@@ -128,8 +139,7 @@ def _hardware(options: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(f"trainer: {NO_MPS}")
     if accelerator == "auto" and on_apple:
         chosen["accelerator"] = "cpu"
-    devices, plugins = options["devices"], options.get("plugins") or []
-    plugins = list(plugins) if isinstance(plugins, list | tuple) else [plugins]
+    devices, plugins = options["devices"], _listed(options.get("plugins"))
     one_device = len(devices) == 1 if isinstance(devices, list | tuple) else str(devices) == "1"
     given = any(isinstance(plugin, ClusterEnvironment) for plugin in plugins)
     if one_device and options.get("num_nodes", 1) == 1 and not given:
@@ -161,7 +171,7 @@ def _trainer(recipe: Recipe, folder: Path, options: dict[str, Any]) -> Trainer:
         "enable_progress_bar": sys.stderr.isatty(),
         "inference_mode": False,
     }
-    options = {**defaults, **options, "callbacks": [last, *options.get("callbacks", [])]}
+    options = {**defaults, **options, "callbacks": [last, *_listed(options.get("callbacks"))]}
     try:
         return Trainer(**options | _hardware(options))
     except (MisconfigurationException, RuntimeError) as error:

@@ -104,6 +104,59 @@ class Send(Callback):
 BRIEF = dataclasses.replace(RECIPE, batches_per_epoch=2, epochs=3)
 
 
+class Rates(Callback):
+    def __init__(self):
+        self.seen = []
+
+    def on_train_batch_start(self, trainer, *_):
+        self.seen.append(trainer.optimizers[0].param_groups[0]["lr"])
+
+
+ONE_EPOCH = dataclasses.replace(BRIEF, epochs=1, batch_size=2)
+
+
+@pytest.mark.parametrize("longer", [{"max_epochs": 3}, {"max_epochs": -1, "max_steps": 6}])
+def test_a_longer_run_has_the_schedule_of_a_longer_recipe_also_when_resumed(tmp_path, longer):
+    wanted, fresh, resumed = Rates(), Rates(), Rates()
+    ts.train(dataclasses.replace(ONE_EPOCH, epochs=3), tmp_path / "a", callbacks=wanted)
+    ts.train(ONE_EPOCH, tmp_path / "b", callbacks=fresh, **longer)
+    ts.train(ONE_EPOCH, tmp_path / "c", callbacks=None)
+    ts.train(ONE_EPOCH, tmp_path / "c", callbacks=resumed, **longer)
+    assert len(wanted.seen) == 6 and min(wanted.seen) > 0
+    assert fresh.seen == wanted.seen and resumed.seen == wanted.seen[2:]
+
+
+def test_a_run_without_an_end_repeats_the_schedule(tmp_path):
+    class Stop(Rates):
+        def on_train_batch_end(self, trainer, *_):
+            trainer.should_stop = trainer.global_step == 4
+
+    ts.train(ONE_EPOCH, tmp_path, max_epochs=-1, callbacks=(rates := Stop()))
+    assert rates.seen[2:] == rates.seen[:2] and min(rates.seen) > 0
+
+
+@pytest.mark.parametrize(
+    ("keywords", "batches"),
+    [
+        ({"max_steps": 1}, 1),
+        ({"max_epochs": 0}, 0),
+        ({"limit_val_batches": 0}, 2),
+        ({"check_val_every_n_epoch": 5}, 2),
+        ({"fast_dev_run": True}, 1),
+    ],
+)
+def test_a_run_that_ends_before_a_validation_returns_its_network(tmp_path, keywords, batches):
+    assert ts.train(ONE_EPOCH, tmp_path, **keywords).metadata["validation"]["batches"] == batches
+
+
+def test_a_folder_is_never_read_as_a_url(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(ValueError, match="without '::'"):
+        ts.train(ONE_EPOCH, "notes::v2")
+    ts.train(ONE_EPOCH, "file:notes")
+    assert os.listdir() == ["file:notes"] and Path("file:notes/last.ckpt").exists()
+
+
 def test_sigterm_is_no_success(tmp_path, capsys):
     with pytest.raises(SystemExit) as stop:
         ts.train(BRIEF, tmp_path, callbacks=[Send(signal.SIGTERM)])

@@ -58,6 +58,7 @@ class WarmStartTraining(LightningModule):
         self.drops = (RandomDrops if recipe.random_geometries else Drops)(recipe, channel)
         self._best_path = best_path
         self._best_rate = -math.inf
+        self._validated_step: int | None = None
 
     def setup(self, stage: str) -> None:
         if self.trainer.strategy.root_device.type == "mps":
@@ -95,8 +96,15 @@ class WarmStartTraining(LightningModule):
                 parameter.grad.nan_to_num_(0, 0, 0)
 
     def on_train_start(self) -> None:
+        # A run that is resumed with more epochs must not keep the rate at which it had ended.
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = group["initial_lr"] * self._rate_factor(self.global_step)
         if self.recipe.init is not None and self._best_rate == -math.inf:
             self._keep_if_best(*self._validated()[:2])  # so that training never ends lower
+
+    def on_fit_end(self) -> None:
+        if self._validated_step != self.global_step:  # `max_steps`, for one, ends within an epoch
+            self._keep_if_best(*self._validated()[:2])
 
     @torch.no_grad()
     def _validated(self) -> tuple[dict[str, float], list[Problem], Tensor]:
@@ -134,6 +142,7 @@ class WarmStartTraining(LightningModule):
         return torch.cat(list(tiles), 1).repeat_interleave(16, 0).repeat_interleave(16, 1)[None]
 
     def _keep_if_best(self, figures: dict[str, float], problems: list[Problem]) -> None:
+        self._validated_step = self.global_step
         if not figures["sum_rate"] > self._best_rate:
             return
         self._best_rate = figures["sum_rate"]
@@ -162,6 +171,14 @@ class WarmStartTraining(LightningModule):
         if isinstance(self.network, GeneralWarmStart):
             self.network._restore_origins(*checkpoint["origins"])
 
+    def _rate_factor(self, step: int) -> float:
+        """The schedule stretches over a run that is longer than the recipe's, or else repeats."""
+        steps: float = self.recipe.epochs * self.recipe.batches_per_epoch
+        if self._trainer is not None and self.trainer.estimated_stepping_batches < math.inf:
+            steps = max(steps, self.trainer.estimated_stepping_batches)
+        progress = (step % steps + 1) / (steps + 1)
+        return min(progress / _WARMUP_SHARE, 0.5 + 0.5 * math.cos(math.pi * progress))
+
     def configure_optimizers(self) -> Any:
         recipe = self.recipe
         rate = recipe.learning_rate * (1.0 if recipe.init is None else _SLOWER_WHEN_TRAINED)
@@ -171,10 +188,5 @@ class WarmStartTraining(LightningModule):
             {"params": [parameter], "lr": rate * _SLOWER.get(name, 1.0)}
             for name, parameter in self.network.named_parameters()
         )
-
-        def factor(step: int) -> float:
-            progress = min((step + 1) / (recipe.epochs * recipe.batches_per_epoch + 1), 1)
-            return min(progress / _WARMUP_SHARE, 0.5 + 0.5 * math.cos(math.pi * progress))
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, self._rate_factor)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
