@@ -12,10 +12,11 @@ import torch
 from common import add_drop_options, chosen_drops, hardware, table, timed, warm_up
 
 import torchsim
+from torchsim.kernels._constants import LANES
 from torchsim.kernels._simd import splat, total
 from torchsim.solvers.fast._numba_engine import NumbaEngine
 from torchsim.solvers.fast._qos import set_demands
-from torchsim.solvers.fast._state import LANES, initial_state
+from torchsim.solvers.fast._state import initial_state
 from torchsim.solvers.fast._torch_engine import TorchEngine
 
 # Counted in the kernel's source, per entry of a gap: building it with its slope, and per user,

@@ -12,6 +12,7 @@ from .io._load_fit import load_fit as load_fit
 from .io._load_result import load_result as load_result
 from .io._ray_tracers import channel_from_deepmimo as channel_from_deepmimo
 from .io._ray_tracers import channel_from_rays as channel_from_rays
+from .model._band import Band as Band
 from .model._cascade import cascaded_channel as cascaded_channel
 from .model._design import Design as Design
 from .model._geometry import Geometry as Geometry
@@ -21,7 +22,9 @@ from .model._modules import SIMLayer as SIMLayer
 from .model._propagation import Propagation as Propagation
 from .model._rates import rates as rates
 from .model._rates import sinr as sinr
+from .model.atoms._atom import Atom as Atom
 from .model.atoms._phases import quantize as quantize
+from .model.atoms._table import AtomTable as AtomTable
 from .model.channels._channel import Channel as Channel
 from .model.channels._rayleigh import sample_rayleigh as sample_rayleigh
 from .model.channels._scenario import sample_channels as sample_channels

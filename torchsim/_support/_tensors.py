@@ -30,3 +30,8 @@ def widened(tensor: Tensor) -> Tensor:
     """In double precision; on the CPU if the device has none, as Apple's GPUs have not."""
     tensor = tensor.cpu() if tensor.device.type == "mps" else tensor
     return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+
+
+def where_rows(wanted: Tensor, one: Tensor, other: Tensor) -> Tensor:
+    """[B, ...]: `one` in the rows where `wanted` [B] holds, `other` in the rest."""
+    return torch.where(wanted.view(-1, *[1] * (one.ndim - 1)), one, other)

@@ -6,10 +6,11 @@ from typing import Any
 from torchsim._support import _checks as check
 from torchsim.cli._flags import COUNT, NUMBER, POINTS, given, refuse
 from torchsim.io._load_channel import load_channel
+from torchsim.model._band import DEFAULT_FREQUENCY_HZ
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
 from torchsim.model.channels._rayleigh import sample_rayleigh
-from torchsim.model.channels._scenario import DEFAULT_FREQUENCY_HZ, sample_channels
+from torchsim.model.channels._scenario import sample_channels
 
 _DEFAULT_DROPS = 4
 _DRAWING = ("broadside", "scenario", "paths")

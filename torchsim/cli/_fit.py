@@ -27,9 +27,9 @@ from torchsim.cli._plot import draw, load_any
 from torchsim.fitting._fit import fit
 from torchsim.io._load_channel import load_channel
 from torchsim.io._load_fit import load_target
+from torchsim.model._band import DEFAULT_FREQUENCY_HZ
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
-from torchsim.model.channels._scenario import DEFAULT_FREQUENCY_HZ
 
 _NAMED_TARGETS = ("dft", "identity")
 _PORT_FLAGS = ("outputs", "output_spacing", "output_distance")

@@ -24,9 +24,9 @@ from torchsim.cli._main import EXIT_INTERRUPTED
 from torchsim.cli._output_flags import add_output, check_outputs, deliver
 from torchsim.cli._plot import draw
 from torchsim.io._load_result import load_with_settings
+from torchsim.model._band import DEFAULT_FREQUENCY_HZ
 from torchsim.model._design import Design
 from torchsim.model._rates import DEFAULT_NOISE_DBM, DEFAULT_POWER_DBM
-from torchsim.model.channels._scenario import DEFAULT_FREQUENCY_HZ
 from torchsim.problem._problem import PRECODINGS, Problem
 from torchsim.problem._result import Result
 from torchsim.problem._score import fitted

@@ -14,10 +14,10 @@ from torchsim.fitting._gauss_newton import FIRST_DAMPING
 from torchsim.fitting._problem import FitProblem, FitScore
 from torchsim.fitting._schedule import STEPS, Stage, ramp
 from torchsim.fitting._steps import FitLandscape
+from torchsim.kernels._constants import MEMORY, TWO_PI
 from torchsim.model.atoms._phases import quantize
-from torchsim.model.diffraction._coefficient import TWO_PI
 from torchsim.model.shapes._projection import ColumnProjection
-from torchsim.solvers._stepper import MEMORY, AdamRule, adam, lbfgs
+from torchsim.solvers._stepper import AdamRule, adam, lbfgs
 
 # Per variable, as the atoms near the ports matter far more than those at the rim.
 _ADAM = AdamRule(momentum=0.75, square_decay=0.9, per_variable=True)

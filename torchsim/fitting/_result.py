@@ -8,7 +8,7 @@ from torchsim._support._files import PathLike
 from torchsim._support._text import aligned
 from torchsim.fitting._problem import FitProblem
 from torchsim.fitting._record import record_of
-from torchsim.model.channels._scenario import DEFAULT_FREQUENCY_HZ
+from torchsim.model._band import DEFAULT_FREQUENCY_HZ
 from torchsim.problem._result import Status
 from torchsim.problem._saving import save_record
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from torchsim.kernels._constants import LANES
 from torchsim.kernels._rates import utility
-from torchsim.kernels._simd import LANES, add_product, inner, kernel, pair, put, zero
+from torchsim.kernels._simd import add_product, inner, kernel, pair, put, zero
 from torchsim.solvers.fast._dipole_kernel_rates import RateWork
 
 

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from torchsim.kernels._constants import DIPOLE_GAIN, LANES, TWO_PI
 from torchsim.kernels._simd import (
-    LANES,
     add_product,
     cos_sin,
     inner,
@@ -31,8 +31,6 @@ from torchsim.kernels._simd import (
     total,
     zero,
 )
-from torchsim.model.diffraction._coefficient import TWO_PI
-from torchsim.model.dipoles._fields import DIPOLE_GAIN
 
 GROUP = 2 * LANES  # unknowns in a group of points
 _TILE = 4  # rows that are eliminated together, which keeps their sums in registers

@@ -5,11 +5,11 @@ from typing import Any
 
 from numpy import ndarray
 
+from torchsim.kernels._constants import BLOCK, LANES, NORM_SQUARINGS, TINY
 from torchsim.kernels._simd import add_product, inner, pair, put, total, zero
 from torchsim.kernels._waves import backward, forward
-from torchsim.model.diffraction._soft_norm import NORM_SQUARINGS
-from torchsim.solvers._stepper import TINY
-from torchsim.solvers.fast._state import BLOCK, DEPENDENT, LANES
+
+_DEPENDENT = 1e-8  # squared share of a vector's length under which it adds no direction
 
 
 @inner
@@ -36,7 +36,7 @@ def _orthonormalise(rows: ndarray) -> None:
                     add_product(pair(rows, i, n), *pair(rows, j, n), share.real, share.imag),
                 )
         after = _dot(rows, i, i).real
-        scale = 1 / math.sqrt(after) if after > DEPENDENT * before else 0.0
+        scale = 1 / math.sqrt(after) if after > _DEPENDENT * before else 0.0
         for n in range(0, rows.shape[2], LANES):
             re, im = pair(rows, i, n)
             put(rows, i, n, (re * scale, im * scale))

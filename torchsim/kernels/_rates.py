@@ -5,8 +5,8 @@ from typing import Any
 
 from numpy import ndarray
 
+from torchsim.kernels._constants import SINR_FLOOR
 from torchsim.kernels._simd import inner
-from torchsim.problem._utility import SINR_FLOOR
 
 _HUGE = 1e300
 

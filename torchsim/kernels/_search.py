@@ -6,9 +6,10 @@ from typing import Any
 
 from numpy import ndarray
 
+from torchsim.kernels._constants import BLOCK, LANES, TWO_PI
 from torchsim.kernels._rates import sensitivity, utility
 from torchsim.kernels._reference import reference
-from torchsim.kernels._simd import LANES, add_product, inner, kernel, pair, put, zero
+from torchsim.kernels._simd import add_product, inner, kernel, pair, put, zero
 from torchsim.kernels._stack import (
     Stack,
     Work,
@@ -19,8 +20,6 @@ from torchsim.kernels._stack import (
     turn,
 )
 from torchsim.kernels._waves import forward
-from torchsim.model.diffraction._coefficient import TWO_PI
-from torchsim.solvers.fast._state import BLOCK
 
 
 @inner

@@ -18,9 +18,8 @@ from numba.extending import models, register_model
 from numpy import ndarray
 from numpy.polynomial import Chebyshev, Polynomial
 
+from torchsim.kernels._constants import LANES
 from torchsim.kernels._jit import compiled, compiled_with_callers
-
-LANES = 8  # float32 numbers in a vector register
 
 intrinsic: Any = extending.intrinsic  # its stubs count the typing context as an argument
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from torchsim.kernels._constants import BLOCK, LANES, TINY, TWO_PI
 from torchsim.kernels._norm import soft_norm
 from torchsim.kernels._rates import sensitivity, utility
 from torchsim.kernels._simd import (
@@ -23,9 +24,6 @@ from torchsim.kernels._simd import (
     zero,
 )
 from torchsim.kernels._waves import add_height_gradient, backward, build_gap, forward
-from torchsim.model.diffraction._coefficient import TWO_PI
-from torchsim.solvers._stepper import TINY
-from torchsim.solvers.fast._state import BLOCK, LANES
 
 
 class Stack(NamedTuple):

@@ -5,6 +5,17 @@ from typing import Any
 
 from numpy import ndarray
 
+from torchsim.kernels._constants import (
+    BACKOFF,
+    CURVATURE_FLOOR,
+    FORGET_BELOW,
+    LANES,
+    MEMORY,
+    MOMENTUM,
+    PROBE,
+    SQUARE_DECAY,
+    TINY,
+)
 from torchsim.kernels._reference import reference
 from torchsim.kernels._simd import inner, kernel, load, maximum, splat, store, total
 from torchsim.kernels._stack import (
@@ -14,19 +25,9 @@ from torchsim.kernels._stack import (
     project,
     value_and_gradient,
 )
-from torchsim.solvers._stepper import (
-    BACKOFF,
-    CURVATURE_FLOOR,
-    FORGET_BELOW,
-    MEMORY,
-    MOMENTUM,
-    SQUARE_DECAY,
-    TINY,
-)
-from torchsim.solvers._variables import PROBE
-from torchsim.solvers.fast._state import GIVE_UP_BELOW, LANES
 
 GRADIENT, ADAM, LBFGS = range(3)
+_GIVE_UP_BELOW = 1e-4  # of a full L-BFGS step
 
 
 @inner
@@ -166,7 +167,7 @@ def _lbfgs(stack: Stack, work: Work, state: Any, b: int, scales: ndarray, shapin
         if stride < FORGET_BELOW:
             for slot in range(MEMORY):
                 curvatures[slot] = 0
-        if stride < GIVE_UP_BELOW:
+        if stride < _GIVE_UP_BELOW:
             return
 
 

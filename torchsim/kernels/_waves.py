@@ -9,6 +9,7 @@ import math
 
 from numpy import ndarray
 
+from torchsim.kernels._constants import LANES, TWO_PI
 from torchsim.kernels._simd import (
     add_product,
     cos_sin,
@@ -22,8 +23,6 @@ from torchsim.kernels._simd import (
     total,
     zero,
 )
-from torchsim.model.diffraction._coefficient import TWO_PI
-from torchsim.solvers.fast._state import LANES
 
 
 @inner

@@ -1,6 +1,6 @@
 """What the solvers choose."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._tensors import where_rows
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -17,24 +18,35 @@ class Design:
     Args:
         phases: [B, L, N] radians.
         morph: [B, L, N], the atoms' heights along y in wavelengths; zeros for flat layers.
-        precoder: [B, M, K] complex, in √W.
+        precoder: [B, M, K] complex, in √W; [B, F, M, K] over F > 1 subcarriers.
+        states: [B, L, N] integers, each atom's row of an `AtomTable` or its level under `bits`.
+            They tell apart rows that have the same phase.
     """
 
     phases: Tensor
     morph: Tensor
     precoder: Tensor
+    states: Tensor | None
 
     def __init__(
-        self, phases: check.ArrayLike, morph: check.ArrayLike, precoder: check.ArrayLike
+        self,
+        phases: check.ArrayLike,
+        morph: check.ArrayLike,
+        precoder: check.ArrayLike,
+        states: check.ArrayLike = None,
     ) -> None:
         phases = check.batched("phases", phases, L=None, N=None)
+        stack = {"L": phases.shape[1], "N": phases.shape[2]}
         parts = {
             "phases": phases,
-            "morph": check.batched("morph", morph, L=phases.shape[1], N=phases.shape[2]),
-            "precoder": check.batched("precoder", precoder, complex_valued=True, M=None, K=None),
+            "morph": check.batched("morph", morph, complex_valued=False, **stack),
+            "precoder": _checked_precoder(precoder),
         }
+        if states is not None:
+            parts["states"] = check.batched("states", states, complex_valued=False, **stack).long()
         drops = check.common_drops(**{name: len(part) for name, part in parts.items()})
-        vars(self).update({name: part.expand(drops, -1, -1) for name, part in parts.items()})
+        vars(self).update({name: p.expand(drops, *p.shape[1:]) for name, p in parts.items()})
+        vars(self).setdefault("states", None)
 
     @property
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -45,25 +57,42 @@ class Design:
         return len(self.phases)
 
     def __getitem__(self, drops: Any) -> "Design":
-        return Design(*(part[drops] for part in self.parts))
+        return combine_designs(lambda part: part[drops].reshape(-1, *part.shape[1:]), self)
 
     def __repr__(self) -> str:
-        shapes = ", ".join(f"{name}={list(part.shape)}" for name, part in vars(self).items())
-        return f"Design({shapes})"
+        parts = (f"{name}={list(p.shape)}" for name, p in vars(self).items() if name != "states")
+        return f"Design({', '.join(parts)})"
 
     def to(
         self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
     ) -> "Design":
         """The same design on another `device`, or in the precision of `dtype`."""
         real = None if dtype is None else dtype.to_real()
-        return Design(*(check.cast(part, device, real) for part in self.parts))
+        return combine_designs(lambda part: check.cast(part, device, real), self)
+
+
+def _checked_precoder(value: check.ArrayLike) -> Tensor:
+    precoder = check.tensor("precoder", value, complex_valued=True)
+    if precoder.ndim == 4:
+        return precoder.squeeze(1)
+    return check.batched("precoder", precoder, complex_valued=True, M=None, K=None)
+
+
+def by_subcarrier(precoder: Tensor) -> Tensor:
+    """A design's precoder as [B, F, M, K], also where F is 1."""
+    return precoder if precoder.ndim == 4 else precoder.unsqueeze(1)
+
+
+def combine_designs(combine: Callable[..., Tensor], *designs: Design) -> Design:
+    """`combine` applied to the like parts of `designs`; there are states only if all have them."""
+    parts = zip(*(vars(design).values() for design in designs), strict=True)
+    return Design(*(combine(*alike) for alike in parts if all(p is not None for p in alike)))
 
 
 def join_designs(designs: Sequence[Design]) -> Design:
-    return Design(*map(torch.cat, zip(*(design.parts for design in designs), strict=True)))
+    return combine_designs(lambda *parts: torch.cat(parts), *designs)
 
 
 def choose_designs(first: Tensor, one: Design, other: Design) -> Design:
     """`one` in the drops where `first` [B] holds, `other` in the rest."""
-    pairs = zip(one.parts, other.parts, strict=True)
-    return Design(*(torch.where(first[:, None, None], a, b) for a, b in pairs))
+    return combine_designs(lambda a, b: where_rows(first, a, b), one, other)

@@ -130,6 +130,17 @@ class Geometry:
                 arguments[displaced] = None
         return Geometry(**arguments | changes)
 
+    def _scaled(self, ratio: float) -> "Geometry":
+        """The same stack in the wavelengths of `ratio` times the frequency."""
+        if ratio == 1:
+            return self
+        lengths = {
+            name: np.multiply(value, ratio**2 if name.endswith("area") else ratio)
+            for name, value in vars(self).items()
+            if name not in ("layers", "atoms", "antennas") and value is not None
+        }
+        return self.replace(**lengths)
+
     @property
     def centre_xz(self) -> tuple[float, float]:
         """The centre of a layer, from atom 0."""

@@ -85,7 +85,7 @@ def stored_channel(arrays: Mapping[str, np.ndarray]) -> Channel:
         return Channel.from_matrix(arrays[MATRIX_KEY])
     if POINTS_KEY in arrays:
         return Channel.from_points(arrays[POINTS_KEY], arrays["gain"][..., 0])
-    return Channel.from_paths(*(arrays[key] for key in PATH_KEYS))
+    return Channel.from_paths(*(arrays[key] for key in PATH_KEYS), arrays.get("delay"))
 
 
 def propagation_settings(model: Propagation) -> dict[str, Any]:

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchsim._support._files import PathLike
 from torchsim._support._text import aligned
+from torchsim.model._band import DEFAULT_FREQUENCY_HZ
 from torchsim.model._design import Design
 from torchsim.model.channels._channel import Channel
-from torchsim.model.channels._scenario import DEFAULT_FREQUENCY_HZ
 from torchsim.problem._problem import Problem
 from torchsim.problem._record import record_of
 from torchsim.problem._saving import save_record

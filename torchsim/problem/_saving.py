@@ -13,8 +13,8 @@ import torch
 from torchsim._support import _checks as check
 from torchsim._support._files import PathLike, atomic_path, check_writable, checked_suffix
 from torchsim._version import __version__
+from torchsim.model._band import SPEED_OF_LIGHT
 from torchsim.model.atoms._phases import phase_levels
-from torchsim.model.channels._scenario import SPEED_OF_LIGHT
 
 VERSION = 2
 VERSION_KEY = "torchsim_format"

@@ -84,6 +84,7 @@ def made_buildable(problem: Problem, design: Design) -> Design:
         **{
             name: group_first(part, problem._group) if name in problem.shared else part
             for name, part in vars(design).items()
+            if part is not None
         }
     )
     morph = design.morph

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsim.kernels._constants import SINR_FLOOR
 from torchsim.model._rates import signal_and_rest
 from torchsim.problem._duality import uplink
-
-SINR_FLOOR = 1e-60
 
 Judge = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # as `value_and_slope`
 

@@ -11,12 +11,15 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-TINY = 1e-30
-
-MOMENTUM, SQUARE_DECAY = 0.85, 0.99  # Adam
-MEMORY = 10  # this and the rest: L-BFGS
-CURVATURE_FLOOR = 1e-8  # least squared cosine between a step and its change of gradient
-BACKOFF, FORGET_BELOW = 0.4, 0.02
+from torchsim.kernels._constants import (
+    BACKOFF,
+    CURVATURE_FLOOR,
+    FORGET_BELOW,
+    MEMORY,
+    MOMENTUM,
+    SQUARE_DECAY,
+    TINY,
+)
 
 
 class AdamRule(NamedTuple):

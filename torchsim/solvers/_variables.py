@@ -4,12 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsim.kernels._constants import PROBE, TINY
 from torchsim.model.shapes._limits import Rows, ShapeLimits
 from torchsim.model.shapes._projection import ColumnProjection
 from torchsim.problem._groups import group_mean
-from torchsim.solvers._stepper import TINY, dot
-
-PROBE = 1e-2  # wavelengths; the step whose projection tells which shape limits bind
+from torchsim.solvers._stepper import dot
 
 
 def _rows_of_atoms(rows: Rows, atoms: int) -> tuple[np.ndarray, np.ndarray]:

@@ -6,10 +6,11 @@ import torch
 from gpu import OperationCount
 
 import torchsim as ts
+from torchsim.kernels._constants import MEMORY
 from torchsim.model.diffraction._adjoint import ShapedStack
 from torchsim.model.diffraction._batched_stack import BatchedStack
 from torchsim.problem import _memory
-from torchsim.solvers._stepper import MEMORY, _direction
+from torchsim.solvers._stepper import _direction
 from torchsim.solvers.fast._state import initial_state
 from torchsim.solvers.fast._torch_engine import TorchEngine
 

@@ -6,8 +6,9 @@ import pytest
 import torch
 
 import torchsim as ts
+from torchsim.kernels._constants import MEMORY
 from torchsim.problem._score import score
-from torchsim.solvers._stepper import MEMORY, Evaluation, lbfgs
+from torchsim.solvers._stepper import Evaluation, lbfgs
 from torchsim.solvers.fast._qos import set_demands, update_multipliers
 from torchsim.solvers.fast._record import Record
 from torchsim.solvers.fast._state import initial_state

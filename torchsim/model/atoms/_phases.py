@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
-from torchsim.model.diffraction._coefficient import TWO_PI
+from torchsim.kernels._constants import TWO_PI
 
 MAX_BITS = 16
 

@@ -12,13 +12,18 @@ from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim._support._tensors import has_values
+from torchsim.kernels._constants import TWO_PI
+from torchsim.model._band import Band
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._matrix_channel import MatrixChannel
 from torchsim.model.channels._plane_waves import PlaneWaves
 from torchsim.model.channels._points import Points
 from torchsim.model.channels._receivers import FlatPaths, Receivers
+from torchsim.model.diffraction._coefficient import phasor
 
 MAX_RADIANS = 2 * math.pi + 1e-3  # a larger angle is probably in degrees
+_LARGEST_ANGLE = MAX_RADIANS, "radians within ±2π", "degrees"
+_LONGEST_DELAY = 0.5, "seconds, under 0.5", "nanoseconds or microseconds"
 _ERROR_STREAM = 2**31
 
 
@@ -33,8 +38,9 @@ class Channel:
         gain: [B, K, I] complex for paths, [B, K, 1] for points, `None` for a matrix.
         azimuth: [B, K, I] radians for paths, else `None`.
         zenith: [B, K, I] radians for paths, else `None`.
-        matrix: [B, K, N] complex for a matrix, else `None`.
+        matrix: [B, K, N] or [B, F, K, N] complex for a matrix, else `None`.
         positions: [B, K, 3] wavelengths for points, else `None`.
+        delay: [B, K, I] seconds for paths that have delays, else `None`.
     """
 
     gain: Tensor | None = None
@@ -42,10 +48,15 @@ class Channel:
     zenith: Tensor | None = None
     matrix: Tensor | None = None
     positions: Tensor | None = None
+    delay: Tensor | None = None
 
     @classmethod
     def from_paths(
-        cls, gain: check.ArrayLike, azimuth: check.ArrayLike, zenith: check.ArrayLike
+        cls,
+        gain: check.ArrayLike,
+        azimuth: check.ArrayLike,
+        zenith: check.ArrayLike,
+        delay: check.ArrayLike = None,
     ) -> "Channel":
         r"""Plane waves that leave the last layer: equations (14) and (15) of Magbool et al.
 
@@ -59,30 +70,36 @@ class Channel:
             gain: α, [B, K, I] or [K, I], complex.
             azimuth: ϑ, the same shape, radians.
             zenith: φ, the same shape, radians.
+            delay: τ, the same shape, seconds. At the frequency $f$ of a `Band`, α is multiplied
+                by $e^{+j2\pi(f - \text{carrier})\tau}$.
         """
         gains = check.batched("gain", gain, complex_valued=True, K=None, I=None)
-        angles = []
-        for name, value in (("azimuth", azimuth), ("zenith", zenith)):
-            angle = check.batched(name, value, K=None, I=None)
-            if angle.shape != gains.shape:
+        parts = {"azimuth": azimuth, "zenith": zenith} | ({} if delay is None else {"delay": delay})
+        for name, value in parts.items():
+            parts[name] = part = check.batched(name, value, K=None, I=None)
+            if part.shape != gains.shape:
                 what = f"the shape of gain, {list(gains.shape)}"
-                raise check.expected(name, what, list(angle.shape))
-            if _cheap_to_read(angle) and angle.abs().max() > MAX_RADIANS:
+                raise check.expected(name, what, list(part.shape))
+            most, what, suspected = _LONGEST_DELAY if name == "delay" else _LARGEST_ANGLE
+            if _cheap_to_read(part) and part.abs().max() > most:
                 raise ValueError(
-                    f"{name}: expected radians within ±2π, got {angle.abs().max().item():g}, "
-                    "which looks like degrees"
+                    f"{name}: expected {what}, got {part.abs().max().item():g}, "
+                    f"which looks like {suspected}"
                 )
-            angles.append(angle)
-        device, dtype = check.common_type(gains, *angles)
-        return cls(*(check.cast(part, device, dtype) for part in (gains, *angles)))
+        like = check.common_type(gains, parts["azimuth"], parts["zenith"])
+        return cls(gains, **parts)._map(lambda part: check.cast(part, *like))
 
     @classmethod
     def from_matrix(cls, h: check.ArrayLike) -> "Channel":
         """A channel given as numbers. With it, the last layer stays flat.
 
         Args:
-            h: [B, K, N] or [K, N], complex, used without conjugation.
+            h: [B, K, N] or [K, N], complex, used without conjugation. [B, F, K, N] gives each
+                subcarrier of a `Band` its own matrix.
         """
+        h = check.tensor("h", h, complex_valued=True)
+        if h.ndim == 4:
+            return cls(matrix=h.squeeze(1))
         return cls(matrix=check.batched("h", h, complex_valued=True, K=None, N=None))
 
     @classmethod
@@ -137,7 +154,7 @@ class Channel:
     @property
     def users(self) -> int:
         """K, the number of users."""
-        return self.values.shape[1]
+        return self.values.shape[-2]
 
     def __len__(self) -> int:
         return self.drops
@@ -146,7 +163,9 @@ class Channel:
         return self._map(lambda part: part[drops].reshape(-1, *part.shape[1:]))
 
     def __repr__(self) -> str:
-        last = f"{'paths' if self.matrix is None else 'atoms'}={self.values.shape[2]}"
+        last = f"{'paths' if self.matrix is None else 'atoms'}={self.values.shape[-1]}"
+        if self.values.ndim == 4:
+            last += f", subcarriers={self.values.shape[1]}"
         form = last if self.positions is None else "points"
         return f"Channel(drops={self.drops}, users={self.users}, {form})"
 
@@ -157,6 +176,17 @@ class Channel:
         if self.matrix is None:
             return dataclasses.replace(self, gain=values)
         return Channel(matrix=values)
+
+    def _at(self, band: Band, subcarrier: int) -> "Channel":
+        """The narrowband channel of one subcarrier, with lengths in its own wavelengths."""
+        if self.matrix is not None:
+            return Channel(matrix=self.matrix[:, subcarrier]) if self.matrix.ndim == 4 else self
+        if self.positions is not None:
+            return Channel(self.gain, positions=self.positions * band.ratios[subcarrier])
+        gain, offset_hz = self.values, band.frequencies_hz[subcarrier] - band.carrier_hz
+        if self.delay is not None and offset_hz:
+            gain = gain * phasor(TWO_PI * offset_hz * self.delay)
+        return Channel(gain, self.azimuth, self.zenith)
 
     def _receivers(self, geometry: Geometry) -> Receivers:
         if self.positions is not None:
@@ -182,9 +212,11 @@ class Channel:
 
     def scaled(self, factor: Tensor | float) -> "Channel":
         """The amplitudes times `factor`: a number, [K] or [B, K]."""
-        return self._with_values(
-            self.values * (factor.unsqueeze(-1) if isinstance(factor, Tensor) else factor)
-        )
+        if isinstance(factor, Tensor):
+            factor = factor.unsqueeze(-1)
+            if self.values.ndim == 4 and factor.ndim == 3:
+                factor = factor.unsqueeze(1)
+        return self._with_values(self.values * factor)
 
     def perturbed(
         self,
@@ -229,7 +261,7 @@ class Channel:
             return copies
         azimuth = _within_a_turn(copies.azimuth + angle_error * errors[2])
         zenith = _within_a_turn(copies.zenith + angle_error * errors[3])
-        return Channel(copies.gain, azimuth, zenith)
+        return dataclasses.replace(copies, azimuth=azimuth, zenith=zenith)
 
     def response(self, geometry: Geometry, heights: check.ArrayLike = None) -> Tensor:
         """The channel from the last layer's atoms to the users in the paper's model.
@@ -239,9 +271,11 @@ class Channel:
             heights: The last layer's heights, [B, N] or [N], in wavelengths; flat by default.
 
         Returns:
-            h [B, K, N], complex.
+            h [B, K, N], complex, at the carrier; [B, F, K, N] for such a matrix.
         """
         check_fits(geometry, self)
+        if self.values.ndim == 4:
+            return self.values
         if heights is None:
             return flat_paths(geometry, self).values.sum(2)
         last = check.batched("heights", heights, N=geometry.atoms_per_layer)
@@ -268,12 +302,12 @@ def _check_in_front(positions: Tensor, least: float, what: str) -> None:
         )
 
 
-def check_fits(geometry: Geometry, channel: Channel) -> None:
+def check_fits(geometry: Geometry, channel: Channel, name: str = "channel") -> None:
     check.instance("geometry", geometry, Geometry)
-    check.instance("channel", channel, Channel)
-    if channel.matrix is not None and channel.matrix.shape[2] != geometry.atoms_per_layer:
+    check.instance(name, channel, Channel)
+    if channel.matrix is not None and channel.matrix.shape[-1] != geometry.atoms_per_layer:
         raise ValueError(
-            f"channel: expected shape [B, K, N={geometry.atoms_per_layer}] for atoms="
+            f"{name}: expected shape [B, K, N={geometry.atoms_per_layer}] for atoms="
             f"{geometry.atoms}, got {list(channel.matrix.shape)}"
         )
     if channel.positions is not None:

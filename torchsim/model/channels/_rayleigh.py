@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from torchsim._support import _checks as check
+from torchsim.model._band import DEFAULT_FREQUENCY_HZ
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
 from torchsim.model.channels._scenario import (
-    DEFAULT_FREQUENCY_HZ,
     Interval,
     PathLoss,
     checked_interval,

@@ -4,7 +4,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from torchsim.model.diffraction._coefficient import TWO_PI, phasor
+from torchsim.kernels._constants import TWO_PI
+from torchsim.model.diffraction._coefficient import phasor
 
 
 class LayerReceivers(Protocol):

@@ -8,12 +8,11 @@ import numpy as np
 
 from torchsim._support import _checks as check
 from torchsim._support._free_memory import free_bytes
+from torchsim.model._band import DEFAULT_FREQUENCY_HZ, SPEED_OF_LIGHT
 from torchsim.model.channels._channel import Channel
 
-SPEED_OF_LIGHT = 299_792_458.0
-DEFAULT_FREQUENCY_HZ = 28e9
-
-_BYTES_PER_PATH = 200  # at the peak of drawing
+_BYTES_PER_PATH = 230  # at the peak of drawing
+_DELAY_STREAM = 2**31 + 1
 
 Interval = tuple[float, float]
 
@@ -52,11 +51,13 @@ def require_room_for_drops(drops: int, users: int, bytes_per_user: int, fixed: i
         )
 
 
-def uniform_draws(seed: int, first_drop: int, drops: int, count: int) -> np.ndarray:
+def uniform_draws(seed: int, first_drop: int, drops: int, count: int, *stream: int) -> np.ndarray:
     """[drops, count] in [0, 1), from a stream of its own for each drop."""
     seed, first_drop = check.integer("seed", seed, 0), check.integer("first_drop", first_drop, 0)
     indices = range(first_drop, first_drop + drops)
-    return np.stack([np.random.default_rng([seed, index]).random(count) for index in indices])
+    return np.stack(
+        [np.random.default_rng([seed, index, *stream]).random(count) for index in indices]
+    )
 
 
 def sample_channels(
@@ -76,6 +77,7 @@ def sample_channels(
     path_loss_exponent: float = 3.5,
     frequency_hz: float = DEFAULT_FREQUENCY_HZ,
     broadside: bool = False,
+    delay_spread_s: float = 50e-9,
 ) -> Channel:
     r"""Draw drops of the paper's scenario: a line of sight, and scatterers that the users share.
 
@@ -101,6 +103,8 @@ def sample_channels(
         frequency_hz: The carrier, which sets $\lambda$ in the path loss.
         broadside: Measure both angles from the surface's normal, which places the users in front,
             at y > 0. The paper's angles place them near the z axis.
+        delay_spread_s: The mean of a scattered path's delay after the line of sight, which is
+            exponential. The paper has no delays; only a `Band` uses them.
 
     Returns:
         A path list [B, K, 1 + scatterers] with the line of sight first, in float64 on the CPU.
@@ -124,6 +128,7 @@ def sample_channels(
     loss = 10 ** (-check.number("scatter_loss_db", scatter_loss_db) / 20)
     path_loss = PathLoss.checked(path_loss_exponent, frequency_hz)
     broadside = check.flag("broadside", broadside)
+    delay_spread_s = check.number("delay_spread_s", delay_spread_s, at_least=0)
     require_room_for_drops(drops, users, _BYTES_PER_PATH * (1 + scatterers))
 
     # Scatterers first, then user by user: one more user leaves the others as they were.
@@ -139,4 +144,6 @@ def sample_channels(
     if broadside:
         # A path's angles describe the reverse of its direction of departure: see docs/model.md.
         azimuth, zenith = azimuth - math.pi / 2, math.pi / 2 - zenith
-    return Channel.from_paths(gain, azimuth, zenith)
+    late = uniform_draws(seed, first_drop, drops, users * scatterers, _DELAY_STREAM)
+    late = -delay_spread_s * np.log1p(-late.reshape(drops, users, scatterers))
+    return Channel.from_paths(gain, azimuth, zenith, np.insert(late, 0, 0.0, axis=2))

@@ -1,11 +1,9 @@
 """The Rayleigh-Sommerfeld coefficient between two points, and its slope."""
 
-import math
-
 import torch
 from torch import Tensor
 
-TWO_PI = 2 * math.pi
+from torchsim.kernels._constants import TWO_PI
 
 
 def phasor(angle: Tensor) -> Tensor:

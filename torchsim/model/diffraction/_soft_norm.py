@@ -1,24 +1,23 @@
 """A gap's spectral norm from singular vectors that are carried from step to step.
 
 A passive optimum has several nearly equal top singular values, where one vector would lag and the
-norm has a kink. So `CARRIED` vectors advance by one subspace iteration per step, and their singular
+norm has a kink. So `BLOCK` vectors advance by one subspace iteration per step, and their singular
 values enter through a high p-norm, which is smooth and at most 0.6% above their maximum.
 """
 
 import torch
 from torch import Tensor
 
+from torchsim.kernels._constants import BLOCK, NORM_SQUARINGS
 from torchsim.model.diffraction._adjoint import Norm
 from torchsim.model.diffraction._gaps import Gap
 
-CARRIED = 4
-NORM_SQUARINGS = 7
 _TINY, _RIDGE = 1e-30, 1e-10
 
 
 def first_images(gap: Gap) -> Tensor:
-    """[B, CARRIED or fewer, N]: the gap applied to its strongest inputs."""
-    return gap.forward(gap.singular_inputs()[1][:, :CARRIED])
+    """[B, BLOCK or fewer, N]: the gap applied to its strongest inputs."""
+    return gap.forward(gap.singular_inputs()[1][:, :BLOCK])
 
 
 def _orthonormal(rows: Tensor) -> Tensor:

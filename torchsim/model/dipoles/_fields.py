@@ -11,9 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.model.diffraction._coefficient import TWO_PI, phasor
-
-DIPOLE_GAIN = 1.5
+from torchsim.kernels._constants import DIPOLE_GAIN, TWO_PI
+from torchsim.model.diffraction._coefficient import phasor
 
 
 def _couplings(offset: Tensor, apart: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:

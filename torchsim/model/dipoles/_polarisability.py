@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.model.diffraction._coefficient import TWO_PI
+from torchsim.kernels._constants import TWO_PI
 
 _EWALD_REACH = 4  # cells each way; terms fall as exp(−π·cells²)
 

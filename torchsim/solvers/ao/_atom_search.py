@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from torchsim.kernels._constants import TWO_PI
 from torchsim.kernels._jit import compiled
-from torchsim.model.diffraction._coefficient import TWO_PI
 from torchsim.solvers.ao._surrogate import Surrogate
 
 _MAX_LISTED_LEVELS = 16

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torchsim._support._tensors import has_values
+from torchsim.kernels._constants import MEMORY
 from torchsim.model._design import Design
 from torchsim.model.atoms._phases import quantize
 from torchsim.model.shapes._projection import projector
@@ -13,7 +14,6 @@ from torchsim.problem._problem import Problem
 from torchsim.problem._result import Status
 from torchsim.problem._score import score
 from torchsim.solvers._protocol import Outcome, Run
-from torchsim.solvers._stepper import MEMORY
 from torchsim.solvers.fast._fairness import adapt_power, rebalance
 from torchsim.solvers.fast._finish import finished_design
 from torchsim.solvers.fast._qos import Demands, set_demands, still_pressing, update_multipliers

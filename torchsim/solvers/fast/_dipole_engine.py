@@ -4,13 +4,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsim.kernels._constants import LANES
 from torchsim.model.atoms._phases import phase_levels, phase_step
 from torchsim.model.dipoles._linearization import DipoleLinearization
 from torchsim.model.dipoles._model import Dipoles
 from torchsim.problem._problem import Problem
 from torchsim.solvers._stepper import AdamRule, Evaluation
 from torchsim.solvers.fast._evaluator import Evaluator
-from torchsim.solvers.fast._state import LANES, State, attenuation, planar, shares, split
+from torchsim.solvers.fast._state import State, attenuation, planar, shares, split
 from torchsim.solvers.fast._torch_engine import TorchEngine
 
 # Atoms near a resonance have far larger gradients than the rest, and they change quickly.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from torchsim.kernels._constants import TINY
 from torchsim.kernels._rates import sensitivity, utility
 from torchsim.kernels._simd import kernel
 from torchsim.problem._problem import Problem
-from torchsim.solvers._stepper import TINY
 
 
 class RateWork(NamedTuple):

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsim._support._tensors import has_values
+from torchsim.kernels._constants import TINY
 from torchsim.model._propagation import Pullback
 from torchsim.model._rates import unit_noise_sinr
 from torchsim.problem._duality import sinr_for
@@ -13,7 +14,7 @@ from torchsim.problem._groups import group_first, group_mean
 from torchsim.problem._problem import Problem
 from torchsim.problem._utility import precoded_utility, utility
 from torchsim.solvers._cascades import Cascades
-from torchsim.solvers._stepper import TINY, Evaluation
+from torchsim.solvers._stepper import Evaluation
 from torchsim.solvers._variables import Variables
 from torchsim.solvers.fast._state import State, attenuation, beams, has_beams, shares, split
 from torchsim.solvers.fast._terms import judge, pool_size

@@ -2,11 +2,11 @@
 
 from torch import Tensor
 
+from torchsim.kernels._constants import SINR_FLOOR
 from torchsim.model._rates import sinr_of
 from torchsim.model.diffraction._gaps import unit_rows
 from torchsim.problem._groups import group_mean
 from torchsim.problem._problem import Problem
-from torchsim.problem._utility import SINR_FLOOR
 from torchsim.solvers.fast._state import State, attenuation, shares, split
 from torchsim.solvers.fast._terms import pool_size, power_margin
 

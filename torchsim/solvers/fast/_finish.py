@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
+from torchsim.kernels._constants import TWO_PI
 from torchsim.model._design import Design
 from torchsim.model._rates import root_watts, sinr_of
 from torchsim.model.atoms._phases import quantize
-from torchsim.model.diffraction._coefficient import TWO_PI
 from torchsim.model.diffraction._gaps import unit_rows
 from torchsim.model.shapes._projection import ColumnProjection
 from torchsim.problem._balancing import balanced_shares, least_scaled

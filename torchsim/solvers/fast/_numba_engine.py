@@ -9,15 +9,15 @@ import torch
 from numba.core import event
 from torch import Tensor
 
+from torchsim.kernels._constants import BLOCK, LANES, MEMORY
 from torchsim.kernels._jit import collector_paused
 from torchsim.kernels._search import run_sweeps
-from torchsim.kernels._simd import LANES
 from torchsim.kernels._stack import Stack, Work
 from torchsim.kernels._steps import ADAM, GRADIENT, LBFGS, run_steps
 from torchsim.model.shapes._projection import isotonic_bounds
 from torchsim.problem._problem import Problem
-from torchsim.solvers._stepper import MEMORY, PLAIN_RULE
-from torchsim.solvers.fast._state import BLOCK, State, padded, row_length
+from torchsim.solvers._stepper import PLAIN_RULE
+from torchsim.solvers.fast._state import State, padded, row_length
 
 _FIRST_CALL = threading.Lock()
 _ALIGNMENT = 16  # float32 numbers in a cache line

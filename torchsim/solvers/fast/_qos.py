@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsim.kernels._constants import TINY
 from torchsim.model._rates import sinr_of, squared
 from torchsim.problem._groups import group_max, group_mean
 from torchsim.problem._problem import Problem
 from torchsim.problem._utility import strength
-from torchsim.solvers._stepper import TINY
 from torchsim.solvers.fast._state import State
 from torchsim.solvers.fast._terms import custom_scale
 

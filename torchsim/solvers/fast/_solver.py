@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import ClassVar
 
 from torchsim._support import _checks as check
+from torchsim.kernels._constants import MEMORY
 from torchsim.model._design import Design
 from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS
 from torchsim.model.diffraction._model import Diffraction
@@ -13,7 +14,6 @@ from torchsim.model.dipoles._model import Dipoles
 from torchsim.problem._memory import chunk_bytes
 from torchsim.problem._problem import Problem
 from torchsim.solvers._protocol import Outcome, Run, join_outcomes
-from torchsim.solvers._stepper import MEMORY
 from torchsim.solvers.fast._climb import Climb
 from torchsim.solvers.fast._dipole_engine import DipoleEngine
 from torchsim.solvers.fast._dipole_plan import TOLERANCE_FACTOR, dipole_plan

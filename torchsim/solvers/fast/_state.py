@@ -6,18 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsim.kernels._constants import BLOCK, LANES, MEMORY
 from torchsim.model._design import Design
 from torchsim.model._rates import root_watts
 from torchsim.model.channels._channel import flat_paths
 from torchsim.model.diffraction._gaps import unit_rows
-from torchsim.model.diffraction._soft_norm import CARRIED
 from torchsim.problem._problem import Problem
-from torchsim.solvers._stepper import MEMORY, AdamRule
-
-LANES = 8  # float32 numbers in a vector register
-BLOCK = CARRIED  # columns that cross a gap together
-DEPENDENT = 1e-8  # squared share of a vector's length under which it adds no direction
-GIVE_UP_BELOW = 1e-4  # of a full L-BFGS step
+from torchsim.solvers._stepper import AdamRule
 
 _BEAM_NORM = 1.0  # sets how fast the beams turn, as they share a step size with the amplitudes
 _LEAST_AMPLITUDE = 0.1  # a user at exactly zero would have no gradient

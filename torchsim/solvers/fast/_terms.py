@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from torchsim.kernels._constants import SINR_FLOOR
 from torchsim.model._rates import LN2, rate_of, sinr_of
 from torchsim.problem._groups import group_mean, grouped
 from torchsim.problem._problem import Problem
-from torchsim.problem._utility import SINR_FLOOR, qos_penalty, value_and_slope
+from torchsim.problem._utility import qos_penalty, value_and_slope
 from torchsim.solvers.fast._state import State, attenuation, shares
 
 

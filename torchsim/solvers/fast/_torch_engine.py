@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsim.kernels._constants import MEMORY
 from torchsim.problem._groups import grouped
 from torchsim.problem._problem import Problem
 from torchsim.solvers._level_search import search_levels
-from torchsim.solvers._stepper import MEMORY, PLAIN_RULE, Evaluation, adam, lbfgs
+from torchsim.solvers._stepper import PLAIN_RULE, Evaluation, adam, lbfgs
 from torchsim.solvers._variables import Variables
 from torchsim.solvers.fast._evaluator import Evaluator
 from torchsim.solvers.fast._state import Engine, State, first_row_size, split

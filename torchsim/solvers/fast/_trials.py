@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from torch import Tensor
 
-from torchsim.model.diffraction._coefficient import TWO_PI
+from torchsim.kernels._constants import TWO_PI
 from torchsim.model.shapes._projection import ColumnProjection
 from torchsim.problem._problem import Problem
 from torchsim.solvers.fast._state import split
