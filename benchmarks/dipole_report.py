@@ -7,7 +7,14 @@ import numpy as np
 from common import interval, table
 
 from torchsim.model.shapes._limits import ARCHITECTURES
-from torchsim.plots._figures import RATE_LABEL, new_figure, save_figure, series_style, tidy
+from torchsim.plots._figures import (
+    RATE_LABEL,
+    architecture_style,
+    new_figure,
+    other_style,
+    save_figure,
+    tidy,
+)
 from torchsim.sweeps._sweep_data import mean_and_interval
 
 LAYERS = range(1, 7)
@@ -87,9 +94,9 @@ def draw(rates: Rates, path: Path) -> None:
     figure = new_figure(12, 7.2)
     panels = figure.subplots(2, 3, sharey=True).ravel()
 
-    def series(axes, x, names, index, label=None, **style):
+    def series(axes, x, names, look, label=None, **style):
         mean, half = mean_and_interval(np.stack([rates[name] for name in names], 1))
-        style = series_style(index) | {"markersize": 5, "capsize": 2} | style
+        style = look | {"markersize": 5, "capsize": 2} | style
         axes.errorbar(x, mean, half, label=label, **style)
 
     def categories(axes, cases, architectures):
@@ -97,14 +104,15 @@ def draw(rates: Rates, path: Path) -> None:
         for place, each in enumerate(architectures):
             x = np.arange(len(cases)) + 0.15 * (place - (len(architectures) - 1) / 2)
             names = [(*name, each) for name in cases.values()]
-            series(axes, x, names, ARCHITECTURES.index(each), linestyle="")
+            series(axes, x, names, architecture_style(each), linestyle="")
         axes.set_xticks(range(len(cases)), cases, fontsize=8)
         axes.set_xlim(-0.5, len(cases) - 0.5)
 
-    for index, each in enumerate(ARCHITECTURES):
-        series(panels[0], LAYERS, [("gaps", n, each) for n in LAYERS], index, each.upper())
+    for each in ARCHITECTURES:
+        look = architecture_style(each)
+        series(panels[0], LAYERS, [("gaps", n, each) for n in LAYERS], look, each.upper())
         if each in ENDS:
-            series(panels[1], LOSSES, [("loss", loss, each) for loss in LOSSES], index)
+            series(panels[1], LOSSES, [("loss", loss, each) for loss in LOSSES], look)
     categories(panels[2], {"Continuous": ("dipoles",), "2 bits": ("bits",)}, ARCHITECTURES)
     carried = {
         "Paper's model:\nclaimed": ("paper",),
@@ -119,7 +127,7 @@ def draw(rates: Rates, path: Path) -> None:
     categories(panels[4], {"None": ("dipoles",), **faults}, ENDS)
     for index, (model, label) in enumerate(MODELS.items()):
         names = (model, "rsim"), ("random", model), ("fixed", model), (model, "sfim")
-        series(panels[5], range(4), names, 4 + index, label)
+        series(panels[5], range(4), names, other_style(index), label)
     panels[5].set_xticks(range(4), ["Flat", "Random", "One designed", "One per drop"], fontsize=8)
     panels[5].legend(frameon=False, loc="lower right")
     titles = {

@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from torchsim.plots._figures import RATE_LABEL, new_figure, tidy
+from torchsim.plots._figures import RATE_LABEL, architecture_style, new_figure, tidy
 from torchsim.sweeps._paper_sweeps import ARCHITECTURES
 from torchsim.sweeps._sweep_data import PointData, SweepData, mean_and_interval
-from torchsim.sweeps._sweep_plots import architecture_style, draw_band, draw_histories, draw_rates
+from torchsim.sweeps._sweep_plots import draw_band, draw_histories, draw_rates
 
 RUN_TITLES = {"ao": "Our AO", "fast": "Our fast solver", "passive": "Our passive model"}
 VARIANT_SWEEPS = ("max-step", "gaps")

@@ -14,6 +14,7 @@ from scipy import stats
 
 import torchsim
 from torchsim import Sweep, sweep
+from torchsim.plots._figures import architecture_style
 from torchsim.problem._result import Status
 from torchsim.solvers._protocol import unchanged
 from torchsim.sweeps._sweep_data import SweepData
@@ -142,8 +143,8 @@ def test_a_folder_of_format_1_is_still_read(tmp_path):
     rows = [{key: str(cell) for key, cell in row.items()} for row in data.rows()]
     assert data.whole and rows == read(FIXTURE / "stored" / "results.csv")
     shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
-    (tmp_path / "stored" / "settings.json").write_text(json.dumps(data.settings | {"format": 2}))
-    with pytest.raises(ValueError, match="expected sweep format 1, got 2"):
+    (tmp_path / "stored" / "settings.json").write_text(json.dumps(data.settings | {"format": 3}))
+    with pytest.raises(ValueError, match="expected sweep format 1 to 2, got 3"):
         sweep(Sweep("stored", {"bits": [1]}), out=tmp_path)
 
 
@@ -199,6 +200,72 @@ def test_a_label_that_begins_with_an_underscore_is_in_the_legend(tmp_path):
     )
     (legend,) = curves_figure(SweepData.load(tmp_path, "a")).legends
     assert [text.get_text().strip("\u200b") for text in legend.texts] == ["_mine", "fast"]
+
+
+def curves(folder, name):
+    lines = curves_figure(SweepData.load(folder, name)).axes[0].lines
+    return {line.get_label(): (line.get_color(), line.get_linestyle()) for line in lines}
+
+
+SFIM, RSIM = (architecture_style(name)["color"] for name in ("sfim", "rsim"))
+
+
+def test_each_scheme_has_its_own_settings_and_the_colour_of_its_architecture(tmp_path):
+    schemes = {
+        "RSIM, 2 bits": {"architecture": "rsim", "bits": 2},
+        "=SFIM": {},
+        "RSIM": {"architecture": "rsim"},
+        "Mine": {"solver": troubled(lambda: None), "layers": 1},
+    }
+    spec = Sweep("a", {"power_dbm": [20, 30]}, TINY, schemes)
+    rows = sweep(spec, drops=2, out=tmp_path, workers=1, layers=3).rows["a"]
+    for name, settings in schemes.items():
+        alone = Sweep("b", spec.vary, TINY | {"layers": 3} | settings)
+        wanted = sweep(alone, drops=2, out=tmp_path, workers=1, overwrite=True).rows["b"]
+        assert [row for row in rows if row["scheme"] == name] == [
+            row | {"scheme": name} for row in wanted
+        ]
+    *known, (own_colour, _) = curves(tmp_path, "a").values()
+    assert known == [(RSIM, "-"), (SFIM, "-"), (RSIM, "--")] and own_colour not in (SFIM, RSIM)
+    assert list(curves(tmp_path, "a")) == list(schemes)
+    assert read(tmp_path / "a" / "summary.csv")[1]["scheme"] == "'=SFIM"
+    with pytest.raises(FileExistsError, match=r"other settings \(bits\)"):
+        sweep(
+            dataclasses.replace(
+                spec, schemes=schemes | {"RSIM": {"architecture": "rsim", "bits": 1}}
+            ),
+            out=tmp_path,
+            layers=3,
+        )
+
+
+def test_an_architecture_keeps_its_colour_wherever_it_is_varied(tmp_path):
+    vary = {"power_dbm": [30], "bits": [1, 2, 3, 4, 5], "architecture": ["rsim", "sfim"]}
+    sweep(Sweep("a", vary, TINY), drops=1, out=tmp_path, workers=1, max_iterations=0)
+    lines = curves_figure(SweepData.load(tmp_path, "a")).axes[0].lines
+    assert [line.get_color() for line in lines] == [RSIM, SFIM] * 5
+    assert len({(x.get_color(), x.get_linestyle(), x.get_marker()) for x in lines}) == 10
+
+
+def test_a_sweep_file_finds_its_files_beside_itself(tmp_path, monkeypatch):
+    problem, study = tiny_problem(1), tmp_path / "study"
+    matrix = problem.channel.response(problem.geometry)
+    problem = problem.replace(channel=torchsim.Channel.from_matrix(matrix))
+    wanted = torchsim.optimize(problem, init="random", max_iterations=0)
+    study.mkdir()
+    wanted.save(study / "start.npz")
+    np.save(study / "h.npy", matrix)
+    np.save(tmp_path / "h.npy", matrix / 2)
+    (study / "a.toml").write_text(
+        "[schemes.Mine]\ninit = 'start.npz'\n[vary]\nchannel = ['h.npy']\n"
+        "[fixed]\naxes = 'bkn'\nlayers = 2\natoms = [3, 2]\nantennas = 2\nmax_iterations = 0"
+    )
+    monkeypatch.chdir(tmp_path)
+    (row,) = sweep("study/a.toml", drops=1, out="runs", workers=1).rows["a"]
+    assert row["channel"] == "h.npy" and row["sum_rate"] == pytest.approx(wanted.sum_rate.item())
+    (study / "h.npy").unlink()
+    with pytest.warns(UserWarning, match="h.npy is not in"):
+        sweep("study/a.toml", drops=1, out="other", workers=1)
 
 
 def tiny_problem(drops, **options):

@@ -54,6 +54,12 @@ def test_a_sweep_is_named_after_its_file(tmp_path, name):
         ("[vary]\nsolver = ['ao']\n[fixed]\npropagation = 'dipoles'", "expected 'fast'"),
         ("[vary]\nshared = ['morph']\n[fixed]\nangle_error = 0.1", "with channel errors"),
         ("[vary]\nhold = ['precoder']", "hold: expected one of"),
+        ("[vary]\nbits = [1]\n[schemes.A]\nbits = 2", "varied or set by 'A'"),
+        ("[schemes.A]\nbit = 2", "did you mean 'bits'"),
+        ("[schemes.A]\nbits = 0", "at scheme=A: bits"),
+        ("[schemes]\nbits = 2", "schemes.'bits': expected a table"),
+        ("[[schemes]]\nname = 'A'", "the settings of each name"),
+        ("[schemes.' ']", "one line of text"),
         ("[vary\n", "line 1"),
         ("", "at least one setting"),
     ],
@@ -78,8 +84,6 @@ def fairness(rates):
 def test_an_objective_or_a_model_given_as_code_has_a_label():
     spec = Sweep("a", {"objective": [fairness], "propagation": [Dipoles(0.1)]})
     assert spec.points()[0].labels == {"objective": "fairness", "propagation": "dipoles(loss=0.1)"}
-    with pytest.raises(ValueError, match="a function made with def"):
-        Sweep("a", {"objective": [lambda rates: rates.sum(1)]})
 
 
 def test_any_change_that_matters_changes_the_key():

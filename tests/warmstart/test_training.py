@@ -154,7 +154,7 @@ def test_a_folder_is_never_read_as_a_url(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="without '::'"):
         ts.train(ONE_EPOCH, "notes::v2")
     ts.train(ONE_EPOCH, "file:notes")
-    assert os.listdir() == ["file:notes"] and Path("file:notes/last.ckpt").exists()
+    assert list(Path().iterdir()) == [Path("file:notes")] and Path("file:notes/last.ckpt").exists()
 
 
 def test_sigterm_is_no_success(tmp_path, capsys):

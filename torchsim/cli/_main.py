@@ -8,6 +8,7 @@ import re
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
+from pathlib import Path
 from typing import Any, NoReturn, TextIO
 
 from torchsim._support._signals import interrupt_on_sigterm
@@ -60,7 +61,7 @@ class _Output:
             self._stream.write(text)
             self._stream.flush()
         except BrokenPipeError:
-            with open(os.devnull, "wb") as nowhere:
+            with Path(os.devnull).open("wb") as nowhere:
                 os.dup2(nowhere.fileno(), self._stream.fileno())
         return len(text)
 

@@ -17,12 +17,24 @@ RATE_LABEL = "Sum rate (bit/s/Hz)"
 # The first four differ in lightness as well as hue, and each has its own marker, for greyscale.
 COLOURS = ("#08306b", "#c4420a", "#3aa981", "#a9a9a9", "#7b3294", "#e6ab02", "#56b4e9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+ARCHITECTURE_ORDER = ("sfim", "hsim", "dsim", "rsim")  # of the first colours
 
 
 def series_style(index: int) -> dict[str, Any]:
     # The marker slips by one on each round of the colours, so that 64 series stay distinct.
     rounds, colour = divmod(index, len(COLOURS))
     return {"color": COLOURS[colour], "marker": MARKERS[(colour + rounds) % len(MARKERS)]}
+
+
+def architecture_style(name: str) -> dict[str, Any]:
+    """An architecture looks the same in every figure."""
+    return series_style(ARCHITECTURE_ORDER.index(name))
+
+
+def other_style(index: int) -> dict[str, Any]:
+    """For a series beside those of architectures, in a colour that none of them has."""
+    rounds, colour = divmod(index, len(COLOURS) - len(ARCHITECTURE_ORDER))
+    return series_style(rounds * len(COLOURS) + len(ARCHITECTURE_ORDER) + colour)
 
 
 def literal(text: str) -> str:

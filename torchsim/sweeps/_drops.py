@@ -14,7 +14,7 @@ from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
 from torchsim.model.channels._rayleigh import sample_rayleigh
 from torchsim.model.channels._scenario import sample_channels
-from torchsim.sweeps._settings import defaults
+from torchsim.sweeps._settings import defaults, located
 
 _SAMPLERS = {
     "paper": defaults(sample_channels, "drops", "first_drop"),
@@ -35,7 +35,7 @@ class Drops:
     def of(cls, settings: Mapping[str, Any]) -> "Drops":
         if settings.get("channel") is not None:
             check.instance("channel", settings["channel"], str)
-            path = str(existing_file(settings["channel"]).resolve())
+            path = str(existing_file(located(settings["channel"])).resolve())
             scenario, known, settings = "file", _FILE, {**settings, "channel": path}
         else:
             scenario = check.choice("scenario", settings.get("scenario", "paper"), _SAMPLERS)
@@ -44,8 +44,8 @@ class Drops:
             if settings.get(name) is not None and name not in known:
                 source = "a channel file" if scenario == "file" else f"the scenario {scenario!r}"
                 raise ValueError(f"{name}: not a setting of {source}, which has {', '.join(known)}")
-        names = known.keys() - {"scenario"}
-        return cls(scenario, {key: settings.get(key, known[key]) for key in known if key in names})
+        names = [name for name in known if name != "scenario"]
+        return cls(scenario, {name: settings.get(name, known[name]) for name in names})
 
     @property
     def seed(self) -> int:

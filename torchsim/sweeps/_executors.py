@@ -4,6 +4,7 @@ Each runner yields every task once, with its arrays or with the text of its fail
 caller writes files, so workers need no shared disk.
 """
 
+import multiprocessing
 import os
 import signal
 import threading
@@ -11,12 +12,13 @@ import time
 from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
+from contextlib import closing
 
 import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 
 from torchsim.sweeps._jobs import Arrays, Task
-from torchsim.sweeps._solve_task import solve_task
+from torchsim.sweeps._solve_task import solve_task, still_holds
 
 Finished = Generator[tuple[Task, Arrays | str], None, None]
 
@@ -25,13 +27,19 @@ _CONNECT_SECONDS = 15
 
 
 def run_tasks(tasks: Sequence[Task], workers: int, scheduler: str | None) -> Finished:
+    workers = min(workers, len(tasks))
     if scheduler is not None and tasks:
-        yield from _on_cluster(tasks, scheduler)
-    elif min(workers, len(tasks)) > 1:
-        yield from _on_processes(deque(tasks), min(workers, len(tasks)))
+        elsewhere = _on_cluster(tasks, scheduler)
+    elif workers > 1 and not multiprocessing.current_process().daemon:  # may have no children
+        elsewhere = _on_processes(deque(tasks), workers)
     else:
-        for task in tasks:
-            yield task, _attempt(task)
+        yield from ((task, _attempt(task)) for task in tasks)
+        return
+    with closing(elsewhere):
+        for task, outcome in elsewhere:
+            # A worker imports the user's modules anew, without what the program changed in them.
+            agreed = isinstance(outcome, str) or still_holds(task, outcome)
+            yield task, outcome if agreed else _attempt(task)
 
 
 def _failure(error: BaseException) -> str:

@@ -25,15 +25,10 @@ from torchsim.problem._hold import HOLDABLE, admitting
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import fitted
 from torchsim.solvers._protocol import Solver
+from torchsim.solvers._registry import SOLVERS
 from torchsim.sweeps._drops import DROP_SETTINGS, Drops, content_hash
-from torchsim.sweeps._settings import (
-    code_identity,
-    defaults,
-    is_code,
-    plain,
-    solver_from,
-    solver_settings,
-)
+from torchsim.sweeps._fingerprint import fingerprint
+from torchsim.sweeps._settings import attributes, defaults, is_object, located, plain, solver_from
 from torchsim.warmstart._shipped import shipped_digest
 
 Arrays = dict[str, np.ndarray]  # each has one item per drop
@@ -52,6 +47,8 @@ SETTINGS = (
     *_METHOD,
 )
 
+PROBLEM_SETTINGS = tuple(_PROBLEM)
+_WHOLLY_DESCRIBED = (Dipoles, *SOLVERS.values())  # by their `attributes`
 _PLAIN_STARTS = ("zf", "random")
 _NAMED_STARTS = (*_PLAIN_STARTS, "learned", "auto")
 _BLOCK_DROPS = 10
@@ -63,6 +60,7 @@ class Job:
     """Everything but the number of drops that determines the numbers at one point.
 
     With `errors`, each drop has one design for `error_samples` copies of it with such errors.
+    `fingerprints` has one for each setting that is an object of the user's.
     """
 
     geometry: Geometry
@@ -75,6 +73,7 @@ class Job:
     hold: tuple[str, ...]
     errors: dict[str, Any]
     error_samples: int
+    fingerprints: dict[str, str]
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Job":
@@ -87,9 +86,15 @@ class Job:
         if not isinstance(init, str):
             raise check.expected("init", "the name of a start or the path of a file", init)
         if init not in _NAMED_STARTS:
-            if not Path(init).expanduser().is_file():
+            if not (path := located(init)).is_file():
                 check.choice("init (or the path of a checkpoint)", init, _NAMED_STARTS)
-            init = str(Path(init).expanduser().resolve())
+            init = str(path.resolve())
+        solver = solver_from(method["solver"])
+        fingerprints = {
+            name: fingerprint(value)
+            for name, value in (problem | {"solver": solver}).items()
+            if is_object(value) and type(value) not in _WHOLLY_DESCRIBED
+        }
         errors = {name: settings[name] for name in _ERRORS if settings.get(name) is not None}
         samples = check.integer(
             "error_samples", settings.get("error_samples", _DEFAULT_ERROR_SAMPLES), 0
@@ -98,13 +103,14 @@ class Job:
             Geometry(**geometry),
             Drops.of(settings),
             _canonical(problem, settings.get("dipole_loss")),
-            solver_from(method["solver"]),
+            solver,
             init,
             None if limit is None else check.integer("max_iterations", limit, 0),
             check.integer("restarts", method["restarts"]),
             checked_parts("hold", method["hold"], HOLDABLE),
             errors,
             samples if errors else 0,
+            fingerprints,
         )
         job._check()
         # Whether a checkpoint fits depends on the very settings that are simplified away.
@@ -171,13 +177,14 @@ class Job:
         """Every setting, defaults included. Files are known by their present content."""
         settings = dataclasses.asdict(self.geometry) | self.drops.description
         for name, value in self.problem.items():
-            settings[name] = code_identity(name, value) if is_code(name, value) else value
+            settings[name] = attributes(value) if is_object(value) else value
         settings |= self.errors | {"error_samples": self.error_samples, "hold": self.hold}
         if self.init in ("learned", "auto"):
             problem = self.problem_on(0, self.problem["group_size"] or 1)
             settings["shipped_checkpoint"] = shipped_digest(problem)
         return plain("settings", settings) | {
-            "solver": solver_settings(self.solver) | {"class": type(self.solver).__name__},
+            "solver": attributes(self.solver) | {"class": type(self.solver).__name__},
+            "fingerprints": self.fingerprints,
             "init": self.init if self.init in _NAMED_STARTS else content_hash(self.init),
             "max_iterations": self.max_iterations,
             "restarts": self.restarts,

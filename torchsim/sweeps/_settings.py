@@ -1,18 +1,33 @@
 """The values of a sweep's settings: what each stands for, and its plain form that names it."""
 
-import dataclasses
-import hashlib
 import inspect
 import os
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from torchsim._support import _checks as check
-from torchsim.model._propagation import Propagation
-from torchsim.problem.objectives._objective import Objective
 from torchsim.solvers._protocol import Solver
 from torchsim.solvers._registry import SOLVERS, resolve_solver
+
+_LONGEST_ATTRIBUTE = 24
+
+
+class TomlText(str):
+    """Text from a TOML file in `folder`, which may name a file there. Tables show it as typed."""
+
+    folder: Path
+
+
+def located(name: str) -> Path:
+    path = Path(name).expanduser()
+    if isinstance(name, TomlText):
+        if (name.folder / path).exists() or not path.exists():
+            return name.folder / path
+        warnings.warn(f"{name} is not in {name.folder}; using {path.resolve()}", stacklevel=2)
+    return path
 
 
 def defaults(function: Any, *left_out: str) -> dict[str, Any]:
@@ -37,45 +52,27 @@ def plain(name: str, value: Any) -> Any:
     raise check.expected(name, "a number, text or a list of them", value)
 
 
+def is_object(value: Any) -> bool:
+    """Whether this is more than numbers and text, as a function or a model is."""
+    with suppress(ValueError):
+        plain("value", value)
+        return False
+    return True
+
+
+def attributes(value: Any) -> dict[str, Any]:
+    """An object's name, and those of its public attributes that are plain and short."""
+    public = {k: v for k, v in getattr(value, "__dict__", {}).items() if not k.startswith("_")}
+    shown = {key: plain(key, item) for key, item in public.items() if not is_object(item)}
+    name = getattr(value, "name", None) or getattr(value, "__name__", type(value).__name__)
+    short = {key: item for key, item in shown.items() if len(str(item)) <= _LONGEST_ATTRIBUTE}
+    return short | {"name": str(name).strip("<>")}
+
+
 def solver_from(value: Any) -> Solver:
     """A solver from its name, its settings object, or a table such as {name="fast", effort=3}."""
-    if isinstance(value, Mapping):
-        kind = SOLVERS[check.choice("solver.name", value.get("name"), SOLVERS)]
-        options = {key: item for key, item in value.items() if key != "name"}
-        for key in options:
-            check.choice("solver setting", key, inspect.signature(kind).parameters)
-        return kind(**options)
-    solver = resolve_solver(value)
-    if not dataclasses.is_dataclass(solver):
-        raise check.expected("solver", "a dataclass, whose fields identify its results", value)
-    return solver
-
-
-def solver_settings(solver: Any) -> dict[str, Any]:
-    return {"name": solver.name} | plain("solver", dataclasses.asdict(solver))
-
-
-def is_code(key: str, value: Any) -> bool:
-    """Whether this is an objective or a propagation model given as an object."""
-    is_object = isinstance(value, Objective | Propagation) or callable(value)
-    return key in ("objective", "propagation") and is_object
-
-
-def code_settings(key: str, value: Any) -> dict[str, Any]:
-    """The name and the attributes of such an object. A function has only its name."""
-    if isinstance(value, Objective | Propagation):
-        public = {name: item for name, item in vars(value).items() if not name.startswith("_")}
-        return plain(key, public) | {"name": value.name}
-    if not inspect.isfunction(value) or value.__name__ == "<lambda>" or value.__closure__:
-        what = "a function made with def that uses no local variables, or an instance of a subclass"
-        raise check.expected(key, f"{what}, so that its results can be identified", value)
-    return {"name": value.__name__}
-
-
-def code_identity(key: str, value: Any) -> dict[str, Any]:
-    """`code_settings`, and a function's source where it can be found: functions change often."""
-    settings = code_settings(key, value)
-    if inspect.isfunction(value):
-        with suppress(OSError):
-            settings["source"] = hashlib.sha256(inspect.getsource(value).encode()).hexdigest()
-    return settings
+    if not isinstance(value, Mapping):
+        return resolve_solver(value)
+    kind = SOLVERS[check.choice("solver.name", value.get("name"), SOLVERS)]
+    options = {key: item for key, item in value.items() if key != "name"}
+    return kind(**check.table("solver", options, defaults(kind)))

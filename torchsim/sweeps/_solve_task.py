@@ -6,12 +6,14 @@ import torch
 from torchsim._optimize import evaluate, optimize
 from torchsim._support._runtime import one_torch_thread
 from torchsim.analysis._perturbation import flexibility_gain
+from torchsim.model._design import Design
 from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem._groups import grouped
 from torchsim.problem._result import Result, Status
 from torchsim.sweeps._jobs import Arrays, Task
 
 _TEST_SAMPLES = 100  # copies of a drop, with errors that its design has not seen
+_DESIGN = "design_"
 
 
 def solve_task(task: Task) -> Arrays:
@@ -43,7 +45,31 @@ def solve_task(task: Task) -> Arrays:
             unseen = exact.channel.perturbed(_TEST_SAMPLES, seed=seed + 1, **job.errors)
             rows = torch.arange(0, problem.drops, copies).repeat_interleave(_TEST_SAMPLES)
             scored = evaluate(exact.replace(channel=unseen), result.design[rows])
-        return _arrays(task, result, scored) | ({} if job.errors else _first_order_slopes(result))
+        arrays = _arrays(task, result, scored) | ({} if job.errors else _first_order_slopes(result))
+        if job.fingerprints:
+            design = result.design[::copies]
+            arrays |= {_DESIGN + name: part.numpy() for name, part in vars(design).items()}
+            arrays["scores"] = _scores(task, design)
+        return arrays
+
+
+def still_holds(task: Task, arrays: Arrays) -> bool:
+    """Whether the user's code, as it is here and now, gives the numbers of a finished task."""
+    if not task.job.fingerprints:
+        return True
+    parts = {k.removeprefix(_DESIGN): v for k, v in arrays.items() if k.startswith(_DESIGN)}
+    try:
+        return np.allclose(_scores(task, Design(**parts)), arrays["scores"], 1e-7, 0, True)
+    except Exception:  # solving the task will report it
+        return False
+
+
+def _scores(task: Task, design: Design) -> np.ndarray:
+    """Also of a random design, since a penalty, for one, is zero at the design made under it."""
+    problem = task.job.problem_on(task.first_drop, task.drops)
+    other = optimize(problem, init="random", max_iterations=0, progress=False)
+    results = evaluate(problem, design), other
+    return np.hstack([part.numpy() for each in results for part in (each.rates, each.history)])
 
 
 def _arrays(task: Task, result: Result, scored: Result) -> Arrays:

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from tqdm import tqdm
 from torchsim._support import _checks as check
 from torchsim._support._files import PathLike
 from torchsim._support._runtime import progress_bar
+from torchsim._support._text import aligned
 from torchsim.plots._figures import save_figure
 from torchsim.sweeps import _sweep_folder as stored
 from torchsim.sweeps._executors import run_tasks
@@ -36,7 +37,8 @@ class SweepReport:
         solved: How many tasks this call computed.
         reused: How many tasks were found in `folder`.
         failures: One line for each task that failed.
-        kept: The folders to which the tables and figures of another release were copied.
+        kept: The folders to which the tables and figures were copied that another release, or
+            another version of your own code, had made.
     """
 
     folder: Path
@@ -52,16 +54,14 @@ class SweepReport:
         return (
             f"{self.solved} task(s) solved, {self.reused} reused, {len(self.failures)} failed; "
             f"tables and figures are in {self.folder}"
-        ) + "".join(f"\nThose of another release are kept in {path}" for path in self.kept)
+        ) + "".join(f"\nThose made by other code are kept in {path}" for path in self.kept)
 
     def __repr__(self) -> str:
         lines = []
         for name, rows in self.summary.items():
             columns = list(dict.fromkeys(column for row in rows for column in row))
             table = [columns] + [[_cell(row.get(key, "")) for key in columns] for row in rows]
-            widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-            lines += [f"{name}: means over the drops, rates in bit/s/Hz"]
-            lines += ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
+            lines += [f"{name}: means over the drops, rates in bit/s/Hz", *aligned(table)]
         return "\n".join([*lines, self.totals])
 
 
@@ -97,7 +97,8 @@ def sweep(
         progress: Show a bar; by default on a terminal.
         overwrite: Replace tables and figures that were made with other settings.
         **settings: Fixed settings that replace the sweep's own, such as `solver="ao-local"` or
-            `passive=True`. With `"all"`, a sweep that varies one of them still varies it.
+            `passive=True`. With `"all"`, a sweep that varies one of them still varies it. A
+            scheme keeps its own settings.
 
     Returns:
         The rows of the tables, and what was solved, reused or failed.
@@ -128,11 +129,11 @@ def sweep(
 
     # Block by block through all points, so that the pace so far predicts the time left.
     missing = sorted(
-        (task for key, task in tasks.items() if stored.load_task(folder, key) is None),
+        (task for task in tasks.values() if not stored.keep_if_valid(folder, task)),
         key=lambda task: task.first_drop,
     )
     failures = _solve(missing, all_points, folder, workers, scheduler, progress)
-    kept = [stored.keep_other_release(folder / spec.name, points) for spec, points in plans]
+    kept = [stored.keep_other_code(folder / spec.name, points) for spec, points in plans]
     written = {spec.name: _write(folder, spec, points, drops, failures) for spec, points in plans}
     return SweepReport(
         folder=folder,
@@ -156,7 +157,7 @@ def resolve_sweeps(what: Sweep | PathLike, settings: Mapping[str, Any]) -> list[
     resolved = []
     for spec in specs:
         given = {k: v for k, v in settings.items() if len(specs) == 1 or k not in spec.vary}
-        resolved.append(Sweep(spec.name, spec.vary, {**spec.fixed, **given}))
+        resolved.append(replace(spec, fixed={**spec.fixed, **given}))
     return resolved
 
 
@@ -204,6 +205,7 @@ def _write(
         stored.write_csv(own / "summary.csv", data.summary())
         stored.write_csv(own / "history.csv", data.history_rows())
         is_papers = spec.name in PAPER_SWEEPS and spec.vary == paper_sweep(spec.name).vary
+        is_papers &= not spec.schemes
         if is_papers and spec.name == "shapes":
             stored.write_csv(own / "shapes.csv", data.shape_rows())
             figure = shapes_figure(data)

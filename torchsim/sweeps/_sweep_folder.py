@@ -19,13 +19,15 @@ import psutil
 from torchsim._support._files import atomic_path, check_writable
 from torchsim._version import __version__
 from torchsim.sweeps._jobs import Arrays, Task
-from torchsim.sweeps._sweep_spec import Point, Sweep, label
+from torchsim.sweeps._solve_task import still_holds
+from torchsim.sweeps._sweep_spec import Point, Sweep, labels_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SETTINGS_FILE = "settings.json"
 OUTPUTS = ("results.csv", "summary.csv", "history.csv", "shapes.csv", "figure.png", "figure.pdf")
 
-_RELEASE_KEYS = ("torchsim", "shipped_checkpoint")  # they change the numbers, and are no settings
+# These change the numbers, and are no settings.
+_CODE_KEYS = ("torchsim", "shipped_checkpoint", "fingerprints")
 _TASKS = "_tasks"
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "cvxpy")
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -57,11 +59,20 @@ def load_task(folder: Path, key: str) -> Arrays | None:
     return arrays
 
 
+def keep_if_valid(folder: Path, task: Task) -> bool:
+    """Whether the task is finished. One that the user's present code contradicts is deleted."""
+    arrays = load_task(folder, task.key)
+    if arrays is not None and still_holds(task, arrays):
+        return True
+    (folder / _TASKS / f"{task.key}.npz").unlink(missing_ok=True)
+    return False
+
+
 def _check_version(path: Path, version: object) -> None:
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{path}: expected sweep format {FORMAT_VERSION}, got {version!r}; upgrade torchsim "
-            "or use another folder"
+            f"{path}: expected sweep format 1 to {FORMAT_VERSION}, got {version!r}; upgrade "
+            "torchsim or use another folder"
         )
 
 
@@ -77,7 +88,7 @@ def read_settings(sweep_folder: Path) -> dict[str, Any]:
 
 
 def check_replaceable(folder: Path, spec: Sweep, points: Sequence[Point], overwrite: bool) -> None:
-    """Refuse to write over anything but this same sweep, on however many drops, of any release."""
+    """Refuse to write over anything but this same sweep, on however many drops, by any code."""
     sweep_folder = folder / spec.name
     if sweep_folder.exists() and not sweep_folder.is_dir():
         raise NotADirectoryError(f"{sweep_folder}: expected a folder, got a file")
@@ -91,12 +102,11 @@ def check_replaceable(folder: Path, spec: Sweep, points: Sequence[Point], overwr
             if [old["key"] for old in stored] == [point.job.key for point in points]:
                 return
             # Releases differ in their defaults, so only what the user gave can be compared.
-            if _is_other_release(stored, points) and settings["fixed"] == _fixed_labels(spec):
+            if _is_other_code(settings, points) and _given(spec).items() <= settings.items():
                 return
-        old, new = stored[0]["settings"] if stored else {}, points[0].job.description
-        changed = [
-            key for key in new if key not in _RELEASE_KEYS and old.get(key, new[key]) != new[key]
-        ]
+        pairs = [(a["settings"], b.job.description) for a, b in zip(stored, points, strict=False)]
+        changed = [k for old, new in pairs for k in new if old.get(k, new[k]) != new[k]]
+        changed = [key for key in dict.fromkeys(changed) if key not in _CODE_KEYS]
         changed = changed or sorted(settings.get("fixed", {}).keys() ^ spec.fixed.keys())
         found = f"a sweep with other settings ({', '.join(changed) or 'the varied values'})"
     raise FileExistsError(
@@ -105,24 +115,25 @@ def check_replaceable(folder: Path, spec: Sweep, points: Sequence[Point], overwr
     )
 
 
-def _fixed_labels(spec: Sweep) -> dict[str, Any]:
-    return {key: label(key, value) for key, value in spec.fixed.items()}
+def _given(spec: Sweep) -> dict[str, Any]:
+    schemes = {name: labels_of(scheme) for name, scheme in spec.schemes.items()}
+    return {"fixed": labels_of(spec.fixed)} | ({"schemes": schemes} if schemes else {})
 
 
-def _is_other_release(stored: Sequence[Mapping[str, Any]], points: Sequence[Point]) -> bool:
-    return any(
+def _is_other_code(settings: Mapping[str, Any], points: Sequence[Point]) -> bool:
+    return settings["format"] != FORMAT_VERSION or any(
         old["settings"][key] != point.job.description[key]
-        for old, point in zip(stored, points, strict=False)
-        for key in _RELEASE_KEYS
+        for old, point in zip(settings["points"], points, strict=False)
+        for key in _CODE_KEYS
         if key in old["settings"] and key in point.job.description
     )
 
 
-def keep_other_release(sweep_folder: Path, points: Sequence[Point]) -> Path | None:
-    """Copy another release's tables and figures to a folder beside them, so that none is lost."""
+def keep_other_code(sweep_folder: Path, points: Sequence[Point]) -> Path | None:
+    """Copy the tables and figures of other code to a folder beside them, so that none is lost."""
     try:
         settings = read_settings(sweep_folder)
-        if not _is_other_release(settings["points"], points):
+        if not _is_other_code(settings, points):
             return None
         version = re.sub(r"[^\w.]", "", settings["versions"]["torchsim"])
     except (OSError, ValueError, KeyError):  # no sweep is there
@@ -156,7 +167,7 @@ def write_settings(
         "drops": drops,
         "complete": complete,
         "failures": list(failures),
-        "fixed": _fixed_labels(spec),
+        **_given(spec),
         "versions": {"torchsim": __version__, "python": platform.python_version()}
         | {package: metadata.version(package) for package in _PACKAGES},
         "machine": {"processor": processor(), "cores": psutil.cpu_count()},

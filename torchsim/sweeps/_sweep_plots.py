@@ -3,6 +3,7 @@
 import itertools
 import math
 import textwrap
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,16 +13,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchsim.model._geometry import Geometry
-from torchsim.plots._figures import RATE_LABEL, axis_label, literal, new_figure, series_style, tidy
+from torchsim.plots import _figures as figures
+from torchsim.plots._figures import RATE_LABEL, architecture_style, literal, new_figure, tidy
 from torchsim.plots._result_plots import draw_surfaces
 from torchsim.problem.objectives._named import OBJECTIVES
-from torchsim.sweeps._paper_sweeps import ARCHITECTURES
 from torchsim.sweeps._sweep_data import PointData, SweepData
 from torchsim.sweeps._sweep_spec import Label
 
 _DASHES = ("-", "--", "-.", ":")
 _LEGEND_ROWS = 16
 _MOST_TICKS = 12
+_LONGEST_TEXT = 40
+_NAMED = ("scheme", "architecture")  # the settings that decide a colour, the first before all
 _AXIS_LABELS = {
     "angle_error": "Angle error (rad)",
     "antenna_area": "Antenna area (λ²)",
@@ -53,6 +56,8 @@ _AXIS_LABELS = {
 
 def _shown(key: str, value: Label) -> str:
     text = f"{value:.6g}" if isinstance(value, float) else str(value)
+    if len(text) > _LONGEST_TEXT and key != "scheme":
+        text = text[: _LONGEST_TEXT // 2] + "…" + text[-_LONGEST_TEXT // 2 :]
     return literal(text.upper() if key == "architecture" else text)
 
 
@@ -61,28 +66,40 @@ def _legend_entry(key: str, value: Label) -> str:
         return f"{value}-bit"
     if key == "init":
         return f"{_shown(key, value)} start"
-    bare = key in ("architecture", "bits", "solver", "objective", "propagation", "scenario")
+    bare = key in (*_NAMED, "bits", "solver", "objective", "propagation", "scenario")
     return _shown(key, value) if bare else f"{key} = {_shown(key, value)}"
 
 
-def architecture_style(name: Label) -> dict[str, Any]:
-    """An architecture looks the same in every figure."""
-    return series_style(ARCHITECTURES.index(name))
+def _architecture(data: SweepData, labels: dict[str, Label]) -> str | None:
+    """The architecture that a curve stands for. A baseline or a method stands for none."""
+    if "architecture" in data.varied and "architecture" not in labels:
+        return None  # it is the horizontal axis
+    scheme = data.settings.get("schemes", {}).get(labels.get("scheme"), {})
+    if "baseline" in scheme or ("solver" in scheme and "architecture" not in scheme):
+        return None
+    return (data.settings["fixed"] | scheme | labels).get("architecture", "sfim").lower()
 
 
 def _series(data: SweepData, keys: Sequence[str]) -> Iterator[tuple[list[PointData], dict]]:
-    """Each curve's points and style: colour by the first setting, dashes by the others."""
-    keys = [key for key in keys if len(data.values(key)) > 1]
-    rest = math.prod(len(data.values(key)) for key in keys[1:])
-    for index, values in enumerate(itertools.product(*map(data.values, keys))):
+    """Each curve's points and style: colour by architecture or the first setting, then dashes."""
+    named = [key for key in keys if key == "scheme" or len(data.values(key)) > 1]
+    leading = next((key for key in (*_NAMED, *named) if key in named), "")
+    others: dict[Label | None, int] = {}
+    drawn: Counter[tuple[str, str]] = Counter()
+    for values in itertools.product(*map(data.values, keys)):
         labels = dict(zip(keys, values, strict=True))
-        colour, dash = divmod(index, rest) if rest <= len(_DASHES) else (index, 0)
-        style = series_style(colour)
-        if keys[:1] == ["architecture"] and rest <= len(_DASHES):
-            style = architecture_style(values[0])
+        if leading in _NAMED and (architecture := _architecture(data, labels)):
+            style = architecture_style(architecture)
+        else:
+            index = others.setdefault(labels.get(leading), len(others))
+            style = (figures.other_style if leading in _NAMED else figures.series_style)(index)
+        look = style["color"], style["marker"]
+        rounds, dash = divmod(drawn[look], len(_DASHES))
+        drawn[look] += 1
+        style["marker"] = np.roll(figures.MARKERS, -rounds)[figures.MARKERS.index(look[1])]
         style |= {"linestyle": _DASHES[dash], "linewidth": 1.4, "markersize": 5}
         style["markerfacecolor"] = "white" if dash % 2 else style["color"]
-        style["label"] = ", ".join(_legend_entry(*item) for item in labels.items())
+        style["label"] = ", ".join(_legend_entry(key, labels[key]) for key in named)
         if points := data.select(**labels):
             yield points, style
 
@@ -104,7 +121,7 @@ def _objective_label(data: SweepData) -> str:
     name, *others = data.objectives
     if others:
         return "Objective"
-    return axis_label(OBJECTIVES[name].label if name in OBJECTIVES else name)
+    return figures.axis_label(OBJECTIVES[name].label if name in OBJECTIVES else name)
 
 
 def draw_rates(axes: Axes, data: SweepData) -> None:
@@ -113,7 +130,8 @@ def draw_rates(axes: Axes, data: SweepData) -> None:
     key, *others = data.varied
     places, ticks, joined = _positions(key, data.values(key))
     place = dict(zip(data.values(key), places, strict=True))
-    series = list(_series(data, others))
+    alone = key in _NAMED and not others  # each is then one point in its own colour
+    series = list(_series(data, [key] if alone else others))
     for index, (points, style) in enumerate(series):
         points = sorted(points, key=lambda point: place[point.labels[key]])
         x = np.array([place[point.labels[key]] for point in points], float)
@@ -127,7 +145,7 @@ def draw_rates(axes: Axes, data: SweepData) -> None:
             axes.plot(x, mean, **style)
             draw_band(axes, x, mean, interval, style["color"], signed=not in_rates)
         else:
-            x += 0.5 * ((index + 0.5) / len(series) - 0.5)
+            x += 0.5 * ((index + 0.5) / len(series) - 0.5) if others else 0
             style["linestyle"] = "none"
             axes.errorbar(x, mean, interval, capsize=3, **style)
         predicted = [rate.mean() for p in points if (rate := data.first_order(p)) is not None]
@@ -169,7 +187,9 @@ def draw_band(
 def _caption(data: SweepData) -> str:
     drops, fixed = data.settings["drops"], data.settings["fixed"]
     parts = [f"Mean of {drops} drops with 95% intervals" if drops > 1 else "One drop"]
-    if "solver" not in data.varied:
+    changing = set(data.varied).union(*data.settings.get("schemes", {}).values())
+    fixed = {key: value for key, value in fixed.items() if key not in changing}
+    if "solver" not in changing:
         parts.append(f"solver {_shown('solver', fixed.get('solver', 'fast'))}")
     if fixed.get("passive") == "true":
         parts.append("passive")

@@ -5,7 +5,7 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,13 +14,16 @@ from torchsim._support import _checks as check
 from torchsim._support._files import PathLike
 from torchsim._support._text import read_toml
 from torchsim.solvers._registry import SOLVERS
-from torchsim.sweeps._jobs import SETTINGS, Job
-from torchsim.sweeps._settings import code_settings, is_code, plain, solver_from, solver_settings
+from torchsim.sweeps._fingerprint import fingerprint
+from torchsim.sweeps._jobs import PROBLEM_SETTINGS, SETTINGS, Job
+from torchsim.sweeps._settings import TomlText, attributes, is_object, plain, solver_from
 
 Label = str | int | float
 
 _NAME = re.compile(r"[^\W_][\w -]{0,63}(?<! )")
 _MOST_POINTS = 10_000
+_LONGEST_LABEL = 60
+_FILE_SETTINGS = ("channel", "init")
 _PART_LISTS = ("shared", "hold")
 # Settings that act only where another one has been set.
 _NEEDS = {
@@ -52,59 +55,89 @@ class Sweep:
         name: The output folder's name: letters, digits, spaces, `-` and `_`.
         vary: The values of each varied setting. The first is the figure's horizontal axis.
         fixed: Settings that hold at every point.
+        schemes: The curves of the figure: for each name, settings that replace the fixed ones.
 
     Example:
         >>> mine = Sweep("users", {"users": [2, 4, 6], "architecture": ["rsim", "sfim"]})
         >>> len(mine.points())
         6
+        >>> schemes = {"SFIM": {}, "RSIM, 2 bits": {"architecture": "rsim", "bits": 2}}
+        >>> Sweep("power", {"power_dbm": [20, 30]}, schemes=schemes).points()[1].labels
+        {'power_dbm': 20, 'scheme': 'RSIM, 2 bits'}
     """
 
     name: str
-    vary: Mapping[str, Any]
+    vary: Mapping[str, Any] = field(default_factory=dict)
     fixed: Mapping[str, Any] = field(default_factory=dict)
+    schemes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not _is_folder_name(self.name):
             what = "up to 64 letters, digits, spaces, '-' and '_' that begin with a letter or digit"
             raise check.expected("name", what, self.name)
         vary = {key: _values(key, item) for key, item in _settings("vary", self.vary).items()}
-        fixed = {key: _value(key, item) for key, item in _settings("fixed", self.fixed).items()}
-        if not vary:
+        fixed, schemes = _fixed("fixed", self.fixed), _schemes(self.schemes)
+        if not vary and not schemes:
             raise check.expected("vary", "at least one setting", self.vary)
-        if both := [key for key in vary if key in fixed]:
-            raise ValueError(f"{both[0]}: expected it to be varied or fixed, got both")
-        if (count := math.prod(map(len, vary.values()))) > _MOST_POINTS:
+        for where, table in {
+            "fixed": fixed,
+            **{f"set by {n!r}": schemes[n] for n in schemes},
+        }.items():
+            if both := [key for key in vary if key in table]:
+                raise ValueError(f"{both[0]}: expected it to be varied or {where}, got both")
+        if (count := math.prod(map(len, vary.values())) * (len(schemes) or 1)) > _MOST_POINTS:
             raise check.expected("vary", f"at most {_MOST_POINTS} combinations", count)
-        vars(self).update(vary=vary, fixed=fixed)
+        vars(self).update(vary=vary, fixed=fixed, schemes=schemes)
 
     @classmethod
     def from_toml(cls, path: PathLike) -> "Sweep":
-        """Read `name` (by default the file's), `[vary]` and `[fixed]`. `"none"` means `None`."""
+        """Read `name` (by default the file's), `[vary]`, `[fixed]` and `[schemes."A name"]`.
+
+        Args:
+            path: The file. Files that it names are looked for beside it. `"none"` means `None`.
+        """
         table, path = read_toml(path), Path(path)
         try:
             for key in table:
                 if key in SETTINGS:
                     raise ValueError(f"{key}: expected it under [vary] or [fixed], got it outside")
-                check.choice("key", key, ("name", "vary", "fixed"))
-            return cls(table.get("name", path.stem), table.get("vary", {}), table.get("fixed", {}))
+                check.choice("key", key, ("name", "vary", "fixed", "schemes"))
+            return cls(**{"name": path.stem} | _marked(table, path.expanduser().absolute().parent))
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
 
     def points(self) -> list[Point]:
-        """All combinations, checked, with the last setting changing fastest."""
-        given = {*self.vary, *self.fixed}
+        """All combinations, checked, with the scheme or else the last setting changing fastest."""
+        given = {*self.vary, *self.fixed}.union(*self.schemes.values())
         for key, needed in _NEEDS.items():
             if key in given and not given & set(needed):
                 raise ValueError(f"{key}: has no effect without {' or '.join(needed)}")
+        # Along each axis, the settings that each label stands for.
+        axes = {key: _axis(key, values) for key, values in self.vary.items()}
+        if self.schemes:
+            axes["scheme"] = {**self.schemes}  # type: ignore[dict-item]
         points = []
-        for values in itertools.product(*self.vary.values()):
-            varied = dict(zip(self.vary, values, strict=True))
-            labels = {key: label(key, value) for key, value in varied.items()}
+        for combination in itertools.product(*axes.values()):
+            labels, settings = dict(zip(axes, combination, strict=True)), dict(self.fixed)
+            for key, shown in labels.items():
+                settings |= axes[key][shown]
             try:
-                points.append(Point(labels, Job.of({**self.fixed, **varied})))
+                points.append(Point(labels, Job.of(settings)))
             except (ValueError, TypeError) as error:
                 raise ValueError(f"sweep {self.name!r} at {describe(labels)}: {error}") from None
         return points
+
+
+def _marked(value: Any, folder: Path, names_files: bool = False) -> Any:
+    """A TOML file's content, in which the names of files know its `folder`."""
+    if isinstance(value, dict):
+        return {k: _marked(v, folder, names_files or k in _FILE_SETTINGS) for k, v in value.items()}
+    if isinstance(value, list):
+        return [_marked(item, folder, names_files) for item in value]
+    if isinstance(value, str) and names_files:
+        value = TomlText(value)
+        value.folder = folder
+    return value
 
 
 def _is_folder_name(name: str) -> bool:
@@ -117,18 +150,21 @@ def describe(labels: Mapping[str, Label]) -> str:
     return ", ".join(f"{key}={value}" for key, value in labels.items())
 
 
-def label(key: str, value: Any) -> Label:
+def labels_of(settings: Mapping[str, Any]) -> dict[str, Label]:
+    return {key: _label(key, value) for key, value in settings.items()}
+
+
+def _label(key: str, value: Any) -> Label:
     """A setting's value as one cell of a table."""
-    if key == "solver":
-        settings = solver_settings(value)
-        name = settings.pop("name")
-        usual = solver_settings(SOLVERS[name]()) if name in SOLVERS else {}
-        changed = {option: item for option, item in settings.items() if item != usual.get(option)}
-        return f"{name}({describe(changed)})" if changed else name
-    if is_code(key, value):
-        settings = code_settings(key, value)
-        name = settings.pop("name")
-        return f"{name}({describe(settings)})" if settings else name
+    if is_object(value):
+        shown = attributes(value)
+        name = shown.pop("name")
+        if type(value) in SOLVERS.values():
+            usual = attributes(type(value)())
+            shown = {option: item for option, item in shown.items() if item != usual[option]}
+        while shown and len(f"{name}({describe(shown)})") > _LONGEST_LABEL:
+            shown.popitem()
+        return f"{name}({describe(shown)})" if shown else name
     value = plain(key, value)
     if key in _PART_LISTS and isinstance(value, list):
         return "+".join(map(str, value)) or "none"
@@ -136,7 +172,20 @@ def label(key: str, value: Any) -> Label:
         return "continuous" if key == "bits" else "none"
     if key == "atoms" and isinstance(value, list):
         return "x".join(map(str, value))
-    return json.dumps(value) if isinstance(value, bool | list | dict) else value
+    if isinstance(value, bool | list | dict):
+        return json.dumps(value)
+    return str(value) if isinstance(value, TomlText) else value
+
+
+def _axis(key: str, values: Sequence[Any]) -> dict[Label, Mapping[str, Any]]:
+    """Objects that would have one label, such as two lambdas, are numbered."""
+    labels = [_label(key, value) for value in values]
+    axis: dict[Label, Mapping[str, Any]] = {}
+    for index, (shown, value) in enumerate(zip(labels, values, strict=True)):
+        if is_object(value) and labels.count(shown) > 1:
+            shown = f"{shown} #{labels[: index + 1].count(shown)}"
+        axis[shown] = {key: value}
+    return axis
 
 
 def _settings(name: str, table: Any) -> Mapping[str, Any]:
@@ -151,11 +200,23 @@ def _settings(name: str, table: Any) -> Mapping[str, Any]:
     return table
 
 
+def _fixed(name: str, table: Any) -> dict[str, Any]:
+    return {key: _value(key, item) for key, item in _settings(name, table).items()}
+
+
+def _schemes(given: Any) -> dict[str, dict[str, Any]]:
+    if not isinstance(given, Mapping):
+        raise check.expected("schemes", "a table with the settings of each name", given)
+    for name in given:
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise check.expected("schemes", "one line of text as a name", name)
+    return {name: _fixed(f"schemes.{name!r}", table) for name, table in given.items()}
+
+
 def _value(key: str, value: Any) -> Any:
     if key == "solver":
         return solver_from(value)
-    if is_code(key, value):
-        code_settings(key, value)
+    if key in PROBLEM_SETTINGS and is_object(value):
         return value
     value = plain(key, value)
     if key in _PART_LISTS and isinstance(value, str) and value != "none":
@@ -169,7 +230,7 @@ def _values(key: str, given: Any) -> tuple[Any, ...]:
     if not isinstance(items, list | tuple | range) or not 0 < len(items) <= _MOST_POINTS:
         raise check.expected(f"vary.{key}", f"a list of 1 to {_MOST_POINTS} values", given)
     values = tuple(_value(key, item) for item in items)
-    labels = [label(key, value) for value in values]
-    if len(set(labels)) < len(labels):
-        raise check.expected(f"vary.{key}", "each value once", labels)
+    kinds = [fingerprint(value) if is_object(value) else _label(key, value) for value in values]
+    if len(set(kinds)) < len(kinds):
+        raise check.expected(f"vary.{key}", "each value once", [_label(key, v) for v in values])
     return values

@@ -1,0 +1,88 @@
+"""A hash of an object with all the code and data that it leads to, the same in every process.
+
+It cannot see what code reads from files or imports as it runs, so `still_holds` checks as well.
+"""
+
+import copyreg
+import dis
+import hashlib
+import sys
+import uuid
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+from torch import Tensor
+
+
+def fingerprint(value: Any) -> str:
+    seen: dict[int, tuple[bytes, Any]] = {}  # holds each object, so that its id stays its own
+
+    def digest(item: Any) -> bytes:
+        if item is None or type(item) in (bool, int, float, complex, str, bytes):
+            return hashlib.sha256(repr(item).encode()).digest()
+        if id(item) not in seen:
+            seen[id(item)] = b"cycle", item
+            parts = [digest(part) for part in _parts(item)]
+            if type(item) in (set, frozenset):
+                parts.sort()
+            seen[id(item)] = hashlib.sha256(b"".join(parts)).digest(), item
+        return seen[id(item)][0]
+
+    try:
+        return digest(value).hex()[:32]
+    except Exception:  # an object that hides its state is equal to no other
+        return uuid.uuid4().hex
+
+
+def _parts(item: Any) -> Iterable[Any]:
+    if type(item) in (list, tuple, set, frozenset, dict):
+        return [type(item).__name__, *(item.items() if isinstance(item, dict) else item)]
+    if isinstance(item, Tensor):
+        return [item.numpy(force=True)]
+    if isinstance(item, CodeType):
+        return item.co_code, item.co_consts, item.co_names, item.co_exceptiontable
+    if isinstance(item, FunctionType):
+        cells = [cell.cell_contents for cell in item.__closure__ or ()]
+        if library := _library(item.__globals__.get("__name__", "")):
+            return library, item.__qualname__, cells
+        used = {name: item.__globals__.get(name) for name in _global_names(item.__code__)}
+        return item.__code__, item.__defaults__, item.__kwdefaults__, vars(item), cells, used
+    if isinstance(item, ModuleType):
+        return _library(item.__name__) or _members(item)
+    if isinstance(item, type):
+        return item.__name__, _library(item.__module__) or (item.__bases__, _members(item))
+    if isinstance(item, property | cached_property):
+        return [item.fget if isinstance(item, property) else item.func]
+    if _library(type(item).__module__) and hasattr(item, "__wrapped__"):  # such as `staticmethod`
+        return [item.__wrapped__]
+    # What pickle would store.
+    reducer = copyreg.dispatch_table.get(type(item))
+    parts = reducer(item) if reducer else item.__reduce_ex__(4)
+    return [list(part) if isinstance(part, Iterator) else part for part in parts]
+
+
+def _library(module: str) -> tuple[str, str] | None:
+    """An installed module is known by its name and version; `None` for the user's own."""
+    name = module.partition(".")[0]
+    package = sys.modules.get(name)
+    file = str(getattr(package, "__file__", ""))
+    installed = name != "__main__" and ("site-packages" in file or "dist-packages" in file)
+    if installed or name == "torchsim" or name in sys.stdlib_module_names:
+        return module, str(getattr(package, "__version__", ""))
+    return None
+
+
+def _members(owner: Any) -> list[tuple[str, Any]]:
+    """Without what Python adds for itself."""
+    members = vars(owner).items()
+    return [(k, v) for k, v in members if callable(v) or not k.startswith(("__", "_abc_"))]
+
+
+def _global_names(code: CodeType) -> Iterator[str]:
+    for step in dis.get_instructions(code):
+        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            yield step.argval
+        elif isinstance(step.argval, CodeType):
+            yield from _global_names(step.argval)
