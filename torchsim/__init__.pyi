@@ -7,6 +7,7 @@ from ._version import __version__ as __version__
 from .analysis._perturbation import flexibility_gain as flexibility_gain
 from .fitting._fit import fit as fit
 from .fitting._result import FitResult as FitResult
+from .io._load_atom import load_atom as load_atom
 from .io._load_channel import load_channel as load_channel
 from .io._load_fit import load_fit as load_fit
 from .io._load_result import load_result as load_result

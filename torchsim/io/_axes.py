@@ -1,9 +1,10 @@
 """Which axis of a stored array is which: b (drops), k (users), and n (atoms) or i (paths).
 
-A real array may have one more, c: the real and the imaginary part of each complex number.
+A matrix may also have f (subcarriers), and a real array c (real and imaginary parts).
 """
 
 import itertools
+import re
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from torchsim.model._geometry import Geometry
 
 Shape = tuple[int, ...]
 _USUAL_ORDERS = ("bkn", "knb", "nkb")
-_PARTS_HINT = "in axes (--axes), c stands for an axis of real and imaginary parts"
+_MORE_LETTERS = "in axes (--axes), f stands for subcarriers and c for real and imaginary parts"
 _SIONNA_PATH_AXIS = 4  # of [rx, rx antennas, tx, tx antennas, paths, times]
 
 
@@ -22,15 +23,10 @@ def checked_axes(axes: object) -> str | None:
     if axes is None:
         return None
     letters = axes.lower() if isinstance(axes, str) else ""
-    if "".join(sorted(letters.replace("i", "n").replace("c", "", 1))) not in (
-        "bkn",
-        "kn",
-        "bn",
-        "n",
-    ):
+    if not re.fullmatch("b?c?f?k?n", "".join(sorted(letters.replace("i", "n")))):
         what = (
-            "an order of b (drops), k (users), n (atoms) or i (paths), and perhaps c (real and "
-            "imaginary part), such as 'knb'"
+            "an order of b (drops), k (users), n (atoms) or i (paths), and perhaps f (subcarriers) "
+            "and c (real and imaginary part), such as 'knb'"
         )
         raise check.expected("axes", what, axes)
     return letters.replace("i", "n")
@@ -42,7 +38,7 @@ def _with_rank(name: str, shape: Shape, rank: int) -> Shape:
         if len(long_axes(shape)) > rank:
             raise Refusal(
                 f"{name}: expected at most {rank} axes longer than 1, got {list(shape)}"
-                + f"; {_PARTS_HINT}" * (2 in shape)
+                + f"; {_MORE_LETTERS}"
             )
         shape = long_axes(shape)
     return shape + (1,) * (rank - len(shape))
@@ -59,7 +55,8 @@ def _too_many_axes(name: str, shape: Shape) -> Refusal:
     return Refusal(
         f"{name} has shape {list(shape)}, and an axis may hold paths, subcarriers or times. Sum "
         "over the paths of a ray tracer's array, or use channel_from_rays. If the axes longer than "
-        "1 are b (drops), k (users) and n (atoms), give their order with axes (--axes)"
+        "1 are b (drops), f (subcarriers), k (users) and n (atoms), give their order with axes "
+        "(--axes)"
     )
 
 
@@ -100,10 +97,11 @@ def sizes_of(name: str, shape: Shape, order: str) -> dict[str, int]:
 
 
 def arranged(name: str, values: np.ndarray, order: str) -> np.ndarray:
-    """`values`, whose axes are in `order`, as [B, K, N]."""
+    """`values`, whose axes are in `order`, as [B, K, N] or [B, F, K, N]."""
     sizes = sizes_of(name, values.shape, order)
     full = order + "".join(letter for letter in "bk" if letter not in order)
-    return values.reshape([sizes[letter] for letter in full]).transpose(*map(full.index, "bkn"))
+    wanted = "bfkn" if "f" in order else "bkn"
+    return values.reshape([sizes[letter] for letter in full]).transpose(*map(full.index, wanted))
 
 
 def _readings(name: str, shape: Shape, letters: str, **known: int | None) -> list[str]:

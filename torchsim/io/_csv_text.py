@@ -5,67 +5,43 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from torchsim.io._guards import Refusal
 
 Row = tuple[int, list[str]]  # the line number and the cells
-Table = tuple[Row, Iterator[Row]]  # the header and the rows under it
+Label = float | str
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 HEADER_WITHIN = 100  # lines from the top
 _HEADER_SPAN = 12  # lines, as quoted titles can hold line breaks
 _COMMENT = re.compile(r"^[#%]( |$)")
+_WORD = re.compile(r"[^\W\d_eij]", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN_NUMBER = re.compile(r"[-+0-9.ej]+")
 
 
-def split_rows(lines: list[str], separator: str, first_line: int) -> Iterator[Row]:
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    line = first_line
-    for cells in reader:
-        cells = [cell.strip() for cell in cells]
-        if any(cells):
-            yield line, cells
-        line = first_line + reader.line_num
-
-
-def _data_rows(rows: Iterator[Row], header: list[str], separator: str) -> Iterator[Row]:
-    for line, cells in rows:
-        if any("\n" in cell and cell.count(separator) >= len(header) - 1 for cell in cells):
-            raise Refusal(f"line {line}: a quotation mark is not closed in this row")
-        is_note = cells[0].startswith(("#", "```")) and not any(cells[1:])
-        if is_note or _COMMENT.match(cells[0]) or cells == header:
-            continue
-        if any(cells[len(header) :]):
-            raise Refusal(
-                f"line {line}: expected {len(header)} cells like the header, got {len(cells)}; "
-                "decimal commas need semicolons between the cells"
-            )
-        yield line, cells + [""] * (len(header) - len(cells))
-
-
-def _from_header(lines: list[str]) -> list[str]:
-    """NumPy writes its header as a comment."""
-    return [_COMMENT.sub("", lines[0]), *lines[1:]]
-
-
-def find_table(text: str, known_columns: Callable[[list[str]], int]) -> Table | None:
-    """The header, which is the early line with the most known columns, and the rows under it."""
-    lines = io.StringIO(text, newline=None).readlines()
-    most, start, separator = 0, 0, ""
-    for trial, index in itertools.product(_SEPARATORS, range(min(len(lines), HEADER_WITHIN))):
-        # Each line is tried on its own, so that a stray quote in a title hides nothing.
-        _, cells = next(
-            split_rows(_from_header(lines[index : index + _HEADER_SPAN]), trial, 0), (0, [])
-        )
-        if (count := known_columns(cells)) > most:
-            most, start, separator = count, index, trial
-    if most < 2:
+def parsed(cell: str) -> complex | None:
+    """`1.5`, `1,5`, `-i`, `1+2i`, `1 - j2`, `1+2im` or `(1+2j)`; `None` for anything else."""
+    text = cell.lower().replace(",", ".").replace("i", "j").removeprefix("'")
+    if not _PLAIN_NUMBER.fullmatch(text):
+        text = re.sub(r"\*?jm?\*?", "j", text)
+        if text.startswith("(") and text.endswith("j)"):  # to an accountant, (2) is negative
+            text = text[1:-1].strip()
+        text = re.sub(r" ?([-+]) ?", r"\1", text)
+        if not _PLAIN_NUMBER.fullmatch(text):
+            return None
+    if "j" in text[:-1]:
+        text = re.sub(r"(?<![\d.])j([\d.]+(e[-+]?\d+)?)$", r"\1j", text)
+    try:
+        value = complex(text.replace("+-", "-"))
+    except ValueError:
         return None
-    rows = split_rows(_from_header(lines[start:]), separator, start + 1)
-    header = next(rows)
-    return header, _data_rows(rows, header[1], separator)
+    return value if cmath.isfinite(value) else None
 
 
 class NumberReader:
@@ -92,17 +68,124 @@ class NumberReader:
         return value
 
 
-def parsed(cell: str) -> complex | None:
-    """`1.5`, `1,5`, `1+2i`, `1 - 2j` or `(1+2j)`; `None` for anything else."""
-    text = cell.lower().replace(",", ".").replace("i", "j").removeprefix("'")
-    if not _PLAIN_NUMBER.fullmatch(text):
-        if text.startswith("(") and text.endswith("j)"):  # to an accountant, (2) is negative
-            text = text[1:-1].strip()
-        text = re.sub(r" ?([-+]) ?", r"\1", text)
-        if not _PLAIN_NUMBER.fullmatch(text):
-            return None
-    try:
-        value = complex(text.replace("+-", "-"))
-    except ValueError:
+@dataclass(frozen=True)
+class Column:
+    """A table's column with the lines of its values, or a named array."""
+
+    title: str
+    values: np.ndarray
+    lines: Sequence[int] = ()
+
+    def refuse(self, wrong: np.ndarray, expected: str, remedy: str = "") -> None:
+        if wrong.any():
+            at = int(wrong.argmax())
+            where = f"line {self.lines[at]}, {self.title}" if self.lines else self.title
+            raise Refusal(f"{where}: expected {expected}, got {self.values.flat[at]:g}{remedy}")
+
+    def real(self) -> np.ndarray:
+        self.refuse(self.values.imag != 0, "a real number")
+        return self.values.real
+
+
+@dataclass
+class Table:
+    """A header and the rows under it, each with as many cells."""
+
+    line: int
+    titles: list[str]
+    rows: list[Row]
+    reader: NumberReader = field(default_factory=NumberReader)
+
+    def numbers(self, index: int) -> Column:
+        title = self.titles[index]
+        sign = "°" if re.search("°|deg", title.lower()) else ""
+        values = np.array(
+            [
+                self.reader.read(cells[index].removesuffix(sign), f"line {line}, {title}")
+                for line, cells in self.rows
+            ]
+        )
+        lines = [line for line, _ in self.rows]
+        return Column(title, values if values.imag.any() else values.real, lines)
+
+    def labels(self, index: int) -> list[Label]:
+        """Numbers by their value, and names as they are written."""
+        labels = []
+        for line, cells in self.rows:
+            if not (cell := cells[index]):
+                raise Refusal(
+                    f"line {line}, {self.titles[index]}: expected a number or a name, got none"
+                )
+            if _SUMMARY.fullmatch(cell):
+                raise Refusal(f"line {line}: got a row of totals ({cell!r}); remove it")
+            labels.append(label(cell))
+        return labels
+
+
+def label(cell: str) -> Label:
+    number = parsed(cell)
+    return " ".join(cell.split()) if number is None or number.imag else number.real
+
+
+def split_rows(lines: list[str], separator: str, first_line: int) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    line = first_line
+    for cells in reader:
+        cells = [cell.strip() for cell in cells]
+        if any(cells):
+            yield line, cells
+        line = first_line + reader.line_num
+
+
+def _rows(lines: list[str], separator: str, first_line: int) -> Iterator[Row]:
+    """The header, which NumPy writes as a comment, and the rows that are no comments."""
+    rows = split_rows([_COMMENT.sub("", lines[0]), *lines[1:]], separator, first_line)
+    yield from itertools.islice(rows, 1)
+    for line, cells in rows:
+        is_note = cells[0].startswith(("#", "```")) and not any(cells[1:])
+        if not (is_note or _COMMENT.match(cells[0])):
+            yield line, cells
+
+
+def _data_rows(rows: Iterator[Row], header: list[str], separator: str) -> Iterator[Row]:
+    for line, cells in rows:
+        if any("\n" in cell and cell.count(separator) >= len(header) - 1 for cell in cells):
+            raise Refusal(f"line {line}: a quotation mark is not closed in this row")
+        if any(cells[len(header) :]):
+            raise Refusal(
+                f"line {line}: expected {len(header)} cells like the header, got {len(cells)}; "
+                "decimal commas need semicolons between the cells"
+            )
+        if cells != header:
+            yield line, cells + [""] * (len(header) - len(cells))
+
+
+def find_table(text: str, score: Callable[[list[str]], int], first_line: int = 1) -> Table | None:
+    """The table under the early line whose cells `score` best as titles, with at least 2.
+
+    A comment, or a line of words, may just speak of the data. It needs a score of 3, and as many
+    cells as the row under it.
+    """
+    lines = io.StringIO(text, newline=None).readlines()
+    worded = [at for at, line in enumerate(lines[:HEADER_WITHIN]) if _WORD.search(line)]
+    best, start, separator = (0, False), 0, ""
+    for trial, index in itertools.product(_SEPARATORS, worded):
+        # Each line is tried on its own, so that a stray quote in a title hides nothing.
+        rows = (cells for _, cells in _rows(lines[index : index + _HEADER_SPAN], trial, 0))
+        titles, below = next(rows, []), next(rows, [])
+        filled = [sum(map(bool, cells)) for cells in (titles, below)]
+        fits = len(titles) == len(below) or filled[0] == filled[1]
+        points = score(titles)
+        if trial == " " or _COMMENT.match(lines[index]):
+            points *= fits and points >= 3
+        if points >= 2 and (points, fits) > best:
+            best, start, separator = (points, fits), index, trial
+    if not separator:
         return None
-    return value if cmath.isfinite(value) and any(map(str.isdigit, text)) else None
+    found = _rows(lines[start:], separator, start + first_line)
+    line, header = next(found)
+    table = Table(line, header, list(_data_rows(found, header, separator)))
+    for line, cells in table.rows[:1]:
+        if not re.search(r"\d", "".join(cells)):
+            raise Refusal(f"line {line}: expected numbers, got none; units belong in the header")
+    return table

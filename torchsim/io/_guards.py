@@ -2,9 +2,12 @@
 
 import importlib
 import math
+import re
+import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
 
@@ -15,13 +18,19 @@ MAX_CSV_BYTES = 32 * 2**20
 MAX_VALUES = 2**25  # 512 MiB in complex128
 MAX_ENTRIES = 100_000  # variables, fields and cell items in one file
 MAX_DEPTH = 16  # of cells and structs within each other
+_NAMES_SHOWN = 20
 
-# How files begin that people take for the data.
+# How files begin that people take for the data, or that are in a format which is not read.
 _STAND_INS = {
-    b"version https://git-lfs": "a Git LFS pointer; fetch the file itself with `git lfs pull`",
-    b"<!doctype html": "a web page; download the raw file instead",
-    b"# created by octave": "Octave's text format; use save -v7",
+    rb"version https://git-lfs": "a Git LFS pointer; fetch the file itself with `git lfs pull`",
+    rb"\s*(?i:<!doctype html)": "a web page; download the raw file instead",
+    rb"# Created by Octave|Octave-1-[LB]": "Octave's own format; use save -v7",
+    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|Rar!": "a packed file; unpack it (Octave: save -v7)",
+    rb"\xd0\xcf\x11\xe0|PK\x03\x04.{26}(\[Content_Types|_rels/|docProps/|xl/|mimetype)": (
+        "a spreadsheet; save it as CSV"
+    ),
 }
+_reports: ContextVar[list[str]] = ContextVar("reports")
 
 
 class Refusal(ValueError):
@@ -36,9 +45,9 @@ def existing_file(path: PathLike) -> Path:
         raise FileNotFoundError(f"{path}: no such file")
     if path.stat().st_size == 0:
         raise ValueError(f"{path}: the file is empty")
-    start = first_bytes(path).lstrip().lower()
+    start = first_bytes(path)
     for mark, what in _STAND_INS.items():
-        if start.startswith(mark):
+        if re.match(mark, start, re.DOTALL):
             raise ValueError(f"{path}: expected a data file, got {what}")
     return path
 
@@ -79,9 +88,21 @@ def check_values(what: str, shape: Sequence[int]) -> None:
         )
 
 
+def listed(names: Iterable[str]) -> str:
+    shown = [name for name in names if name]
+    return ", ".join(shown[:_NAMES_SHOWN]) + ", ..." * (len(shown) > _NAMES_SHOWN)
+
+
+def report(message: str) -> None:
+    """Within `reading`, say what was ignored or guessed."""
+    _reports.get().append(message)
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turn whatever goes wrong while parsing `path` into a `ValueError` that names it."""
+    """Name `path` in what is reported, and in a `ValueError` for whatever goes wrong."""
+    messages: list[str] = []
+    token = _reports.set(messages)
     try:
         yield
     except Refusal as error:
@@ -93,6 +114,10 @@ def reading(path: Path) -> Iterator[None]:
         raise ValueError(
             f"{path}: the file is truncated, damaged or not a {path.suffix} file ({detail})"
         ) from error
+    finally:
+        _reports.reset(token)
+    for message in dict.fromkeys(messages):
+        warnings.warn(f"{path}: {message}", stacklevel=4)
 
 
 @contextmanager

@@ -2,14 +2,11 @@
 
 import math
 import re
-from contextlib import AbstractContextManager
-from pathlib import Path
 
 import numpy as np
 
 from torchsim._support import _checks as check
 from torchsim._support._files import PathLike, checked_suffix
-from torchsim._support._text import decoded
 from torchsim.io import _guards as guard
 from torchsim.io._axes import (
     arranged,
@@ -19,23 +16,21 @@ from torchsim.io._axes import (
     refuse_unnamed_parts,
     with_parts_joined,
 )
-from torchsim.io._guards import Refusal
-from torchsim.io._path_csv import read_path_csv
-from torchsim.io._path_lists import conjugated, without_padding
-from torchsim.io._point_csv import read_point_csv
-from torchsim.io._python_files import open_numpy, open_torch
-from torchsim.io._stored import Node, Stored, by_name, long_axes
+from torchsim.io._channel_csv import read_channel_csv
+from torchsim.io._csv_text import Column
+from torchsim.io._guards import Refusal, listed, report
+from torchsim.io._open import ARRAY_SUFFIXES, HDF5_SUFFIXES, TEXT_SUFFIXES, opened
+from torchsim.io._path_lists import complex_gain, conjugated, meaning, path_parts, without_padding
+from torchsim.io._stored import AXIS_NAMES, Contents, Stored, long_axes
 from torchsim.io._text_matrix import read_text_matrix
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
-from torchsim.problem._record import MATRIX_KEY, PATH_KEYS, POINTS_KEY
 from torchsim.problem._saving import VERSION_KEY
 
-TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
-_HDF5_SUFFIXES = (".h5", ".hdf5")
-_SUFFIXES = (".mat", ".npy", ".npz", ".pt", ".pth", *_HDF5_SUFFIXES, *TEXT_SUFFIXES)
-_HDF5_MARK = b"\x89HDF\r\n\x1a\n"
-_VARIABLES_SHOWN = 20
+_MATRIX, _POINTS = "h", "positions"  # as in a saved result
+_PATH_PARTS = {"gain", "azimuth", "zenith"}
+_CHANNEL_NAME = re.compile(r"([hg]([_\d]\w*|[a-z])?|chan(nels?)?|csi|target)(\W\d+\W)*", re.I)
+_CHOOSE = "choose with variable (--variable)"
 
 Arrays = dict[str, Stored]
 
@@ -51,19 +46,20 @@ def load_channel(
 ) -> Channel:
     """Read a channel from `.mat`, `.npy`, `.npz`, `.pt`, `.h5` or a text file.
 
-    A file with `gain`, `azimuth` and `zenith` is a path list, which lets the last layer morph.
-    One with `positions`, and perhaps `gain`, holds the points of `Channel.from_points`. Any other
-    holds a matrix. Amplitudes are linear and include the path loss. Arrays named like
-    `H_real` and `H_imag` are read as one complex array, `H`.
+    A file with `gain`, `azimuth`, `zenith` and perhaps `delay` is a path list, which lets the last
+    layer morph. One with `positions`, and perhaps `gain`, holds the points of
+    `Channel.from_points`. Any other holds a matrix. Amplitudes are linear and include the path
+    loss. Arrays named like `H_real` and `H_imag` are read as one complex array, `H`. A warning
+    names what was ignored.
 
     Args:
         path: The file.
         variable: The array to read, among several: `"H"`, a field `"data.H"`, a cell item
             `"H{2}"`, one field of a struct array `"user.h"`, or the struct that holds a path list.
         axes: The file's order of b (drops), k (users) and n (atoms) or i (paths), such as
-            `"knb"`, with c for an axis of real and imaginary parts. The defaults are `"kn"` for a
-            2-D matrix and `"bki"` for a path list. A 3-D matrix needs it unless `geometry` and
-            `users` allow only one order.
+            `"knb"`, with f for a matrix's subcarriers and c for real and imaginary parts. The
+            defaults are `"kn"` for a 2-D matrix and `"bki"` for a path list. A 3-D matrix needs it
+            unless `geometry` and `users` allow only one order.
         conjugate: Conjugate the channel, for files from code written with $h^H$.
         geometry: The stack whose number of atoms a matrix must have.
         users: How many users the file must have.
@@ -79,17 +75,14 @@ def load_channel(
         check.instance("geometry", geometry, Geometry)
     users = None if users is None else check.integer("users", users)
     file = guard.existing_file(path)
-    is_text = _is_text(file, checked_suffix(file, _SUFFIXES))
-    with guard.reading(file):
-        limit = guard.MAX_CSV_BYTES if is_text else guard.MAX_FILE_BYTES
-        guard.check_bytes("the file", file.stat().st_size, limit)
-        if is_text:
-            channel = _from_text(decoded(file.read_bytes()), variable, order, geometry, users)
+    suffix = checked_suffix(file, (*ARRAY_SUFFIXES, *TEXT_SUFFIXES))
+    if variable is not None and suffix in HDF5_SUFFIXES:
+        variable = variable.strip("/").replace("/", ".")
+    with guard.reading(file), opened(file, variable) as content:
+        if isinstance(content, str):
+            channel = _from_text(content, variable, order, geometry, users)
         else:
-            if variable is not None and file.suffix.lower() in _HDF5_SUFFIXES:
-                variable = variable.strip("/").replace("/", ".")
-            with _opened(file, variable) as root:
-                channel = _from_arrays(by_name(root), variable, order, geometry, users)
+            channel = _from_arrays(content, variable, order, geometry, users)
         if users not in (None, channel.users):
             raise Refusal(f"expected {users} users, got {channel}")
         if conjugate and channel.positions is not None:
@@ -99,52 +92,40 @@ def load_channel(
     return conjugated(channel) if conjugate else channel
 
 
-def _is_text(file: Path, suffix: str) -> bool:
-    """MATLAB's `save -ascii` writes text under any name, `.mat` included."""
-    numbers_only = re.fullmatch(rb"[-+.\deE\s]+", guard.first_bytes(file)) is not None
-    return suffix in TEXT_SUFFIXES or (suffix == ".mat" and numbers_only)
-
-
-def _opened(file: Path, variable: str | None) -> AbstractContextManager[Node]:
-    suffix, start = file.suffix.lower(), guard.first_bytes(file)
-    wanted = variable and re.split(r"[.{]", variable)[0]
-    if suffix in _HDF5_SUFFIXES or (suffix == ".mat" and _HDF5_MARK in (start[:8], start[512:520])):
-        column_major = suffix == ".mat" or start.startswith(b"MATLAB")
-        return guard.reader_module("_hdf5", "h5py").open_hdf5(file, wanted, column_major)
-    if suffix == ".mat":
-        return guard.reader_module("_matlab", "scipy").open_matlab(file, wanted)
-    return open_torch(file) if suffix in (".pt", ".pth") else open_numpy(file)
-
-
 def _from_text(
     text: str, variable: str | None, axes: str | None, geometry: Geometry | None, users: int | None
 ) -> Channel:
-    if (channel := read_point_csv(text) or read_path_csv(text)) is not None:
+    if (channel := read_channel_csv(text)) is not None:
         if variable is not None or axes is not None:
             raise Refusal("variable and axes do not apply to a CSV whose header names both")
         return channel
     if variable is not None:
         raise Refusal("variable does not apply to a text file, which holds one matrix")
-    values = read_text_matrix(text, is_matrix=axes is not None)
+    values = read_text_matrix(text, axes)
     return _matrix("the matrix", values, axes, geometry, users)
 
 
 def _from_arrays(
-    arrays: Arrays,
+    contents: Contents,
     variable: str | None,
     axes: str | None,
     geometry: Geometry | None,
     users: int | None,
 ) -> Channel:
+    arrays = contents.arrays
     if variable not in arrays and (names := _path_list_names(arrays, variable)):
-        return _path_list(arrays, names, axes)
-    if name := _points_name(arrays, variable):
-        return _points(arrays, name, axes)
-    if VERSION_KEY in arrays and variable in (None, MATRIX_KEY):
-        variable, axes = MATRIX_KEY, axes or "bkn"
-    name = _matrix_name(arrays, variable, geometry)
-    guard.check_values(name, arrays[name].shape)
-    return _matrix(name, arrays[name].read(), axes, geometry, users)
+        return _path_list(contents, names, axes)
+    if name := _points_name(contents, variable):
+        return _points(contents, name, axes)
+    if VERSION_KEY in arrays and variable in (None, _MATRIX):
+        variable, axes = _MATRIX, axes or ("bfkn" if len(arrays[_MATRIX].shape) == 4 else "bkn")
+    name = _matrix_name(contents, variable, geometry)
+    values = arrays[name].checked(name)
+    if axes is None:
+        _refuse_other_axes(arrays, name)
+    if variable is None:
+        _account_for_rivals(contents, name, values)
+    return _matrix(name, values, axes, geometry, users)
 
 
 def _matrix(
@@ -159,83 +140,128 @@ def _matrix(
         return Channel.from_matrix(arranged(name, values, order))
 
 
-def _path_list_names(arrays: Arrays, variable: str | None) -> list[str] | None:
+def _field(name: str) -> str:
+    return name.rpartition(".")[2]
+
+
+def _beside(arrays: Arrays, name: str) -> Arrays:
+    """The other arrays at the same level of the file."""
+    holder = name.rpartition(".")[0]
+    return {
+        other: item
+        for other, item in arrays.items()
+        if other != name and other.rpartition(".")[0] == holder
+        if item.is_part <= arrays[name].is_part
+    }
+
+
+def _path_list_names(arrays: Arrays, variable: str | None) -> dict[str, str] | None:
     """The names of gain, azimuth and zenith at the top, in `variable`, or in the only struct."""
     groups: dict[str, dict[str, str]] = {}
-    for name in arrays:
-        holder, _, field = name.rpartition(".")
-        part = re.sub(r"_(rad|deg)$", "", field.lower())
-        if part not in PATH_KEYS or variable not in (None, holder):
+    for name in sorted(arrays, key=lambda name: meaning(_field(name))[0] == "gain_db"):
+        holder, part = name.rpartition(".")[0], meaning(_field(name))[0]
+        if part == "gain_db" and "gain" not in groups.get(holder, ()):
+            part = "gain"
+        if part not in _PATH_PARTS or variable not in (None, holder):
             continue
         if (twin := groups.setdefault(holder, {}).setdefault(part, name)) != name:
             raise Refusal(f"expected one array for {part}, got {twin} and {name}")
-    whole = {holder: parts for holder, parts in groups.items() if len(parts) == len(PATH_KEYS)}
+    whole = {holder: parts for holder, parts in groups.items() if set(parts) == _PATH_PARTS}
     whole = {
         key: parts for key, parts in whole.items() if not arrays[parts["gain"]].is_part
     } or whole
     if len(whole) > 1:
-        holders = ", ".join(list(whole)[:_VARIABLES_SHOWN])
-        raise Refusal(f"several path lists; choose with variable (--variable): {holders}")
-    for parts in whole.values():
-        return [parts[part] for part in PATH_KEYS]
-    for parts in groups.values():
-        if len(parts) > 1:
-            raise Refusal(
-                f"expected a path list of gain, azimuth and zenith, got {_listing(arrays)}; "
-                "to read a matrix instead, name it with variable (--variable)"
-            )
-    return None
+        raise Refusal(f"several path lists; {_CHOOSE}: {listed(whole)}")
+    if not whole and any(len(parts) > 1 for parts in groups.values()):
+        raise Refusal(
+            f"expected a path list of gain, azimuth and zenith, got {_listing(arrays)}; "
+            "to read a matrix instead, name it with variable (--variable)"
+        )
+    return next(iter(whole.values()), None)
 
 
-def _path_list(arrays: Arrays, names: list[str], axes: str | None) -> Channel:
-    parts = {}
-    for name in names:
-        guard.check_values(name, arrays[name].shape)
-        values, order = arrays[name].read(), axes or default_order(name, arrays[name].shape)
-        if name == names[0]:  # only the gain is complex
+def _report_ignored(contents: Contents, used: list[str]) -> None:
+    others = _beside(contents.arrays, used[0]).items()
+    ignored = [name for name, item in others if math.prod(item.shape) > 1 or meaning(name)[0]]
+    ignored += [name for name in contents.unread if meaning(_field(name))[0]]
+    if VERSION_KEY not in contents.arrays and (left := [n for n in ignored if n not in used]):
+        report(f"read {listed(used)} and ignored {listed(left)}")
+
+
+def _path_list(contents: Contents, names: dict[str, str], axes: str | None) -> Channel:
+    if "f" in (axes or ""):
+        raise Refusal("a path list has no subcarriers (f in axes); give each path a delay instead")
+    arrays, used = contents.arrays, list(names.values())
+    for name, item in _beside(arrays, names["zenith"]).items():
+        part = meaning(_field(name))[0]
+        if part in ("phase", "delay") and item.shape == arrays[names["zenith"]].shape:
+            used.append(name)
+        elif part == "phase" and np.isrealobj(arrays[names["gain"]].checked(names["gain"])):
+            raise Refusal(f"{name}: expected a phase for each path, got shape {list(item.shape)}")
+    _report_ignored(contents, used)
+    columns: dict[str, Column] = {}
+    for name in used:
+        values, order = arrays[name].checked(name), axes or default_order(name, arrays[name].shape)
+        if name == names["gain"]:  # only the gain is complex
             values, order = with_parts_joined(name, values, order)
-        values = arranged(name, values, order.replace("c", ""))
-        in_degrees = name.lower().endswith("_deg") and not np.iscomplexobj(values)
-        parts[name] = np.deg2rad(values) if in_degrees else values
+        column = Column(name, arranged(name, values, order.replace("c", "")))
+        if (twin := columns.setdefault(meaning(_field(name))[0], column)) is not column:
+            raise Refusal(f"expected only one of {twin.title} and {name}")
     with guard.as_refusal():
-        return Channel.from_paths(*without_padding(**parts))
+        return Channel.from_paths(**without_padding(**path_parts(columns)))
 
 
-def _points_name(arrays: Arrays, variable: str | None) -> str | None:
+def _gain_names(arrays: Arrays, points: str) -> dict[str, str]:
+    parts = {meaning(_field(name))[0]: name for name in _beside(arrays, points)}
+    return {part: name for part, name in parts.items() if part in ("gain", "gain_db", "phase")}
+
+
+def _points_name(contents: Contents, variable: str | None) -> str | None:
     """Files with a matrix often hold the users' positions too, so these count only if alone."""
-    if variable is not None:
-        is_points = variable in arrays and variable.rpartition(".")[2] == POINTS_KEY
-        return variable if is_points else None
-    others = (item for name, item in arrays.items() if name not in (POINTS_KEY, "gain"))
+    arrays = contents.arrays
+    if variable is not None or _POINTS not in arrays:
+        return variable if variable in arrays and _field(variable) == _POINTS else None
+    own = [_POINTS, *_gain_names(arrays, _POINTS).values()]
+    others = (item for name, item in arrays.items() if name not in own)
     alone = all(item.is_part or math.prod(item.shape) == 1 for item in others)
-    return POINTS_KEY if POINTS_KEY in arrays and (alone or VERSION_KEY in arrays) else None
+    alone = alone and not any(map(_CHANNEL_NAME.fullmatch, contents.unread))
+    return _POINTS if alone or VERSION_KEY in arrays else None
 
 
-def _points(arrays: Arrays, name: str, axes: str | None) -> Channel:
+def _points(contents: Contents, name: str, axes: str | None) -> Channel:
+    arrays, names = contents.arrays, _gain_names(contents.arrays, name)
+    _report_ignored(contents, [name, *names.values()])
     order = (axes or default_order(name, arrays[name].shape)).replace("c", "")
-    guard.check_values(name, arrays[name].shape)
-    positions = arranged(name, arrays[name].read(), order)
-    gain: np.ndarray = np.ones(())
-    if stored := arrays.get(name.removesuffix(POINTS_KEY) + "gain"):
-        guard.check_values("gain", stored.shape)
-        gain = stored.read().squeeze()
-        gain = gain.T if order.find("k") < order.find("b") else gain
-        gain = gain.reshape(-1, 1) if positions.shape[1] == 1 else gain
+    positions = arranged(name, arrays[name].checked(name), order)
+    columns = {part: Column(key, arrays[key].checked(key).squeeze()) for part, key in names.items()}
     with guard.as_refusal():
+        gain = complex_gain(columns) if columns else np.ones(())
+        gain = gain.T if order.find("k") < order.find("b") else gain
+        gain = gain.reshape(-1, 1) if positions.shape[1] == 1 and gain.ndim else gain
         return Channel.from_points(positions, gain)
 
 
 def _listing(arrays: Arrays) -> str:
-    shown = [f"{name} {list(item.shape)}" for name, item in arrays.items() if not item.is_part]
-    return ", ".join(shown[:_VARIABLES_SHOWN]) + ", ..." * (len(shown) > _VARIABLES_SHOWN)
+    return listed(f"{name} {list(item.shape)}" for name, item in arrays.items() if not item.is_part)
 
 
-def _matrix_name(arrays: Arrays, variable: str | None, geometry: Geometry | None) -> str:
-    if not arrays:
-        raise Refusal(
-            "expected a dense numeric array, got none; text, MATLAB's tables and sparse "
-            "matrices, and pickled objects are not read"
-        )
+def _candidates(arrays: Arrays) -> Arrays:
+    whole = {name: item for name, item in arrays.items() if not item.is_part}
+    return {name: item for name, item in whole.items() if math.prod(item.shape) > 1} or whole
+
+
+def _unread(names: list[str]) -> str:
+    return (
+        f"{listed(names) or 'it'} cannot be read, like all text, MATLAB's tables, sparse and empty "
+        "matrices, links and pickled objects"
+    )
+
+
+def _matrix_name(contents: Contents, variable: str | None, geometry: Geometry | None) -> str:
+    arrays = contents.arrays
+    if not arrays or variable in contents.unread:
+        unread = [variable] if variable else contents.unread
+        raise Refusal(f"expected a dense numeric array, got none; {_unread(unread)}")
     if variable is not None:
         if variable not in arrays:
             raise Refusal(
@@ -243,8 +269,7 @@ def _matrix_name(arrays: Arrays, variable: str | None, geometry: Geometry | None
                 + check.suggestion(variable, arrays)
             )
         return variable
-    whole = {name: item for name, item in arrays.items() if not item.is_part}
-    candidates = {name: item for name, item in whole.items() if math.prod(item.shape) > 1} or whole
+    candidates = _candidates(arrays)
     fitting = [
         name
         for name, item in candidates.items()
@@ -252,7 +277,39 @@ def _matrix_name(arrays: Arrays, variable: str | None, geometry: Geometry | None
     ]
     if len(candidates) == 1 or len(fitting) == 1:
         return (fitting or list(candidates))[0]
-    raise Refusal(
-        f"several arrays could be the channel: {_listing(candidates)}; "
-        "choose with variable (--variable)"
-    )
+    raise Refusal(f"several arrays could be the channel: {_listing(candidates)}; {_CHOOSE}")
+
+
+def _account_for_rivals(contents: Contents, name: str, values: np.ndarray) -> None:
+    """An array that was picked because it fits may only stand in for one that does not."""
+    rivals = [other for other in _candidates(contents.arrays) if other != name]
+    names = (name, *rivals, *contents.unread)
+    likely = {other for other in names if _CHANNEL_NAME.fullmatch(_field(other))}
+    unread = [other for other in contents.unread if other in likely or name not in likely]
+    if not rivals and not unread:
+        return
+    has_phases = np.iscomplexobj(values) or (values < 0).any()  # unlike distances or losses
+    if likely & set(unread) or (name not in likely and (likely or not has_phases)):
+        raise Refusal(
+            f"{name} may not be the channel, as the file also has {listed(rivals + unread)}; "
+            + f"{_unread(unread)}; " * bool(unread)
+            + _CHOOSE
+        )
+    report(f"read {name} and ignored {listed(rivals + unread)}; to be sure, {_CHOOSE}")
+
+
+def _refuse_other_axes(arrays: Arrays, name: str) -> None:
+    """Delays or frequencies beside a matrix, as in QuaDRiGa's channels, give an axis away."""
+    shape = arrays[name].shape
+    for other, item in _beside(arrays, name).items():
+        sizes = long_axes(item.shape)
+        for what, word in AXIS_NAMES.items():
+            if word.match(_field(other)) and sizes and set(sizes) <= set(shape):
+                message = (
+                    f"{name} has shape {list(shape)} and {other} has {list(item.shape)}, so an "
+                    f"axis may hold {what}. Sum over any paths first, and give axes (--axes), with "
+                    "f for subcarriers"
+                )
+                if len(shape) > 2:
+                    raise Refusal(message)
+                report(message)

@@ -22,7 +22,9 @@ def open_matlab(path: Path, wanted: str | None) -> Iterator[Node]:
     variables: dict[str, Node] = {}
     for name in only(wanted, list(listed)):
         variable = listed[name]
-        if variable.is_container:
+        if variable is None:
+            variables[name] = None
+        elif variable.is_container:
             check_values(name, variable.shape)
             variables[name] = _node(_values(path, variable), budget, 0)
         else:

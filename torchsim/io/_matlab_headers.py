@@ -37,12 +37,15 @@ class Variable:
     offset: int | None = None
 
 
-def list_variables(path: Path) -> dict[str, Variable]:
+def list_variables(path: Path) -> dict[str, Variable | None]:
+    """`None` stands for text, a table, a sparse matrix and whatever else is not read."""
     with path.open("rb") as stream:
         if matfile_version(stream)[0] != 1:
-            listed = whosmat(stream)
-            return {name: Variable(name, shape) for name, shape, kind in listed if kind == "double"}
-        order, budget, variables = _byte_order(stream), Budget(), dict[str, Variable]()
+            return {
+                name: Variable(name, shape) if kind == "double" else None
+                for name, shape, kind in whosmat(stream)
+            }
+        order, budget, variables = _byte_order(stream), Budget(), dict[str, Variable | None]()
         offset, end = _HEADER_BYTES, stream.seek(0, os.SEEK_END)
         while offset < end:
             budget.spend(1, 0)
@@ -51,8 +54,9 @@ def list_variables(path: Path) -> dict[str, Variable]:
             head = stream.read(min(size, _HEAD_BYTES))
             if kind == _COMPRESSED:
                 head = zlib.decompressobj().decompress(head, _HEAD_BYTES)[_TAG_BYTES:]
-            if variable := _variable(memoryview(head), order, offset):
-                variables.setdefault(variable.name, variable)  # SciPy too reads the first
+            name, variable = _variable(memoryview(head), order, offset)
+            if name:  # MATLAB keeps the content of its objects in a variable without a name
+                variables.setdefault(name, variable)  # SciPy too reads the first
             offset += _TAG_BYTES + size
         return variables
 
@@ -62,15 +66,15 @@ def _byte_order(stream: IO[bytes]) -> str:
     return "<" if stream.read(2) == b"IM" else ">"
 
 
-def _variable(head: memoryview, order: str, offset: int) -> Variable | None:
+def _variable(head: memoryview, order: str, offset: int) -> tuple[str, Variable | None]:
     elements = (element for _, element in _elements("a variable", head, order))
     flags = struct.unpack_from(f"{order}I", next(elements))[0]
-    is_container = flags & 0xFF in (_CELL, _STRUCT)
-    if flags & _LOGICAL_FLAG or not (is_container or flags & 0xFF in _NUMERIC_CLASSES):
-        return None
-    shape, name = _shape(next(elements), order), bytes(next(elements)).decode("latin-1")
-    # MATLAB keeps the content of its objects in a variable without a name.
-    return Variable(name, shape, is_container, offset) if name else None
+    kind = flags & 0xFF
+    shape = () if kind == _OPAQUE else _shape(next(elements), order)
+    name, is_container = bytes(next(elements)).decode("latin-1"), kind in (_CELL, _STRUCT)
+    if flags & _LOGICAL_FLAG or not (is_container or kind in _NUMERIC_CLASSES):
+        return name, None
+    return name, Variable(name, shape, is_container, offset)
 
 
 def _shape(sizes: memoryview, order: str) -> tuple[int, ...]:

@@ -61,7 +61,9 @@ def open_numpy(path: Path) -> Iterator[Node]:
         yield _npy_entry("the array", lambda: path.open("rb"), path.stat().st_size, NUMERIC_KINDS)
         return
     with zipfile.ZipFile(path) as archive:
-        yield {**npz_entries(archive)}
+        entries = npz_entries(archive)
+        names = (name.removesuffix(".npy") for name in archive.namelist())
+        yield {name: entries.get(name) for name in names}
 
 
 def _tensor_values(tensor: torch.Tensor) -> np.ndarray:

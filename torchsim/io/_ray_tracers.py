@@ -12,12 +12,14 @@ import numpy as np
 import torch
 
 from torchsim._support import _checks as check
-from torchsim.io._path_lists import conjugated, without_padding
+from torchsim.io._csv_text import Column
+from torchsim.io._path_lists import MAX_DELAY_S, conjugated, refuse_decibels, without_padding
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import MAX_RADIANS, Channel
 
 _GRAZING = 1e-6  # rounding must not put a ray along the surface behind it
 _MAX_POWER_DBW = 1000.0
+_FAINT_DBW = -40.0
 _USERS_NAMED = 5
 
 
@@ -29,6 +31,7 @@ def channel_from_rays(
     *,
     geometry: Geometry | None = None,
     keep_behind: bool = False,
+    delay: check.ArrayLike = None,
 ) -> Channel:
     """A channel from rays traced from one isotropic antenna at the place of the last layer.
 
@@ -43,6 +46,7 @@ def channel_from_rays(
             Otherwise atom 0 is there.
         keep_behind: Keep the rays that leave backwards, which the stack itself would block.
             Otherwise a user who has no other rays causes a warning.
+        delay: Each ray's delay in seconds, shaped like `gain`, for a `Band`.
 
     Returns:
         A path list in the stack's frame and sign convention.
@@ -51,8 +55,9 @@ def channel_from_rays(
         >>> channel_from_rays([[1e-6j]], [[0.2]], [[1.5]])
         Channel(drops=1, users=1, paths=1)
     """
-    origin = _origin(geometry, "centre")
-    return _from_rays(gain, azimuth, zenith, orientation, origin, keep_behind)
+    parts = _arrays(gain=gain, azimuth=azimuth, zenith=zenith, delay=delay)
+    refuse_decibels(Column("gain", parts["gain"]))
+    return _from_rays(parts, orientation, _origin(geometry, "centre"), keep_behind)
 
 
 def _origin(geometry: Geometry | None, origin: str) -> tuple[float, float]:
@@ -68,15 +73,15 @@ def _origin(geometry: Geometry | None, origin: str) -> tuple[float, float]:
 
 
 def _from_rays(
-    gain: check.ArrayLike,
-    azimuth: check.ArrayLike,
-    zenith: check.ArrayLike,
+    parts: dict[str, np.ndarray],
     orientation: check.ArrayLike,
     origin: tuple[float, float],
     keep_behind: bool,
 ) -> Channel:
-    parts = _arrays(gain=gain, azimuth=azimuth, zenith=zenith)
-    rays = Channel.from_paths(*without_padding(**parts)).to(torch.float64)
+    parts = without_padding(**parts)
+    if "delay" in parts:
+        Column("delay", parts["delay"]).refuse(parts["delay"].real > MAX_DELAY_S, "seconds")
+    rays = Channel.from_paths(**parts).to(torch.float64)
     assert rays.azimuth is not None and rays.zenith is not None
     sine = rays.zenith.sin()
     in_scene = torch.stack(
@@ -91,8 +96,8 @@ def _from_rays(
         gains = gains * (forward >= -_GRAZING)
         _report_blocked(rays.values.any(2), gains.any(2))
     gains = gains * torch.exp(-2j * math.pi * (-left * origin[0] + up * origin[1]))
-    local = Channel.from_paths(gains, forward.atan2(-left), forward.hypot(left).atan2(up))
-    return conjugated(local)
+    azimuth, zenith = forward.atan2(-left), forward.hypot(left).atan2(up)
+    return conjugated(Channel.from_paths(gains, azimuth, zenith, rays.delay))
 
 
 def _report_blocked(had_rays: torch.Tensor, has_rays: torch.Tensor) -> None:
@@ -119,6 +124,7 @@ def channel_from_deepmimo(
     geometry: Geometry | None = None,
     keep_behind: bool = False,
     origin: str = "centre",
+    delay: check.ArrayLike = None,
 ) -> Channel:
     """A channel from DeepMIMO's per-path arrays, each [K, I] or [B, K, I] and padded with NaN.
 
@@ -135,11 +141,12 @@ def channel_from_deepmimo(
         keep_behind: As in `channel_from_rays`.
         origin: Which point of the layer is at the traced antenna: its `"centre"`, or the
             `"corner"` where DeepMIMO's own panels begin, which is the last atom of row 0.
+        delay: Each path's delay in seconds, for a `Band`.
 
     Returns:
         A path list in the stack's frame and sign convention.
     """
-    parts = _arrays(power=power, phase=phase, aod_az=aod_az, aod_el=aod_el)
+    parts = _arrays(power=power, phase=phase, aod_az=aod_az, aod_el=aod_el, delay=delay)
     absent = np.isnan(parts["power"]) | (parts["power"] == -np.inf)
     for name, part in parts.items():
         if part.shape != absent.shape:
@@ -148,18 +155,34 @@ def channel_from_deepmimo(
             )
         parts[name] = check.tensor(name, np.where(absent, 0, part)).double().numpy()
         check.batched(name, parts[name], K=None, I=None)
-    if parts["power"].max() > _MAX_POWER_DBW:
-        raise check.expected("power", "dBW", float(parts["power"].max()))
+    _check_deepmimo_units(parts, ~absent)
     gain = ~absent * 10 ** (parts["power"] / 20) * np.exp(1j * np.deg2rad(parts["phase"]))
     azimuth, zenith = (np.deg2rad(parts[name] % 360) for name in ("aod_az", "aod_el"))
     orientation = [math.radians(angle % 360) for angle in _three_angles("rotation", rotation)[::-1]]
-    return _from_rays(gain, azimuth, zenith, orientation, _origin(geometry, origin), keep_behind)
+    rays = _arrays(gain=gain, azimuth=azimuth, zenith=zenith, delay=parts.get("delay"))
+    return _from_rays(rays, orientation, _origin(geometry, origin), keep_behind)
+
+
+def _check_deepmimo_units(parts: dict[str, np.ndarray], present: np.ndarray) -> None:
+    """A path delivers less than the 0 dBW that are sent, and leaves well below the zenith."""
+    power = parts["power"][present]
+    given = power[power != 0]
+    if given.size and (given.min() > 0 or given.max() > _MAX_POWER_DBW):
+        what = "dBW (for linear powers in watts, as in DeepMIMO 3, pass 10 * log10(power))"
+        raise check.expected("power", what, float(given.max()))
+    if 0 < given.size < power.size and given.max() < _FAINT_DBW:
+        raise check.expected("power", "NaN as padding, since 0 dBW is a path without loss", 0)
+    zenith, azimuth = (abs(parts[name]).max() for name in ("aod_el", "aod_az"))
+    if 0 < zenith <= math.pi and azimuth <= MAX_RADIANS:
+        warnings.warn("aod_az and aod_el are read as degrees, but look like radians", stacklevel=3)
 
 
 def _arrays(**given: check.ArrayLike) -> dict[str, np.ndarray]:
     """As NumPy arrays; `check.tensor` would refuse their NaN padding."""
     arrays = {}
     for name, value in given.items():
+        if name == "delay" and value is None:
+            continue
         try:
             array = np.asarray(value.numpy(force=True) if torch.is_tensor(value) else value)
         except (ValueError, TypeError):

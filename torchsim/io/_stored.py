@@ -9,9 +9,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from torchsim.io._guards import MAX_DEPTH, MAX_ENTRIES, Refusal
+from torchsim.io._guards import MAX_DEPTH, MAX_ENTRIES, Refusal, check_values
 
 NUMERIC_KINDS = "iufc"
+# Arrays beside a matrix whose names tell what one of its axes holds.
+AXIS_NAMES = {
+    "paths": re.compile(r"(path_?)?(delay|tau|toa)", re.IGNORECASE),
+    "subcarriers": re.compile(r"freq|subcarrier|f(_?[kmg]?hz)?$", re.IGNORECASE),
+}
 _PART_WORDS = {"real": ("real", "re"), "imag": ("imaginary", "imag", "im")}
 
 
@@ -22,6 +27,10 @@ class Stored:
     shape: tuple[int, ...]
     read: Callable[[], np.ndarray]
     is_part: bool = False
+
+    def checked(self, name: str) -> np.ndarray:
+        check_values(name, self.shape)
+        return self.read()
 
 
 @dataclass(frozen=True)
@@ -35,6 +44,14 @@ class Cell:
 
 # Text and other things that hold no numbers are `None`.
 Node: TypeAlias = Stored | Cell | dict[str, "Node"] | None
+
+
+@dataclass(frozen=True)
+class Contents:
+    """A file's numeric arrays, named like `H`, `data.H` or `H{2}`, and the names of the rest."""
+
+    arrays: dict[str, Stored]
+    unread: list[str]
 
 
 class Budget:
@@ -77,7 +94,8 @@ def _stacked(node: Node) -> Stored | None:
 
 
 def only(wanted: str | None, names: list[str]) -> list[str]:
-    return [wanted] if wanted in names else names
+    telling = [name for name in names if any(word.match(name) for word in AXIS_NAMES.values())]
+    return list(dict.fromkeys([wanted, *telling])) if wanted in names else names
 
 
 def _stems(name: str, part: str) -> Iterator[str]:
@@ -114,7 +132,7 @@ def _by_field(node: Node) -> dict[str, Node] | None:
     return {key: replace(node, items=[fields[key] for fields in items]) for key in items[0]}
 
 
-def _walk(name: str, node: Node, is_part: bool) -> Iterator[tuple[str, Stored]]:
+def _walk(name: str, node: Node, is_part: bool) -> Iterator[tuple[str, Stored | None]]:
     if isinstance(node, dict):
         parts: set[str] = set()
         for stem, names, joined in _complex_pairs(node):
@@ -126,6 +144,8 @@ def _walk(name: str, node: Node, is_part: bool) -> Iterator[tuple[str, Stored]]:
     whole = _stacked(node)
     if whole is not None and math.prod(whole.shape) != 0:
         yield name or "array", replace(whole, is_part=is_part)
+    elif not isinstance(node, Cell):
+        yield name, None
     if isinstance(node, Cell):
         fields = None if is_part else _by_field(node)
         if fields is not None:
@@ -136,6 +156,7 @@ def _walk(name: str, node: Node, is_part: bool) -> Iterator[tuple[str, Stored]]:
             yield from _walk(name + label, item, is_part)
 
 
-def by_name(root: Node) -> dict[str, Stored]:
-    """Every non-empty numeric array under `root`, named like `H`, `data.H` or `H{2}`."""
-    return dict(_walk("", root, False))
+def by_name(root: Node) -> Contents:
+    found = dict(_walk("", root, False))
+    arrays = {name: item for name, item in found.items() if item is not None}
+    return Contents(arrays, [name for name in found if name not in arrays])
