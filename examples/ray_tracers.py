@@ -18,12 +18,14 @@ def report(source, channel):
     print(f"{source}: {channel}, {result.sum_rate.mean():.2f} bit/s/Hz")
 
 
-# DeepMIMO: dataset.power, .phase, .aod_az and .aod_el are [receivers, paths], padded with NaN.
+# DeepMIMO: dataset.power, .phase, .aod_az, .aod_el and .delay are [receivers, paths],
+# padded with NaN. The delays count only in a problem with a band.
 power = rng.uniform(-125, -105, (50, 5))  # dBW
 phase = rng.uniform(-180, 180, power.shape)
 aod_az = rng.uniform(40, 140, power.shape)
 aod_el = rng.uniform(80, 110, power.shape)  # from the zenith
-for array in (power, phase, aod_az, aod_el):
+delay = rng.uniform(1e-7, 3e-7, power.shape)  # seconds
+for array in (power, phase, aod_az, aod_el, delay):
     array[::2, 3:] = np.nan
 
 picks = rng.choice(len(power), size=(3, 2), replace=False)  # 3 drops of 2 users
@@ -35,19 +37,26 @@ deepmimo = torchsim.channel_from_deepmimo(
     rotation=(0, 0, 90),
     geometry=geometry,
     origin="corner",
+    delay=delay[picks],
 )
 report("DeepMIMO", deepmimo)
 
 # Sionna's rays, traced with one isotropic antenna at each end and synthetic arrays:
-#   a, _ = paths.cir(normalize_delays=False, out_type="numpy")
+#   a, tau = paths.cir(normalize_delays=False, out_type="numpy")
 #   theta_t, phi_t = paths.theta_t.numpy(), paths.phi_t.numpy()
-# a is [rx, rx antennas, tx, tx antennas, paths, times], and the angles are [rx, tx, paths].
+# a is [rx, rx antennas, tx, tx antennas, paths, times], and the others are [rx, tx, paths].
 a = 1e-6 * (rng.normal(size=(2, 1, 1, 1, 4, 1)) + 1j * rng.normal(size=(2, 1, 1, 1, 4, 1)))
 theta_t = rng.uniform(1.3, 1.9, (2, 1, 4))
 phi_t = rng.uniform(-0.8, 0.8, (2, 1, 4))
+tau = rng.uniform(1e-7, 3e-7, (2, 1, 4))
 
 sionna_rays = torchsim.channel_from_rays(
-    a[:, 0, 0, 0, :, 0], phi_t[:, 0], theta_t[:, 0], orientation=(0, 0, 0), geometry=geometry
+    a[:, 0, 0, 0, :, 0],
+    phi_t[:, 0],
+    theta_t[:, 0],
+    orientation=(0, 0, 0),
+    geometry=geometry,
+    delay=tau[:, 0],
 )
 report("Sionna rays", sionna_rays)
 

@@ -81,6 +81,9 @@ BANDS = {
     "complex": long_table(S21=S21),
     "loss": long_table(**{"Insertion loss (dB)": -DB, "Phase [rad]": np.radians(DEG)}),
     "cst": {"a.txt": cst("Magnitude / dB", DB), "b.txt": cst("Phase / deg", DEG, (2, 0, 1))},
+    "cst from a spreadsheet": (
+        cst("Real Part", S21.real) + cst("Imaginary Part", S21.imag)
+    ).replace('#"Frequency / GHz"', '"#""Frequency / GHz"""'),
     "cst in one file": cst("Real Part", S21.real) + cst("Imaginary Part", S21.imag),
     "touchstone": {f"{volts}.s2p": touchstone(state) for state, volts in enumerate(VOLTS)},
     "npz": {"a.npz": {"s21": S21, "frequencies_hz": np.multiply(GHZ, 1e9), "controls": VOLTS}},
@@ -103,6 +106,8 @@ def test_every_form_gives_the_same_table_in_the_order_given(load, form):
         "Phase and magnitude of my cell\n\n" + TYPED,
         TYPED.replace(",", ".").replace(";", ","),
         TYPED.replace("|S21| (dB);Phase (°)", "Amplitude [dB];∠S₂₁ / deg"),
+        "Bias;|S21| (dB);Phase (°)\n5 V;-1;10°\n0,5 V;-2;-170°\n2 V;-0,5;95°",
+        "Voltage (V)  |S21| (dB)  Phase (deg)\n5    -1  10\n0.5  -2 -170\n2  -0.5  95",
         "# V s21_db s21_deg\n5 -1 10\n0.5 -2 -170\n2 -0.5 95",
     ],
 )
@@ -117,6 +122,15 @@ def test_the_reflection_at_the_input_port_comes_along(load):
         np.testing.assert_allclose(load(files).s11, S11)
     with pytest.warns(UserWarning, match="ignored the reflection"):
         assert load(long_table(S21=S21, S11_dB=DB - 20)).s11 is None
+
+
+def test_an_older_cst_export_is_aligned_with_spaces(load):
+    curves = [("abs,dB", DB[0]), ("arg,degrees", DEG[0])]
+    text = "".join(
+        f"    Frequency / GHz      S2,1/{title}\n{'-' * 40}\n    27    {a}\n    28.5    {b}\n\n"
+        for title, (a, b) in curves
+    )
+    np.testing.assert_allclose(load(text).s21, S21[:1])
 
 
 def test_controls(load):
@@ -157,6 +171,8 @@ def test_the_other_sign_is_reported_and_can_be_turned(load):
         (TYPED.replace("-1;", "1;"), "active"),
         (TYPED.replace("°", "rad"), "look like degrees"),
         ("|S21|,Phase (deg)\n1,0\n1,3.14", "look like radians"),
+        ("Amplitude,Phase (deg)\n1,0", "took the values for the transmission"),
+        ("S21,S21 delay (ns)\n1i,2\n1,3", "ignored the column 'S21 delay"),
         ("Theta [deg],S21\n0,1i\n30,1", "normal incidence"),
         ("S21,note\n1i,\n1,best", "'note', which has gaps"),
     ],
@@ -174,7 +190,6 @@ SAME_FACE = "! Port[1] = FloquetPort1:1\n! Port[2] = FloquetPort1:2\n"
     [
         (TYPED.replace(" (°)", ""), {}, "'Phase' has no unit"),
         (TYPED.replace(" (dB)", ""), {}, "if it is in dB"),
-        (TYPED.replace("(dB)", "(%)"), {}, "expected a magnitude and a phase"),
         ("|S21|,Phase (deg)\n89,10", {}, "magnitude up to 1, got 89"),
         (TYPED.replace("-2;", "NA;"), {}, r"line 3, \|S21\|"),
         (TYPED, {"port_distance_mm": 1}, "needs the frequency"),
@@ -192,6 +207,8 @@ SAME_FACE = "! Port[1] = FloquetPort1:1\n! Port[2] = FloquetPort1:2\n"
         ({"a.s2p": SAME_FACE + touchstone(0)}, {}, "reflective"),
         ({"a.s2p": touchstone(0).replace("#", "!")}, {}, "gives the units"),
         ({"a.npz": {"s21": S21}}, {}, "frequencies_hz"),
+        (TYPED.replace("0,5;-2", "n/a;-2"), {}, r"line 3, Voltage \(V\)"),
+        (long_table(**{"re(Z(2,1))": S21.real, "im(Z(2,1))": S21.imag}), {}, "titles such as"),
         ("1,2\n3,4", {}, "titles such as"),
         ({}, {}, "path: expected"),
     ],

@@ -22,10 +22,11 @@ from torchsim.io._guards import Refusal, listed, report
 from torchsim.io._stored import Contents, long_axes
 
 _EXAMPLE = "titles such as 'Voltage (V);|S21| (dB);Phase (deg)'"
-_CST_SETTINGS = re.compile(r"\W*Parameters = \{")
-_CST_HEADER = re.compile(r'#"|\s*Frequency / ')
+_CST_SETTINGS = re.compile(r"\W*Parameters = \{", re.IGNORECASE)
+_CST_HEADER = re.compile(r'#"|\W*Frequency\s*/', re.IGNORECASE)
 _RULE = re.compile(r"[#\s]*-{10,}\W*")
-_SIZE = re.compile(r"([-+.\deE]+) ?([^\W\d_]*)")
+_WORD = re.compile("[a-zA-Z]{2}|[sS]")
+_SIZE = re.compile(r"([-+]?[.,\d]+(?:[eE][-+]?\d+)?) ?([^\W\d_]*)")
 _SURELY_HZ, _LEAST_HZ = 1e8, 1e5
 
 
@@ -55,6 +56,11 @@ def _setting(text: str) -> tuple[Label, str]:
     return (label(match[1]), match[2]) if match else (text, "")
 
 
+def _without_unit(labels: list[Label]) -> list[Label]:
+    values, units = zip(*(_setting(str(one)) for one in labels), strict=True)
+    return list(values) if len(set(units)) == 1 and units[0] else labels
+
+
 def _curves(
     file: Path,
     columns: list[Column],
@@ -71,6 +77,8 @@ def _curves(
     rows = len(columns[0].values)
     hertz = _hertz(axes[0][0], axes[0][1].unit) if axes else np.zeros(rows)
     named = [title.parameter for title in titles if title.parameter]
+    if not named:
+        report("took the values for the transmission, as no title names S21 or S11")
     parameter, seen = named[0] if named else TRANSMISSION, dict[object, str]()
     for column, title in zip(columns, titles, strict=True):
         if title.part == "frequency":
@@ -107,6 +115,8 @@ def _curves(
 def _blocks(text: str) -> Iterator[tuple[int, dict[str, str], str]]:
     """CST writes a table for each run: the first line, the settings and the text of each."""
     first, settings, lines, has_header = 1, dict[str, str](), list[str](), False
+    # Titles that hold spaces are set apart by more spaces, as in older versions of CST.
+    is_aligned = not re.search('[;\t"]', text) and re.search(r"[a-zA-Z)\]] {2,}[a-zA-Z|]", text)
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
         is_settings, is_header = _CST_SETTINGS.match(line), _CST_HEADER.match(line)
         if has_header and (is_settings or is_header):
@@ -114,21 +124,28 @@ def _blocks(text: str) -> Iterator[tuple[int, dict[str, str], str]]:
             first, settings, lines, has_header = number, {}, [], False
         if is_settings:
             settings = settings_in(line.partition("{")[2])
-        if is_header and '"' not in line:  # older versions align their columns with spaces
-            line = re.sub(r"\s*(.*?) {2,}(.*?)\s*$", r'"\1" "\2"\n', line, count=1)
+        if is_aligned:
+            line = re.sub(" {2,}" if _WORD.search(line) else " +", "\t", line.strip()) + "\n"
         has_header = has_header or bool(is_header)
         is_data = not (is_settings or _RULE.fullmatch(line))
-        lines.append(line.removeprefix("#" if is_header else "") if is_data else "\n")
+        lines.append(re.sub('^#"', '"', line) if is_data else "\n")
     yield first, settings, "".join(lines)
 
 
 def _score(titles: list[str]) -> int:
+    if re.search("[;\t]", "".join(titles)):  # split at the comma in S2,1
+        return 0
     parts = [read_title(title).part for title in titles]
-    return 3 * sum(part not in ("other", "frequency") for part in parts) + ("frequency" in parts)
+    return 3 * sum(part not in ("other", "unclear", "frequency") for part in parts) + (
+        "frequency" in parts
+    )
 
 
-def _is_control(title: str, control: str | None) -> bool:
-    return title == control or read_title(title).part == "other"
+def _role(title: str, control: str | None) -> str:
+    part = "other" if title == control else read_title(title).part
+    if part == "other" and names_control(title, control):
+        return "control"
+    return "none" if part in ("other", "unclear") else "data"
 
 
 def names_control(name: str, control: str | None) -> bool:
@@ -143,12 +160,12 @@ def text_curves(file: Path, text: str, control: str | None) -> Iterator[Curve]:
             raise Refusal(f"line {first_line}: expected rows of numbers under {_EXAMPLE}")
         columns, controls = [], {}
         for at, title in enumerate(table.titles):
-            if not _is_control(title, control):
+            if (role := _role(title, control)) == "data":
                 columns.append(table.numbers(at))
-            elif title and names_control(title, control) and all(row[at] for _, row in table.rows):
-                controls[title] = table.labels(at)
+            elif title and role == "control" and all(row[at] for _, row in table.rows):
+                controls[title] = _without_unit(table.labels(at))
             elif title:
-                report(f"ignored the column {title!r}" + ", which has gaps" * (control is None))
+                report(f"ignored the column {title!r}" + ", which has gaps" * (role == "control"))
         if columns:
             yield from _curves(file, columns, controls, settings)
 
@@ -162,7 +179,7 @@ def array_curves(file: Path, contents: Contents, control: str | None) -> Iterato
     }
     titles = {name: name.rpartition(".")[2] for name in arrays}
     titles |= {n: f"|{t}|" for n, t in titles.items() if t in "tr" and np.iscomplexobj(arrays[n])}
-    used = [name for name in arrays if not _is_control(titles[name], control)]
+    used = [name for name in arrays if _role(titles[name], control) == "data"]
     axes = [name for name in used if read_title(titles[name]).part == "frequency"]
     shapes = {arrays[name].shape for name in used if name not in axes}
     if len(shapes) != 1 or len(shape := shapes.pop()) > 2:
@@ -186,9 +203,11 @@ def array_curves(file: Path, contents: Contents, control: str | None) -> Iterato
                 raise Refusal(f"{name}: expected {shape[-1]} frequencies, got {values.size}")
             values = np.broadcast_to(values.T if is_transposed else values, shape)
             columns.append(Column(titles[name], values.ravel()))
-        elif values.shape == shape[:1] and np.isrealobj(values) and names_control(name, control):
-            controls[name] = values.repeat(math.prod(shape[1:])).tolist()
-    if ignored := [name for name in (*arrays, *contents.unread) if name not in (*used, *controls)]:
+        elif values.shape == shape[:1] and _role(titles[name], control) == "control":
+            settings = Column(name, values).real().repeat(math.prod(shape[1:]))
+            controls[titles[name]] = settings.tolist()
+    ignored = [name for name in arrays if name not in used and titles[name] not in controls]
+    if ignored := ignored + contents.unread:
         report(f"ignored {listed(ignored)}")
     yield from _curves(file, columns, controls, {})
 

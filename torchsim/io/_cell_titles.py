@@ -7,12 +7,13 @@ TRANSMISSION = ("2", "1")
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 
 _PORT = r"(z(?:max|min)|\d)(?:\((\d+)\))?"
-_HFSS_PORT = r"\s*(?:(?:floquet)?_?port_?)?([\w.]+)(?::(\d+))?\s*"
+_HFSS_PORT = r"\s*(?:(?:floquet)?[_ ]?port[_ ]?)?([\w.]+)(?::(\d+))?\s*"
 _PARAMETERS = (
     re.compile(rf"(?<![a-z])st?\({_HFSS_PORT},{_HFSS_PORT}\)", re.IGNORECASE),
     re.compile(rf"(?<![a-z])s[_ ]?{_PORT}[,_]?{_PORT}(?!\d)", re.IGNORECASE),
 )
 _SETTING = re.compile(r"([$\w]+) ?= ?('[^']*'|[^;,)}\s]+)")
+_OTHER_QUANTITY = re.compile(r"[a-z]\([^()]*,[^()]*\)|\b[yz]\d,?\d|ref\.imp")  # such as Z(1,1)
 _WORDS = {
     "re": {"re", "real"},
     "im": {"im", "imag", "imaginary"},
@@ -23,14 +24,15 @@ _WORDS = {
 _ANGLE_UNITS = {"deg": {"deg", "degree", "degrees"}, "rad": {"rad", "radian", "radians"}}
 _PHASE = {"phase", "phases", "pha", "arg"}
 _ANGLE = {"ang", "cang", "angle"}.union(*_ANGLE_UNITS.values())
-_DOUBTFUL = {"power", "percent", "dbm", "delay", "lag", "error", "ref", "squared"}
+_DOUBTFUL = {"power", "percent", "dbm", "delay", "lag", "error", "squared"}
 
 Parameter = tuple[str, str]  # the port out and the port in, each with its mode unless that is 1
 
 
 @dataclass(frozen=True)
 class Title:
-    """`part` is a key of `_WORDS` or `_ANGLE_UNITS`, "phase", "value", "frequency" or "other"."""
+    """`part` is a key of `_WORDS` or `_ANGLE_UNITS`, "frequency", "phase" without a unit, a bare
+    parameter's "value", an "unclear" result, or "other", which may set the state."""
 
     part: str
     parameter: Parameter | None = None
@@ -73,8 +75,8 @@ def read_title(title: str) -> Title:
     words = set(re.findall(r"[^\W\d_]+", re.sub(r"\^2|\|2", " squared ", rest)))
     if parameter is None and (re.search(r"\bfreq", " ".join(words)) or words - set(HERTZ) == {"f"}):
         return Title("frequency", unit=min(words & set(HERTZ), default=""))
-    if words & _DOUBTFUL or re.search("[;\t]", spaced):
-        return Title("other")
+    if _OTHER_QUANTITY.search(rest) or words & _DOUBTFUL:
+        return Title("unclear" if parameter or _OTHER_QUANTITY.search(rest) else "other")
     part = next((part for part, own in _WORDS.items() if words & own), "")
     # A lone t or r may be a thickness or a radius, and an angle may be a rotation.
     letters = words if part or words & _PHASE or "|" in rest else set()
@@ -86,5 +88,5 @@ def read_title(title: str) -> Title:
     if words & _PHASE or is_angle:
         part = next((unit for unit, own in _ANGLE_UNITS.items() if words & own), "phase")
     elif part == "loss" and "db" not in words:
-        return Title("other")
+        return Title("unclear")
     return Title(part or ("value" if parameter else "other"), parameter)

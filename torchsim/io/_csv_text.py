@@ -20,6 +20,7 @@ HEADER_WITHIN = 100  # lines from the top
 _HEADER_SPAN = 12  # lines, as quoted titles can hold line breaks
 _COMMENT = re.compile(r"^[#%]( |$)")
 _WORD = re.compile(r"[^\W\d_eij]", re.IGNORECASE)
+_NO_LABEL = re.compile(r"|NA|(?i:nan|inf|#?n/a|#.+[!?])")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN_NUMBER = re.compile(r"[-+0-9.ej]+")
@@ -112,10 +113,9 @@ class Table:
         """Numbers by their value, and names as they are written."""
         labels = []
         for line, cells in self.rows:
-            if not (cell := cells[index]):
-                raise Refusal(
-                    f"line {line}, {self.titles[index]}: expected a number or a name, got none"
-                )
+            if _NO_LABEL.fullmatch(cell := cells[index]):
+                where = f"line {line}, {self.titles[index]}"
+                raise Refusal(f"{where}: expected a number or a name, got {cell or 'none'}")
             if _SUMMARY.fullmatch(cell):
                 raise Refusal(f"line {line}: got a row of totals ({cell!r}); remove it")
             labels.append(label(cell))

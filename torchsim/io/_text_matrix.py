@@ -60,7 +60,8 @@ def _in_blocks(
     values: np.ndarray, lines: list[int], written: list[str], axes: str | None
 ) -> np.ndarray:
     """Rows that comments or blank lines set apart in blocks are the slices of a 3-D array."""
-    runs = itertools.groupby(line - at for at, line in enumerate(lines))
+    breaks = list(itertools.accumulate(line == "\n" or bool(_NOTE.match(line)) for line in written))
+    runs = itertools.groupby(breaks[line - 1] for line in lines)
     sizes = [len(list(run)) for _, run in runs]
     between = "".join(filter(_NOTE.match, written[lines[0] : lines[-1]]))
     stated = _SHAPE.search("".join(written[: lines[0] - 1]))
@@ -73,9 +74,10 @@ def _in_blocks(
             report(f"read blocks of {listed(map(str, sizes))} rows as one matrix")
         return values
     if len(axes or "") < len(long_axes(tuple(shape))) and shape[0] > 1:
+        order = "bn" if shape[2] == 1 else "bkn"
         raise Refusal(
             f"the text holds {shape[0]} blocks of {shape[1]} rows. If they are drops, give axes "
-            "(--axes), such as 'bkn'; if they are one matrix, remove the lines that set them apart"
+            f"(--axes), such as {order!r}; if they are one matrix, remove the lines between them"
         )
     return values.reshape(shape) if shape[0] > 1 else values
 
