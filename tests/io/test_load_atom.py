@@ -139,6 +139,8 @@ def test_controls(load):
     with pytest.warns(UserWarning, match="ignored the column 'bit a'"):
         assert load(two, control="bit b").controls.tolist() == ["on", "off", "off"]
     assert load({"on.s2p": touchstone(0), "1.s2p": touchstone(1)}).controls.tolist() == ["on", "1"]
+    one_bit = load("Code,S(2,1)\n01,0.9\n10,-0.9")
+    assert (one_bit.controls.tolist(), one_bit.s21.tolist()) == (["01", "10"], [0.9, -0.9])
     assert load("S21\n1\n-1i").controls is None
 
 
@@ -173,6 +175,7 @@ def test_the_other_sign_is_reported_and_can_be_turned(load):
         ("|S21|,Phase (deg)\n1,0\n1,3.14", "look like radians"),
         ("Amplitude,Phase (deg)\n1,0", "took the values for the transmission"),
         ("S21,S21 delay (ns)\n1i,2\n1,3", "ignored the column 'S21 delay"),
+        ({"a.s2p": touchstone(0).replace("27000", "29000")}, "where the frequency falls"),
         ("Theta [deg],S21\n0,1i\n30,1", "normal incidence"),
         ("S21,note\n1i,\n1,best", "'note', which has gaps"),
     ],
@@ -209,6 +212,7 @@ SAME_FACE = "! Port[1] = FloquetPort1:1\n! Port[2] = FloquetPort1:2\n"
         ({"a.npz": {"s21": S21}}, {}, "frequencies_hz"),
         (TYPED.replace("0,5;-2", "n/a;-2"), {}, r"line 3, Voltage \(V\)"),
         (long_table(**{"re(Z(2,1))": S21.real, "im(Z(2,1))": S21.imag}), {}, "titles such as"),
+        ("V,S21\n1,-0.5\n2,-0.1", {}, "expected a magnitude and a phase"),
         ("1,2\n3,4", {}, "titles such as"),
         ({}, {}, "path: expected"),
     ],

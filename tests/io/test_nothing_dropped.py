@@ -81,11 +81,11 @@ def test_a_row_of_empty_cells_is_reported(load):
 
 
 @pytest.mark.parametrize(
-    "comment", ["channel gain per user", "x y z", "gain,user", "gain of user path in drop"]
+    "comment", ["# channel gain per user", "% x y z", "#gain,user", "# gain of user path in drop"]
 )
 @pytest.mark.parametrize("separator", " ,")
 def test_a_comment_is_no_header(load, comment, separator):
-    text = f"# {comment}\n" + lines(H[:, :4]).replace(",", separator)
+    text = f"{comment}\n" + lines(H[:, :4]).replace(",", separator)
     np.testing.assert_array_equal(load(text).matrix[0], H[:, :4])
 
 
@@ -139,6 +139,10 @@ def test_other_columns_and_arrays_are_reported(load):
         load({"gain": ONE, "path_loss": ONE, **ANGLES})
     with pytest.warns(UserWarning, match="read H and ignored path_loss"):
         load({"H": H, "path_loss": np.ones(3)})
+    with pytest.warns(UserWarning, match="ignored H_phase"):
+        load({"H_abs": abs(H), "H_phase": np.angle(H)}, variable="H_abs")
+    with pytest.raises(ValueError, match="user: expected an axis"):
+        load({name: np.ones(4) for name in ("gain", "azimuth", "zenith", "user")})
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])

@@ -17,7 +17,7 @@ from torchsim.io._cell_titles import (
     read_title,
     settings_in,
 )
-from torchsim.io._csv_text import Column, Label, find_table, label
+from torchsim.io._csv_text import Column, Label, Table, find_table, label
 from torchsim.io._guards import Refusal, listed, report
 from torchsim.io._stored import Contents, long_axes
 
@@ -26,6 +26,7 @@ _CST_SETTINGS = re.compile(r"\W*Parameters = \{", re.IGNORECASE)
 _CST_HEADER = re.compile(r'#"|\W*Frequency\s*/', re.IGNORECASE)
 _RULE = re.compile(r"[#\s]*-{10,}\W*")
 _WORD = re.compile("[a-zA-Z]{2}|[sS]")
+_TITLE_WITH_COMMA = re.compile(r"[^,]{0,40}S\([^()]*,[^()]*\)[^,\n]*")
 _SIZE = re.compile(r"([-+]?[.,\d]+(?:[eE][-+]?\d+)?) ?([^\W\d_]*)")
 _SURELY_HZ, _LEAST_HZ = 1e8, 1e5
 
@@ -56,7 +57,11 @@ def _setting(text: str) -> tuple[Label, str]:
     return (label(match[1]), match[2]) if match else (text, "")
 
 
-def _without_unit(labels: list[Label]) -> list[Label]:
+def _control_values(table: Table, index: int) -> list[Label]:
+    """Numbers, less a unit that all have. Codes such as 01 stay text."""
+    labels = table.labels(index)
+    if any(re.fullmatch(r"0\d+", cells[index]) for _, cells in table.rows):
+        return [cells[index] for _, cells in table.rows]
     values, units = zip(*(_setting(str(one)) for one in labels), strict=True)
     return list(values) if len(set(units)) == 1 and units[0] else labels
 
@@ -115,8 +120,9 @@ def _curves(
 def _blocks(text: str) -> Iterator[tuple[int, dict[str, str], str]]:
     """CST writes a table for each run: the first line, the settings and the text of each."""
     first, settings, lines, has_header = 1, dict[str, str](), list[str](), False
+    is_unquoted = not re.search('[;\t"]', text)
     # Titles that hold spaces are set apart by more spaces, as in older versions of CST.
-    is_aligned = not re.search('[;\t"]', text) and re.search(r"[a-zA-Z)\]] {2,}[a-zA-Z|]", text)
+    is_aligned = is_unquoted and re.search(r"[a-zA-Z)\]] {2,}[a-zA-Z|]", text)
     for number, line in enumerate(io.StringIO(text, newline=None), 1):
         is_settings, is_header = _CST_SETTINGS.match(line), _CST_HEADER.match(line)
         if has_header and (is_settings or is_header):
@@ -126,6 +132,8 @@ def _blocks(text: str) -> Iterator[tuple[int, dict[str, str], str]]:
             settings = settings_in(line.partition("{")[2])
         if is_aligned:
             line = re.sub(" {2,}" if _WORD.search(line) else " +", "\t", line.strip()) + "\n"
+        elif is_unquoted:
+            line = _TITLE_WITH_COMMA.sub(r'"\g<0>"', line)
         has_header = has_header or bool(is_header)
         is_data = not (is_settings or _RULE.fullmatch(line))
         lines.append(re.sub('^#"', '"', line) if is_data else "\n")
@@ -163,7 +171,7 @@ def text_curves(file: Path, text: str, control: str | None) -> Iterator[Curve]:
             if (role := _role(title, control)) == "data":
                 columns.append(table.numbers(at))
             elif title and role == "control" and all(row[at] for _, row in table.rows):
-                controls[title] = _without_unit(table.labels(at))
+                controls[title] = _control_values(table, at)
             elif title:
                 report(f"ignored the column {title!r}" + ", which has gaps" * (role == "control"))
         if columns:
@@ -220,7 +228,10 @@ def touchstone_curves(file: Path, text: str, is_named: bool) -> Iterator[Curve]:
         raise Refusal("expected a line that gives the units, such as '# GHz S RI R 50'")
     stream = io.StringIO(text, newline=None)
     stream.name = file.name
-    hertz, matrices = Touchstone(stream).get_sparameter_arrays()
+    content = Touchstone(stream)
+    hertz, matrices = content.get_sparameter_arrays()
+    if content.noise is not None:
+        report("ignored the rows from where the frequency falls, which the format keeps for noise")
     if not len(hertz) or not np.isfinite(matrices).all() or len(set(hertz)) < len(hertz):
         raise Refusal("expected one row of finite numbers for each frequency")
     faces = re.findall(r"port\W*\d+\W*=.*?(Zmax|Zmin|FloquetPort\d+)", text, re.IGNORECASE)

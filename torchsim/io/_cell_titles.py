@@ -24,7 +24,7 @@ _WORDS = {
 _ANGLE_UNITS = {"deg": {"deg", "degree", "degrees"}, "rad": {"rad", "radian", "radians"}}
 _PHASE = {"phase", "phases", "pha", "arg"}
 _ANGLE = {"ang", "cang", "angle"}.union(*_ANGLE_UNITS.values())
-_DOUBTFUL = {"power", "percent", "dbm", "delay", "lag", "error", "squared"}
+_DOUBTFUL = {"power", "percent", "dbm", "delay", "lag", "error", "current", "squared"}
 
 Parameter = tuple[str, str]  # the port out and the port in, each with its mode unless that is 1
 
@@ -76,7 +76,8 @@ def read_title(title: str) -> Title:
     if parameter is None and (re.search(r"\bfreq", " ".join(words)) or words - set(HERTZ) == {"f"}):
         return Title("frequency", unit=min(words & set(HERTZ), default=""))
     if _OTHER_QUANTITY.search(rest) or words & _DOUBTFUL:
-        return Title("unclear" if parameter or _OTHER_QUANTITY.search(rest) else "other")
+        is_result = parameter or words & _PHASE or _OTHER_QUANTITY.search(rest)
+        return Title("unclear" if is_result else "other")
     part = next((part for part, own in _WORDS.items() if words & own), "")
     # A lone t or r may be a thickness or a radius, and an angle may be a rotation.
     letters = words if part or words & _PHASE or "|" in rest else set()

@@ -176,9 +176,11 @@ def find_table(text: str, score: Callable[[list[str]], int], first_line: int = 1
         filled = [sum(map(bool, cells)) for cells in (titles, below)]
         fits = len(titles) == len(below) or filled[0] == filled[1]
         points = score(titles)
-        if trial == " " or _COMMENT.match(lines[index]):
-            points *= fits and points >= 3
-        if points >= 2 and (points, fits) > best:
+        if trial == " " or lines[index].startswith(("#", "%")):
+            is_header = points >= 3 and fits
+        else:
+            is_header = points >= 3 or (points == 2 and fits)
+        if is_header and (points, fits) > best:
             best, start, separator = (points, fits), index, trial
     if not separator:
         return None

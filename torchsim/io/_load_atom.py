@@ -168,6 +168,8 @@ def _complex(parameter: Parameter, parts: Parts, states: list[Curve]) -> np.ndar
     whole = columns.get("complex", columns.get("value"))
     if "re" in columns and "im" in columns:
         whole = Column(columns["re"].title, columns["re"].values + 1j * columns["im"].values)
+    elif list(columns) == ["value"] and _has_only_signs(columns["value"].values):
+        whole = columns["value"]
     elif whole is None or not np.iscomplexobj(whole.values):
         magnitude = next((part for part in _MAGNITUDES if part in columns), None)
         if magnitude is None or not {"deg", "rad", "phase"} & set(columns):
@@ -183,6 +185,12 @@ def _complex(parameter: Parameter, parts: Parts, states: list[Curve]) -> np.ndar
         sizes > _MAX_MAGNITUDE, "a magnitude up to 1", "; check its unit"
     )
     return whole.values
+
+
+def _has_only_signs(values: np.ndarray) -> bool:
+    """Real numbers that are neither magnitudes nor dB, such as the ±0.9 of a one-bit cell."""
+    real = values.real
+    return not real.any() or (real.min() < 0 and real.max() > -real.min() / 2)
 
 
 def _linear(part: str, column: Column) -> np.ndarray:

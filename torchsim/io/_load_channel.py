@@ -121,6 +121,9 @@ def _from_arrays(
         variable, axes = _MATRIX, axes or ("bfkn" if len(arrays[_MATRIX].shape) == 4 else "bkn")
     name = _matrix_name(contents, variable, geometry)
     values = arrays[name].checked(name)
+    for other, item in _beside(arrays, name).items() if np.isrealobj(values) else ():
+        if item.shape == values.shape and re.search("phase|angle", _field(other), re.IGNORECASE):
+            report(f"read the real {name} and ignored {other}; save the channel as complex numbers")
     if axes is None:
         _refuse_other_axes(arrays, name)
     if variable is None:
@@ -192,10 +195,15 @@ def _path_list(contents: Contents, names: dict[str, str], axes: str | None) -> C
     if "f" in (axes or ""):
         raise Refusal("a path list has no subcarriers (f in axes); give each path a delay instead")
     arrays, used = contents.arrays, list(names.values())
+    shape = arrays[names["zenith"]].shape
     for name, item in _beside(arrays, names["zenith"]).items():
         part = meaning(_field(name))[0]
-        if part in ("phase", "delay") and item.shape == arrays[names["zenith"]].shape:
+        if part in ("phase", "delay") and item.shape == shape:
             used.append(name)
+        elif part in ("drop", "user") and long_axes(item.shape) == long_axes(shape) == (
+            max(shape),
+        ):
+            raise Refusal(f"{name}: expected an axis for the {part}s; save such a list as CSV")
         elif part == "phase" and np.isrealobj(arrays[names["gain"]].checked(names["gain"])):
             raise Refusal(f"{name}: expected a phase for each path, got shape {list(item.shape)}")
     _report_ignored(contents, used)
