@@ -27,14 +27,8 @@ _LONGEST_TEXT = 40
 _NAMED = ("scheme", "architecture")  # the settings that decide a colour, the first before all
 _AXIS_LABELS = {
     "angle_error": "Angle error (rad)",
-    "antenna_area": "Antenna area (λ²)",
-    "antenna_spacing": "Antenna spacing (λ)",
-    "atom_area": "Atom area (λ²)",
-    "atom_spacing": "Atom spacing (λ)",
     "atoms": "Atoms per layer",
     "bits": "Phase resolution (bits)",
-    "frequency_hz": "Frequency (Hz)",
-    "gain_error_db": "Gain error (dB)",
     "gaps": "Gap (λ)",
     "init": "Start",
     "max_step": "Largest step between neighbours (λ)",
@@ -44,14 +38,17 @@ _AXIS_LABELS = {
     "noise_dbm": "Noise power (dBm)",
     "power_dbm": "Transmit power (dBm)",
     "scatter_loss_db": "Scattering loss (dB)",
-    "scatterer_azimuth": "Scatterer azimuth (rad)",
-    "scatterer_distance_m": "Scatterer distance (m)",
-    "scatterer_zenith": "Scatterer zenith (rad)",
-    "thickness": "Thickness (λ)",
-    "user_azimuth": "User azimuth (rad)",
-    "user_distance_m": "User distance (m)",
-    "user_zenith": "User zenith (rad)",
 }
+# By the last word of any other setting's name.
+_NAMED_UNITS = {"db": "dB", "dbm": "dBm", "hz": "Hz", "m": "m"}
+_IMPLIED_UNITS = {"area": "λ²", "spacing": "λ", "thickness": "λ", "azimuth": "rad", "zenith": "rad"}
+
+
+def _setting_label(key: str) -> str:
+    *words, last = key.split("_")
+    unit = (_NAMED_UNITS | _IMPLIED_UNITS).get(last)
+    text = " ".join(words if last in _NAMED_UNITS else [*words, last]).capitalize()
+    return _AXIS_LABELS.get(key, f"{text} ({unit})" if unit else text)
 
 
 def _shown(key: str, value: Label) -> str:
@@ -156,11 +153,7 @@ def draw_rates(axes: Axes, data: SweepData) -> None:
         axes.set_xticks(places, ticks)
     if not joined:
         axes.set_xlim(-0.5, len(places) - 0.5)
-    tidy(
-        axes,
-        _AXIS_LABELS.get(key, key.replace("_", " ").capitalize()),
-        RATE_LABEL if in_rates else _objective_label(data),
-    )
+    tidy(axes, _setting_label(key), RATE_LABEL if in_rates else _objective_label(data))
 
 
 def draw_histories(axes: Axes, data: SweepData) -> None:
