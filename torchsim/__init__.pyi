@@ -1,5 +1,6 @@
 """The public names. `__init__.py` reads this list and imports each on first use."""
 
+from ._baselines import baseline as baseline
 from ._optimize import evaluate as evaluate
 from ._optimize import optimize as optimize
 from ._train import train as train
@@ -9,7 +10,7 @@ from .fitting._fit import fit as fit
 from .fitting._result import FitResult as FitResult
 from .io._load_atom import load_atom as load_atom
 from .io._load_channel import load_channel as load_channel
-from .io._load_fit import load_fit as load_fit
+from .io._load_result import load_fit as load_fit
 from .io._load_result import load_result as load_result
 from .io._ray_tracers import channel_from_deepmimo as channel_from_deepmimo
 from .io._ray_tracers import channel_from_rays as channel_from_rays
@@ -17,12 +18,13 @@ from .model._band import Band as Band
 from .model._cascade import cascaded_channel as cascaded_channel
 from .model._design import Design as Design
 from .model._geometry import Geometry as Geometry
-from .model._modules import SIM as SIM
-from .model._modules import FlexibleLayer as FlexibleLayer
-from .model._modules import SIMLayer as SIMLayer
+from .model._layers import FlexibleLayer as FlexibleLayer
+from .model._layers import SIMLayer as SIMLayer
+from .model._propagation import Linearization as Linearization
 from .model._propagation import Propagation as Propagation
 from .model._rates import rates as rates
 from .model._rates import sinr as sinr
+from .model._sim import SIM as SIM
 from .model.atoms._atom import Atom as Atom
 from .model.atoms._phases import quantize as quantize
 from .model.atoms._table import AtomTable as AtomTable
@@ -38,11 +40,13 @@ from .plots._result_plots import plot_convergence as plot_convergence
 from .plots._result_plots import plot_phases as plot_phases
 from .plots._result_plots import plot_result as plot_result
 from .plots._result_plots import plot_shapes as plot_shapes
+from .problem._link import Link as Link
 from .problem._precoders import wmmse as wmmse
 from .problem._precoders import zero_forcing as zero_forcing
 from .problem._problem import Problem as Problem
 from .problem._result import Result as Result
 from .problem._result import Status as Status
+from .problem.objectives._energy import EnergyEfficiency as EnergyEfficiency
 from .problem.objectives._objective import Objective as Objective
 from .solvers._protocol import Outcome as Outcome
 from .solvers._protocol import Run as Run

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchsim._starts import random_start, resolve_start
+from torchsim._starts import on_table, random_start, resolve_start
 from torchsim._support import _checks as check
 from torchsim._support._runtime import (
     one_torch_thread,
@@ -15,14 +15,16 @@ from torchsim._support._runtime import (
     progress_bar,
     stop_on_interrupt,
 )
-from torchsim.model._design import Design
-from torchsim.model.diffraction._model import Diffraction
-from torchsim.problem._groups import checked_parts
+from torchsim._support._tensors import has_values
+from torchsim.model._design import Design, combine_designs
+from torchsim.model._rates import dbm_of
+from torchsim.problem._buildable import broken_limits, fitted
 from torchsim.problem._hold import HOLDABLE, admitting, with_held
-from torchsim.problem._memory import available_bytes, drop_slices, require_memory
+from torchsim.problem._memory import planned_chunks
+from torchsim.problem._options import checked_parts
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result, Status
-from torchsim.problem._score import Score, fitted, power_gain, score
+from torchsim.problem._score import Score, power_gain, score
 from torchsim.solvers._protocol import Run, Solver, join_outcomes, unchanged
 from torchsim.solvers._ranking import Scored, keep_better
 from torchsim.solvers._registry import resolve_solver
@@ -51,7 +53,7 @@ def optimize(
         solver: `"fast"`, `"ao"` (the paper's algorithm), `"ao-local"`, a settings object such as
             `FastSolver(effort=4)`, or your own `Solver`.
         init: `"zf"` (flat, zero phases, zero-forcing), `"random"`, `"learned"`, `"auto"` (learned
-            in the paper's model, else `"zf"`), a `Design`, a `WarmStart` or the path of a
+            in the paper's model, and there rounded to a table's states; else `"zf"`), a `Design`, a `WarmStart` or the path of a
             checkpoint. A `Design` with one drop serves every drop.
         max_iterations: The limit for each restart; by default the solver's own. 0 returns the
             start, moved within the limits and scored.
@@ -84,6 +86,7 @@ def optimize(
     if progress is not None:
         check.flag("progress", progress)
     hold = checked_parts("hold", hold, HOLDABLE)
+    problem._hardware.require_gradient("optimize")
     if hasattr(method, "check"):
         method.check(problem)
     with plain_tensors(), one_torch_thread():
@@ -91,8 +94,9 @@ def optimize(
             problem = problem.replace(channel=problem.channel.to(check.usable_device(device)))
         check.signal_to_noise(problem.scaled_channel.values)
         solved = problem
+        remarks: list[str] = []
         if isinstance(init, Design):
-            init = fitted(problem, init, "init")
+            init = on_table(problem, fitted(problem, init, "init", start=True), remarks)
             solved = admitting(problem, init, hold)
         chunks = _plan_chunks(solved, method.working_bytes(solved), max_memory_gb)
         start = resolve_start(solved, init, seed, hold)
@@ -102,9 +106,10 @@ def optimize(
             for drops in chunks:
                 chunk = solved if len(chunks) == 1 else solved[drops]
                 design = start.build(chunk, drops)
-                parts.append(_solve_chunk(method, chunk, drops, design, run, restarts))
+                parts.append(_solve_chunk(method, chunk, drops, design, run, restarts, remarks))
         result = _assemble(solved, parts, began, method.name, start.name)
-        return dataclasses.replace(result, problem=problem, hold=hold, remarks=start.remarks)
+        said = tuple(dict.fromkeys([*start.remarks, *remarks]))
+        return dataclasses.replace(result, problem=problem, hold=hold, remarks=said)
 
 
 def evaluate(problem: Problem, design: Design) -> Result:
@@ -131,25 +136,24 @@ def evaluate(problem: Problem, design: Design) -> Result:
 
 
 def _plan_chunks(problem: Problem, solver_bytes: int, max_memory_gb: float | None) -> list[slice]:
-    limit: float = available_bytes(problem.device)
-    if max_memory_gb is not None:
-        limit = 1e9 * check.number("max_memory_gb", max_memory_gb, above=0)
     geometry = problem.geometry
-    # The drops of a group are in the solver together, but pass through the stack in parts.
-    working = solver_bytes * problem._group + problem._bytes_per_drop
     # Two copies of the design and of a typical history, as the chunks are joined.
-    kept = 32 * (
-        geometry.layers * geometry.atoms_per_layer + geometry.antennas * problem.users + 100
-    )
-    chain = isinstance(problem._model, Diffraction)
-    require_memory(problem.limits, problem.drops, working, kept, limit, chain)
+    precoder = problem._subcarriers * geometry.antennas * problem.users
+    kept = 32 * (geometry.layers * geometry.atoms_per_layer + precoder + 100)
+    # The drops of a group are in the solver together, but pass through the stack in parts.
+    least = solver_bytes * problem._group + problem._bytes_per_drop
     per_drop = solver_bytes + problem._bytes_per_drop
-    limit -= kept * problem.drops
-    return drop_slices(problem.drops, per_drop, limit, problem._group, problem.device)
+    return planned_chunks(problem, per_drop, kept, max_memory_gb, least, problem._group)
 
 
 def _solve_chunk(
-    method: Solver, problem: Problem, drops: slice, start: Design, run: Run, restarts: int
+    method: Solver,
+    problem: Problem,
+    drops: slice,
+    start: Design,
+    run: Run,
+    restarts: int,
+    remarks: list[str],
 ) -> Scored:
     judged = score(problem, start)
     if run.max_iterations == 0 or run.stop.is_set():
@@ -157,9 +161,18 @@ def _solve_chunk(
         return unchanged(start, judged.figure, status), judged
 
     def solved(begin: Design, terms: Run) -> Scored:
-        outcome = method.solve(problem, begin, terms)
-        design = with_held(outcome.design, start, run.hold)
-        return dataclasses.replace(outcome, design=design), score(problem, design)
+        with torch.enable_grad():  # a user's solver may well be a plain Adam loop
+            outcome = method.solve(problem, combine_designs(torch.clone, begin), terms)
+        design = with_held(fitted(problem, outcome.design, "the solver's design"), start, run.hold)
+        found = score(problem, design)
+        if has_values(found.buildable) and not found.buildable.all():
+            remarks.extend(
+                f"The solver's design breaks {limit}. Where it does, the start is kept instead."
+                for limit, where in broken_limits(problem, design).items()
+                if where.any()
+            )
+        history = outcome.history.detach().to(found.figure, copy=True)
+        return dataclasses.replace(outcome, design=design, history=history), found
 
     first, first_score = solved(start, run)
     first.history[:, 0] = judged.figure
@@ -179,26 +192,34 @@ def _assemble(
     problem: Problem, parts: Sequence[Scored], began: float, solver: str, init: str
 ) -> Result:
     outcome = join_outcomes([outcome for outcome, _ in parts])
-    judged = Score(*map(torch.cat, zip(*(vars(part).values() for _, part in parts), strict=True)))
+    judged = Score._make(map(torch.cat, zip(*(part for _, part in parts), strict=True)))
+    design, saves_power = outcome.design, problem._objective.structure.saves_power
+    if problem._controls.count is not None:
+        states = problem._controls.states(problem._angles(design))
+        design = Design(*design.parts, states)
     status = list(outcome.status)
     if not judged.rates.is_meta:
         for drop in judged.shortfall.nonzero().flatten().tolist():
             if status[drop] != Status.INTERRUPTED:
-                status[drop] = Status.QOS_NOT_MET
+                rates_met = judged.qos_shortfall[drop] == 0
+                status[drop] = Status.PROBES_NOT_MET if rates_met else Status.QOS_NOT_MET
         for drop in (~judged.buildable).nonzero().flatten().tolist():
             status[drop] = Status.INVALID
     return Result(
         problem=problem,
-        design=outcome.design,
+        design=design,
         rates=judged.rates,
         feasible=judged.buildable & (judged.shortfall == 0),
         status=tuple(status),
         iterations=outcome.iterations,
         history=outcome.history,
-        power_gain=power_gain(problem, outcome.design),
+        power_gain=power_gain(problem, design),
         failures=outcome.failures,
         seconds=time.perf_counter() - began,
         solver=solver,
         init=init,
         stages=outcome.stages,
+        subcarrier_rates=judged.subcarrier_rates,
+        probe_dbm=dbm_of(judged.probe_w),
+        objective_value=-judged.merit if saves_power else judged.merit,
     )

@@ -17,12 +17,13 @@ from torchsim._support import _checks as check
 from torchsim._support._tensors import has_values
 from torchsim.model._design import Design, choose_designs
 from torchsim.model._rates import root_watts
-from torchsim.model.diffraction._model import Diffraction
+from torchsim.problem._buildable import design_at, made_buildable
+from torchsim.problem._constraints import TOLERANCE
 from torchsim.problem._groups import group_first
 from torchsim.problem._hold import with_held
 from torchsim.problem._precoders import unit_power, zero_forcing
 from torchsim.problem._problem import Problem
-from torchsim.problem._score import TOLERANCE, beats, made_buildable, score
+from torchsim.problem._score import beats, score
 from torchsim.warmstart._general import GeneralWarmStart
 from torchsim.warmstart._shipped import shipped_checkpoint, shipped_path
 from torchsim.warmstart.one_geometry._network import Network, WarmStart
@@ -45,13 +46,15 @@ def _with_simple_precoder(problem: Problem, phases: Tensor, morph: Tensor) -> De
     """Zero-forcing, or equal powers if the precoding is diagonal."""
     shape = (problem.geometry.antennas, problem.users)
     equal = unit_power(torch.eye(*shape, device=problem.device, dtype=torch.float64)[None])
+    equal = equal.expand(1, problem._subcarriers, -1, -1)
     design = made_buildable(problem, Design(phases, morph, root_watts(problem.power_dbm) * equal))
     if problem.precoding == "diagonal":
         return design
-    precoder = zero_forcing(problem._cascade(design.phases, design.morph), problem.power_dbm)
+    g = problem._cascade(problem._angles(design), design.morph)[:, :, : problem.users]
+    precoder = zero_forcing(g.flatten(0, 1), problem.power_dbm).unflatten(0, g.shape[:2])
     if "precoder" in problem.shared:
         precoder = group_first(precoder, problem._group)
-    return Design(design.phases, design.morph, precoder)
+    return Design(design.phases, design.morph, precoder, design.states)
 
 
 def flat_start(problem: Problem) -> Design:
@@ -72,6 +75,9 @@ def random_start(
     turns, heights = torch.from_numpy(np.stack(draws)).to(problem.device).unbind(1)
     if morph is None:
         morph = heights * problem.geometry.morph_range
+    if (count := problem._controls.count) is not None and problem.bits is None:
+        levels = ((turns + 1) / 2 * count).long().clamp(max=count - 1)  # every row is as likely
+        return _with_simple_precoder(problem, problem._controls.level_angles(levels, turns), morph)
     return _with_simple_precoder(problem, math.pi * turns, morph)
 
 
@@ -81,15 +87,34 @@ def _better_of_flat(problem: Problem, learned: Design) -> Design:
     return choose_designs(wins, flat, learned)
 
 
-def _as_sum_rate(problem: Problem) -> Problem:
-    """What a learned start is asked for. It knows only the sum rate, and would leave users out.
+def _as_in_the_paper(problem: Problem) -> Problem:
+    """What a learned start is asked for: the sum rate, with ideal atoms at the carrier.
 
-    A stack that was shaped for fewer users is a poor start for a fair design.
+    It would leave users out, and a stack that was shaped for fewer is a poor start for a fair design.
     """
-    if problem._objective.name == "sum-rate":
-        return problem
-    least = (_SERVING_RATE * (problem.user_weights > 0)).maximum(problem.thresholds)
-    return problem.replace(objective="sum-rate", min_rate=least)
+    changes: dict[str, Any] = {}
+    if problem.atom is not None or problem.probes is not None or problem._subcarriers > 1:
+        changes = dict.fromkeys(
+            ("atom", "band", "probes", "min_probe_dbm", "max_probe_dbm", "probe_noise_dbm")
+        )
+        changes |= {"channel": problem.channel._on_subcarriers(1), "bits": problem._controls.bits}
+        changes["min_rate"] = None if problem.min_rate is None else problem.thresholds
+    if not problem._objective.structure.is_sum_rate:
+        changes["objective"] = "sum-rate"
+        if not problem._objective.structure.above_sum_rate:
+            changes["min_rate"] = (_SERVING_RATE * (problem.user_weights > 0)).maximum(
+                problem.thresholds
+            )
+    return problem.replace(**changes) if changes else problem
+
+
+def on_table(problem: Problem, given: Design, remarks: list[str]) -> Design:
+    """A design for other atoms is carried over to a table by the nearest states."""
+    if problem._controls.count is None or problem.bits is not None:
+        return given
+    if has_values(given.phases) and not problem._controls.can_set(given.phases).all():
+        remarks.append("The start's phases were rounded to the nearest states of the table.")
+    return design_at(problem, problem._angles(given), given.morph, given.precoder)
 
 
 def _given_start(problem: Problem, given: Design, hold: tuple[str, ...]) -> Start:
@@ -113,7 +138,7 @@ def resolve_start(problem: Problem, init: Any, seed: int, hold: tuple[str, ...] 
     name = init if isinstance(init, str) else None
     if name == "random":
         return Start(name, False, lambda chunk, drops: random_start(chunk, drops, seed))
-    learnable = isinstance(problem._model, Diffraction)
+    learnable = problem._hardware.model._is_chain
     if name == "learned" and not learnable:
         what = f"'zf', 'random' or a Design with propagation={problem._model.name!r}"
         raise check.expected("init", f"{what} (the learned start is for the paper's model)", init)
@@ -122,7 +147,11 @@ def resolve_start(problem: Problem, init: Any, seed: int, hold: tuple[str, ...] 
         return Start("zf", False, lambda chunk, _: flat_start(chunk))
 
     def learned(chunk: Problem, _: slice) -> Design:
-        design = made_buildable(chunk, model(_as_sum_rate(chunk)))
+        design = model(_as_in_the_paper(chunk))
+        if chunk._hardware.is_ideal:
+            design = made_buildable(chunk, design)
+        else:  # its precoder is for another G
+            design = _with_simple_precoder(chunk, design.phases, design.morph)
         return _better_of_flat(chunk, design) if name == "auto" else design
 
     remarks = model._remarks(problem) if isinstance(model, GeneralWarmStart) else ()
@@ -145,5 +174,5 @@ def _model(problem: Problem, init: Any) -> Network | None:
         if isinstance(init, str) and not (Path(init).suffix or Path(init).exists()):
             check.choice("init", init, _NAMES)
         model = WarmStart.load(init)
-    model.check_fits(problem)
+    model.check_fits(_as_in_the_paper(problem))
     return model.to(problem.device)

@@ -70,3 +70,9 @@ def aligned(table: list[list[str]]) -> list[str]:
     """The lines of a table whose columns are aligned to the right."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
+
+
+def inert_text(cell: Any) -> Any:
+    """A cell of a table, with text that a spreadsheet will not run as a formula."""
+    is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if is_formula else cell

@@ -11,10 +11,10 @@ from torchsim.model._design import Design
 from torchsim.model._rates import LN2, rate_of, root_watts, squared
 from torchsim.model.channels._channel import flat_paths
 from torchsim.model.diffraction._adjoint import ShapedStack
-from torchsim.model.diffraction._model import Diffraction
+from torchsim.model.diffraction._coefficient import phasor
+from torchsim.problem._buildable import fitted
 from torchsim.problem._memory import drop_slices
 from torchsim.problem._problem import Problem
-from torchsim.problem._score import fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +75,11 @@ def flexibility_gain(problem: Problem, design: Design) -> FlexibilityGain:
             f"problem: expected one antenna and one user, got {problem.geometry.antennas} "
             f"antenna(s) and {problem.users} user(s)"
         )
-    if not isinstance(problem._model, Diffraction):
-        raise check.expected("problem", "propagation='diffraction'", problem._model.name)
+    if not problem._hardware.is_papers:
+        got = f"{problem._model.name}, {problem._atom_label}, {problem._subcarriers} subcarrier(s)"
+        raise ValueError(
+            f"problem: expected propagation='diffraction', ideal atoms and no band, got {got}"
+        )
     if problem.channel.positions is not None:
         raise ValueError("problem: expected a channel of plane waves or a matrix, got points")
     with plain_tensors(), one_torch_thread():
@@ -98,8 +101,8 @@ def _snr_and_slope(problem: Problem, design: Design) -> tuple[Tensor, Tensor]:
     paths = flat_paths(geometry, problem.scaled_channel)
     flat = [design.morph.new_zeros(1, 1)] * geometry.layers
     stack = ShapedStack(geometry, paths, flat, problem.passive)
-    rows = stack.rows(design.phases)
+    rows = stack.rows(phasor(design.phases))
     share = squared(design.precoder / root_watts(problem.power_dbm))
     sensitivity = 2 * share * rows[0].conj()
-    slope = stack.gradient(design.phases, rows, sensitivity, problem.limits.moving)[1]
+    slope = stack.gradient(phasor(design.phases), rows, sensitivity, problem.limits.moving)[1]
     return (share * squared(rows[0])).flatten(), slope

@@ -26,7 +26,7 @@ from torchsim.cli._output_flags import add_output, check_outputs, deliver
 from torchsim.cli._plot import draw, load_any
 from torchsim.fitting._fit import fit
 from torchsim.io._load_channel import load_channel
-from torchsim.io._load_fit import load_target
+from torchsim.io._load_target import load_target
 from torchsim.model._band import DEFAULT_FREQUENCY_HZ
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel

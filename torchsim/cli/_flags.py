@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from torchsim._support import _checks as check
-from torchsim.model._cascade import PROPAGATIONS
 from torchsim.model._geometry import Geometry
+from torchsim.model._hardware import PROPAGATIONS
 from torchsim.model.dipoles._model import Dipoles
 from torchsim.model.shapes._limits import ARCHITECTURES
 

@@ -23,13 +23,13 @@ from torchsim.cli._flags import (
 from torchsim.cli._main import EXIT_INTERRUPTED
 from torchsim.cli._output_flags import add_output, check_outputs, deliver
 from torchsim.cli._plot import draw
-from torchsim.io._load_result import load_with_settings
+from torchsim.io._load_result import load_result
 from torchsim.model._band import DEFAULT_FREQUENCY_HZ
 from torchsim.model._design import Design
 from torchsim.model._rates import DEFAULT_NOISE_DBM, DEFAULT_POWER_DBM
+from torchsim.problem._buildable import fitted
 from torchsim.problem._problem import PRECODINGS, Problem
 from torchsim.problem._result import Result
-from torchsim.problem._score import fitted
 from torchsim.problem.objectives._named import OBJECTIVES
 from torchsim.solvers._registry import SOLVERS
 
@@ -88,8 +88,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     check_outputs(arguments, arguments.channel)
     path, takes_problem = _saved_start(arguments)
-    saved, settings = (None, {}) if path is None else load_with_settings(path)
-    frequency_hz = settings["frequency_hz"] if takes_problem else DEFAULT_FREQUENCY_HZ
+    saved, frequency_hz = None if path is None else load_result(path), DEFAULT_FREQUENCY_HZ
+    if saved is not None and takes_problem:
+        frequency_hz = saved.problem._hardware.band.carrier_hz
     if arguments.frequency_ghz is not None:
         frequency_hz = 1e9 * check.number("--frequency-ghz", arguments.frequency_ghz, above=0)
     problem = _problem(arguments, saved.problem if saved and takes_problem else None, frequency_hz)

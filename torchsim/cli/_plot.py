@@ -6,8 +6,8 @@ from pathlib import Path
 from torchsim._support import _checks as check
 from torchsim._support._files import PathLike, check_writable, checked_suffix
 from torchsim.fitting._result import FitResult
-from torchsim.io._load_fit import is_saved_fit, load_fit
-from torchsim.io._load_result import load_result
+from torchsim.io._load_result import load_fit, load_result
+from torchsim.io._load_target import is_saved_fit
 from torchsim.problem._result import Result
 
 

@@ -22,6 +22,10 @@ class Comparison(NamedTuple):
     residual: Tensor  # [..., K, M]
     nmse: Tensor  # [...]
 
+    @property
+    def log_norm(self) -> Tensor:
+        return self.norm.clamp(min=_LEAST_NORM).log()
+
 
 def _entrywise(values: Tensor) -> Tensor:
     return values[..., None, None]
@@ -52,18 +56,17 @@ class Cost(NamedTuple):
     goal: Tensor
     stiffness: Tensor
 
-    def _deficit(self, found: Comparison) -> Tensor:
-        return self.stiffness * (self.goal - found.norm.clamp(min=_LEAST_NORM).log()).clamp(min=0)
+    def deficit(self, log_norm: Tensor) -> Tensor:
+        return self.stiffness * (self.goal - log_norm).clamp(min=0)
 
     def value(self, g: Tensor) -> Tensor:
         """[..., B] for G [..., B, K, M]."""
         found = compare(g, self.unit_target)
-        return found.nmse + self._deficit(found).square()
+        return found.nmse + self.deficit(found.log_norm).square()
 
-    def slope(self, g: Tensor, reward: float = 0.0) -> tuple[Tensor, Tensor]:
+    def slope(self, found: Comparison, reward: float = 0.0) -> tuple[Tensor, Tensor]:
         """The cost less `reward` · ln|tᴴG|, and S such that it changes by Re Σ S·dG."""
-        found = compare(g, self.unit_target)
-        deficit, norm = self._deficit(found), found.norm.clamp(min=_LEAST_NORM)
+        deficit, norm = self.deficit(found.log_norm), found.norm.clamp(min=_LEAST_NORM)
         value = found.nmse + deficit.square()
         radial = found.nmse + self.stiffness * deficit
         slope = 2 * (found.residual - _entrywise(radial) * found.unit)
@@ -76,7 +79,7 @@ class Cost(NamedTuple):
     def residuals(self, g: Tensor) -> Tensor:
         """[B, 2KM + 1], real; the sum of their squares is the cost."""
         found = compare(g, self.unit_target)
-        return torch.cat([_real(found.residual), self._deficit(found)[:, None]], 1)
+        return torch.cat([_real(found.residual), self.deficit(found.log_norm)[:, None]], 1)
 
     def jacobian(self, g: Tensor, slopes: Tensor) -> Tensor:
         """[B, V, 2KM + 1]: the residuals' derivatives, from those of G [B, V, K, M]."""
@@ -86,7 +89,7 @@ class Cost(NamedTuple):
         slopes = _real(slopes) / _entrywise(norm)
         shares = slopes @ torch.stack([t, jt, _real(found.unit)], 2)
         across = slopes.baddbmm_(shares, torch.stack([t, jt, _real(found.residual)], 1), alpha=-1)
-        binding = self.stiffness * (self._deficit(found) > 0)
+        binding = self.stiffness * (self.deficit(found.log_norm) > 0)
         return torch.cat([across, -_entrywise(binding) * shares[..., 2:]], 2)
 
 

@@ -17,17 +17,25 @@ from torchsim._support._runtime import (
     progress_bar,
     stop_on_interrupt,
 )
-from torchsim.fitting._descent import Descent, Found
+from torchsim._support._tensors import where_rows
 from torchsim.fitting._error import compare, unit_matrices
+from torchsim.fitting._goal import FitGoal
 from torchsim.fitting._problem import FitProblem
 from torchsim.fitting._result import EFFICIENCY_NOT_MET, FitResult
 from torchsim.fitting._schedule import DEFAULT_ITERATIONS, schedule, working_bytes
+from torchsim.kernels._constants import jit_enabled
+from torchsim.model._band import Band
 from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import Propagation
+from torchsim.model.atoms._atom import Atom
 from torchsim.model.channels._channel import Channel
-from torchsim.model.diffraction._model import Diffraction
-from torchsim.problem._memory import available_bytes, drop_slices, require_memory
+from torchsim.problem._memory import planned_chunks
 from torchsim.problem._result import Status
+from torchsim.problem._score import is_better
+from torchsim.solvers._driver import Driver
+from torchsim.solvers._engine import Engine
+from torchsim.solvers._protocol import padded_history
+from torchsim.solvers._stepper import RESONANT_RULE
 
 _START_SPREAD = 0.1  # radians; equal phases would keep the symmetries of the stack
 
@@ -59,6 +67,8 @@ def fit(
     device: torch.device | str | None = None,
     progress: bool | None = None,
     max_memory_gb: float | None = None,
+    atom: Atom | None = None,
+    band: Band | None = None,
 ) -> FitResult:
     r"""Choose the phases and shapes with which the stack applies a given matrix.
 
@@ -95,6 +105,8 @@ def fit(
         device: Where to compute; by default where the channel or the target is.
         progress: Show a bar; by default on a terminal, once the run has taken a second.
         max_memory_gb: Refuse a request estimated above this; by default the free memory.
+        atom: An `AtomTable` or your own `Atom`; ideal by default.
+        band: A `Band` of one subcarrier, which picks the frequency of a table.
 
     Returns:
         The designs with their errors and efficiencies.
@@ -116,12 +128,24 @@ def fit(
         check.flag("progress", progress)
     with plain_tensors(), one_torch_thread():
         problem = FitProblem(
-            geometry, channel, target, architecture, bits, min_efficiency, passive, propagation
+            geometry,
+            channel,
+            target,
+            architecture,
+            bits,
+            min_efficiency,
+            passive,
+            propagation,
+            atom,
+            band,
         )
+        problem._hardware.require_gradient("fit")
         if device is not None:
             problem = problem.to(check.usable_device(device))
         given = None if init is None else _checked_start(problem, init)
-        chunks = _plan_chunks(problem, max_memory_gb)
+        kept = 32 * (problem.limits.upper.size + problem.target[0].numel() + DEFAULT_ITERATIONS)
+        working = working_bytes(problem)
+        chunks = planned_chunks(problem, working, kept, max_memory_gb, working)
         with stop_on_interrupt() as stop, progress_bar(len(problem) * restarts, progress) as bar:
             terms = _Terms(effort, limit, restarts, seed, stop, bar)
             parts = [_best_of_restarts(problem, items, given, terms) for items in chunks]
@@ -129,7 +153,7 @@ def fit(
 
 
 def _checked_start(problem: FitProblem, init: Any) -> Tensor:
-    """[B, 2, L, N]: the phases and the shapes."""
+    """[B, 2, L, N]: the atoms' angles and the shapes."""
     if not (hasattr(init, "phases") and hasattr(init, "morph")):
         kinds = "a FitResult, a Result or a Design"
         raise TypeError(f"init: expected {kinds}, got {type(init).__name__}")
@@ -140,18 +164,11 @@ def _checked_start(problem: FitProblem, init: Any) -> Tensor:
         if len(part) not in (1, len(problem)):
             raise check.expected("init", f"1 item, or one per target ({len(problem)})", len(part))
         parts.append(part.to(problem.target.real).expand(len(problem), -1, -1))
+    if (states := getattr(init, "states", None)) is not None:
+        states = states.to(problem.device)
+    if problem.bits is None:
+        parts[0] = problem._controls.angles_of(parts[0], states)
     return torch.stack(parts, 1)
-
-
-def _plan_chunks(problem: FitProblem, max_memory_gb: float | None) -> list[slice]:
-    limit: float = available_bytes(problem.target.device)
-    if max_memory_gb is not None:
-        limit = 1e9 * check.number("max_memory_gb", max_memory_gb, above=0)
-    working = working_bytes(problem)
-    kept = 32 * (problem.limits.upper.size + problem.target[0].numel() + DEFAULT_ITERATIONS)
-    chain = isinstance(problem.model, Diffraction)
-    require_memory(problem.limits, len(problem), working, kept, limit, chain)
-    return drop_slices(len(problem), working, limit - kept * len(problem))
 
 
 def _random_start(problem: FitProblem, items: slice, seed: int, restart: int) -> Tensor:
@@ -165,78 +182,95 @@ def _random_start(problem: FitProblem, items: slice, seed: int, restart: int) ->
 
 def _best_of_restarts(
     problem: FitProblem, items: slice, given: Tensor | None, terms: _Terms
-) -> tuple[Found, bool]:
-    """The best designs of `items`, and whether they were interrupted."""
+) -> "_Fits":
     chunk, (effort, limit, restarts, seed, stop, advance) = problem[items], terms
+    compiled = problem.device.type == "cpu" and jit_enabled()
 
-    def run(restart: int) -> Found:
+    def run(restart: int) -> _Fits:
         start = None if restart or given is None else given[items]
         stages = schedule(chunk, start is not None, effort, limit)
         if start is None:
             start = _random_start(problem, items, seed, restart)
-        random = np.random.default_rng([seed, restart, 4])
-        return Descent(chunk, start[:, 0], start[:, 1], limit, random).run(stages, stop, advance)
+        goal = FitGoal(chunk, start[:, 0], start[:, 1], compiled)
+        # Per variable, as the atoms near the ports matter far more than those at the rim.
+        driver = Driver(Engine(goal, compiled, RESONANT_RULE), seed + restart, stop, advance)
+        found = driver.solve(stages, limit)
+        best, exact = found.best, goal.finished(found.best, stages[-1])
+        angles, morph = (goal.variables.view(best.x, name) for name in ("phases", "morph"))
+        ending = found.converged | exact, ~exact & found.interrupted
+        return _Fits(
+            angles, morph, best.shortfall, best.merit, found.iterations, *ending, found.history
+        )
 
     best = run(0)
     for restart in range(1, restarts if limit else 1):
         if stop.is_set():
             break
         best, other = _equally_long([best, run(restart)])
-        wins = other.score.beats(best.score)
-        for kept, new in zip(best, other, strict=True):
-            kept[wins] = new[wins]
-    return best, stop.is_set()
+        wins = is_better(other.shortfall, other.merit, best.shortfall, best.merit)
+        best = _Fits._make(where_rows(wins, *pair) for pair in zip(other, best, strict=True))
+        best = best._replace(interrupted=best.interrupted | other.interrupted)
+    return best
 
 
-def _equally_long(parts: list[Found]) -> list[Found]:
-    """With the last figures of the shorter histories repeated."""
-    columns = torch.arange(max(part.history.shape[1] for part in parts))
-    return [
-        part._replace(history=part.history[:, columns.clamp(max=part.history.shape[1] - 1)])
-        for part in parts
-    ]
+class _Fits(NamedTuple):
+    """The best valid design of each item."""
+
+    angles: Tensor
+    morph: Tensor
+    shortfall: Tensor
+    merit: Tensor
+    iterations: Tensor
+    converged: Tensor
+    interrupted: Tensor
+    history: Tensor  # [B, T + 1, 2]: the NMSE and the efficiency after each iteration
 
 
-def _status(found: Found, interrupted: bool) -> list[str]:
-    def of(exact: bool, short: bool, converged: bool) -> str:
-        if interrupted and not exact:
-            return Status.INTERRUPTED.value
-        if short:
-            return EFFICIENCY_NOT_MET
-        return (Status.CONVERGED if converged else Status.ITERATION_LIMIT).value
+def _equally_long(parts: list[_Fits]) -> list[_Fits]:
+    columns = max(part.history.shape[1] for part in parts)
+    return [part._replace(history=padded_history(part.history, columns)) for part in parts]
 
-    flags = found.score.exact, found.shortfall > 0, found.converged
-    return list(map(of, *(flag.tolist() for flag in flags)))
+
+def _status(interrupted: bool, short: bool, converged: bool) -> str:
+    if interrupted:
+        return Status.INTERRUPTED.value
+    if short:
+        return EFFICIENCY_NOT_MET
+    return (Status.CONVERGED if converged else Status.ITERATION_LIMIT).value
 
 
 def _assemble(
-    problem: FitProblem, chunks: list[slice], parts: list[tuple[Found, bool]], began: float
+    problem: FitProblem, chunks: list[slice], parts: list[_Fits], began: float
 ) -> FitResult:
-    designs = _equally_long([found for found, _ in parts])
-    found = Found._make(map(torch.cat, zip(*designs, strict=True)))
+    found = _Fits._make(map(torch.cat, zip(*_equally_long(parts), strict=True)))
     responses, radiated = [], []
     each_input = torch.eye(problem.geometry.antennas).to(problem.target)
     for items in chunks:
-        stack = found.phases[items], found.morph[items]
-        feeds = each_input.expand(len(stack[0]), -1, -1)
-        responses.append(problem[items].response(*stack))
-        radiated.append(problem.model.radiated_power(problem.geometry, *stack, feeds))
+        stack = found.angles[items], found.morph[items]
+        responses.append(problem.response(*stack, items))
+        radiated.append(
+            problem._hardware.radiated(*stack, each_input.expand(len(stack[0]), 1, -1, -1))
+        )
     response = torch.cat(responses)
     compared = compare(response, problem.unit_target)
     scale = compared.overlap.conj() * (unit_matrices(problem.target)[1] / compared.norm)
+    phases, states = problem._controls.setting(found.angles)
+    flags = found.interrupted, found.shortfall > 0, found.converged
+    history = 10 * found.history[..., 0].log10()
     return FitResult(
         problem=problem,
-        phases=found.phases,
+        phases=phases,
         morph=found.morph,
         response=response,
         scale=scale.where(compared.norm > 0, 0),
-        nmse_db=10 * found.nmse.log10(),
-        efficiency=found.efficiency,
+        nmse_db=history[:, -1].clone(),
+        efficiency=found.history[:, -1, 1].clone(),
         power_gain=torch.cat(radiated) / problem.geometry.antennas,
         feasible=found.shortfall == 0,
-        status=tuple(status for part in parts for status in _status(*part)),
+        status=tuple(map(_status, *(flag.tolist() for flag in flags))),
         iterations=found.iterations,
-        history=10 * found.history[..., 0].log10(),
+        history=history,
         efficiency_history=found.history[..., 1].clone(),
         seconds=time.perf_counter() - began,
+        states=states,
     )

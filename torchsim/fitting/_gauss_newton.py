@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-FIRST_DAMPING = 1e-2  # of the mean squared singular value
+_FIRST_DAMPING = 1e-2  # of the mean squared singular value
 _DAMPING_RANGE = (1e-13, 1e6)
 _LOOSEN, _TIGHTEN = 0.2, 4.0
 _CORRECTIONS = 3
@@ -23,8 +23,9 @@ def levenberg_marquardt(
     Args:
         residuals_at: from points to residuals [B, R].
         jacobian: [B, V, R] at `x`.
-        damping: [B]; it is updated in place.
+        damping: [B], 0 before the first step; it is updated in place.
     """
+    damping.masked_fill_(damping == 0, _FIRST_DAMPING)
     few_residuals = jacobian.shape[2] <= jacobian.shape[1]
     gram = jacobian.mT @ jacobian if few_residuals else jacobian @ jacobian.mT
     size = gram.diagonal(0, 1, 2).mean(1)

@@ -1,61 +1,45 @@
 """What is to be fitted, and how well a design fits it."""
 
-import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim._support._tensors import widened
-from torchsim.fitting._error import compare, unit_matrices
-from torchsim.model._cascade import resolve_propagation
+from torchsim.fitting._error import unit_matrices
+from torchsim.model._band import Band
 from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import Propagation
-from torchsim.model.atoms._phases import checked_bits
-from torchsim.model.channels._channel import Channel, check_fits
-from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.model.atoms._atom import Atom
+from torchsim.model.channels._channel import Channel
+from torchsim.problem._setup import ARCHITECTURE, ATOM, BAND, BITS, PASSIVE, PROPAGATION, Setup
 
 EXACT = 1e-20  # an NMSE that ends the search
 
 
-class FitScore(NamedTuple):
-    """Each is [B] float64."""
-
-    nmse: Tensor
-    efficiency: Tensor
-    shortfall: Tensor  # of the efficiency, as a share of the least that is asked for
-
-    def beats(self, other: "FitScore") -> Tensor:
-        """[B]: the only ranking of fits: by shortfall, by error, and if exact by efficiency."""
-        both_exact = self.nmse.maximum(other.nmse) <= EXACT
-        better = torch.where(both_exact, self.efficiency > other.efficiency, self.nmse < other.nmse)
-        return better.where(self.shortfall == other.shortfall, self.shortfall < other.shortfall)
-
-    @property
-    def exact(self) -> Tensor:
-        """[B]: whether nothing is left to improve."""
-        return (self.nmse <= EXACT) & (self.shortfall == 0)
-
-
 @dataclass(frozen=True, eq=False)
-class FitProblem:
+class FitProblem(Setup):
     """The checked arguments of `fit`, in double precision and with B items each."""
 
     geometry: Geometry
     channel: Channel
     target: check.ArrayLike
-    architecture: str = "rsim"
-    bits: int | None = None
+    architecture: str = ARCHITECTURE._replace(default="rsim").field()
+    bits: int | None = BITS.field()
     min_efficiency: check.ArrayLike = None
-    passive: bool = False
-    propagation: str | Propagation = "diffraction"
+    passive: bool = PASSIVE.field()
+    propagation: str | Propagation = PROPAGATION.field()
+    atom: Atom | None = ATOM.field()
+    band: Band | None = BAND.field()
 
     def __post_init__(self) -> None:
-        check_fits(self.geometry, self.channel)
-        self.model.check(self.geometry, self.channel)
+        self._check_options()
+        if self._subcarriers > 1:
+            what = "one subcarrier, as a target is one matrix; optimize designs for a band"
+            raise check.expected("band", what, self._subcarriers)
         axes = {"K": self.channel.users, "M": self.geometry.antennas}
         target = check.batched("target", self.target, complex_valued=True, **axes).detach()
         least = _checked_efficiency(self.min_efficiency)
@@ -77,9 +61,6 @@ class FitProblem:
         vars(self).update(
             channel=channel._map(lambda part: part.expand(items, -1, -1)),
             target=widened(target).to(device).resolve_conj().expand(items, -1, -1).clone(),
-            architecture=self.limits.architecture,
-            bits=checked_bits(self.bits),
-            passive=check.flag("passive", self.passive),
             min_efficiency=None if least is None else least.to(device).expand(items).clone(),
         )
 
@@ -88,26 +69,20 @@ class FitProblem:
 
     def __getitem__(self, items: Any) -> "FitProblem":
         least = None if self.min_efficiency is None else self.min_efficiency[items]
-        return dataclasses.replace(
-            self, channel=self.channel[items], target=self.target[items], min_efficiency=least
+        return self.replace(
+            channel=self.channel[items], target=self.target[items], min_efficiency=least
         )
 
     def to(self, device: torch.device) -> "FitProblem":
-        moved = {"channel": self.channel.to(device), "target": self.target.to(device)}
-        return dataclasses.replace(self, **moved)
+        return self.replace(channel=self.channel.to(device), target=self.target.to(device))
 
-    @cached_property
-    def limits(self) -> ShapeLimits:
-        return ShapeLimits.of(self.geometry, self.architecture, self.channel.matrix is not None)
-
-    @cached_property
+    @property
     def model(self) -> Propagation:
-        return resolve_propagation(self.propagation, self.passive)
+        return self._model
 
     @property
     def label(self) -> str:
-        model = "passive" if self.passive else self.model.name
-        return self.architecture.upper() + f" ({model})" * (model != "diffraction")
+        return self._stack_label
 
     @cached_property
     def unit_target(self) -> Tensor:
@@ -124,15 +99,9 @@ class FitProblem:
         """[B]. The steps divide the channel by it, as float32 cannot hold every path loss."""
         return self.channel.values.abs().amax((1, 2))
 
-    def response(self, phases: Tensor, morph: Tensor) -> Tensor:
-        """G [B, K, M] for a valid design."""
-        return self.model._cascade_within(self.limits, self.channel, phases, morph)
-
-    def score(self, g: Tensor) -> FitScore:
-        found = compare(g, self.unit_target)
-        efficiency, least = found.norm.square() / self.geometry.antennas, self.least_efficiency
-        shortfall = torch.where(efficiency < least, 1 - efficiency / least, 0)
-        return FitScore(found.nmse, efficiency, shortfall)
+    def response(self, angles: Tensor, morph: Tensor, items: Any = slice(None)) -> Tensor:
+        """G [B, K, M] for valid designs of these items."""
+        return self._hardware.transfer([self.channel[items]], angles, morph, self.limits)[:, 0]
 
 
 def _checked_efficiency(value: check.ArrayLike) -> Tensor | None:

@@ -7,10 +7,8 @@ from torch import Tensor
 from torchsim._support._files import PathLike
 from torchsim._support._text import aligned
 from torchsim.fitting._problem import FitProblem
-from torchsim.fitting._record import record_of
-from torchsim.model._band import DEFAULT_FREQUENCY_HZ
 from torchsim.problem._result import Status
-from torchsim.problem._saving import save_record
+from torchsim.problem._saving import FIT_FORMAT, save_fields
 
 EFFICIENCY_NOT_MET = "efficiency not met"
 _ITEMS_SHOWN = 8
@@ -24,7 +22,7 @@ class FitResult:
 
     Attributes:
         problem: The arguments of `fit`, with B items each: `geometry`, `channel`, `target`,
-            `architecture`, `bits`, `min_efficiency`, `passive` and `propagation`.
+            `architecture`, `bits`, `min_efficiency`, `passive`, `propagation`, `atom` and `band`.
         phases: [B, L, N] radians.
         morph: [B, L, N] wavelengths along y.
         response: G [B, K, M], as `cascaded_channel` gives it for these phases and shapes.
@@ -41,6 +39,7 @@ class FitResult:
             Designs rank by `min_efficiency` first, so it can also rise.
         efficiency_history: [B, T + 1], the efficiency of those designs.
         seconds: Wall time for all items.
+        states: [B, L, N], each atom's row of the table or its level under `bits`; else `None`.
     """
 
     problem: FitProblem
@@ -57,6 +56,7 @@ class FitResult:
     history: Tensor
     efficiency_history: Tensor
     seconds: float
+    states: Tensor | None = None
 
     @property
     def interrupted(self) -> bool:
@@ -81,8 +81,7 @@ class FitResult:
         note(
             amplifies,
             "the power gain is above 1: the model sends out more power than was fed in, so "
-            "hardware would not reach this efficiency. propagation='dipoles' (--propagation "
-            "dipoles) conserves energy; passive=True (--passive) only limits the gain.",
+            f"hardware would not reach this efficiency. {problem._energy_advice}",
         )
         if channel.positions is not None:  # other channels have a path loss of their own
             received = self.efficiency / problem.channel_size.square()
@@ -97,23 +96,22 @@ class FitResult:
                     f"under {_LOW_EFFICIENCY:.0%} of the power reaches the points. "
                     "min_efficiency (--min-efficiency) gives up accuracy for power.",
                 )
-        if channel.matrix is not None and problem.architecture != "rsim":
-            notes.append("The channel is a matrix, so the last layer stays flat.")
+        notes += problem._shared_notes()
         if self.interrupted:
             notes.append("Interrupted: these are the best designs found until then.")
         return tuple(notes)
 
     def save(
-        self, path: PathLike, *, overwrite: bool = False, frequency_hz: float = DEFAULT_FREQUENCY_HZ
+        self, path: PathLike, *, overwrite: bool = False, frequency_hz: float | None = None
     ) -> None:
         """Write the result to a file, in the format that its suffix names.
 
         Args:
             path: `.npz`, which `load_fit` reads; `.mat` for MATLAB; or `.csv` for hardware.
             overwrite: Replace the file if it exists.
-            frequency_hz: Turns wavelengths into millimetres in a `.csv`.
+            frequency_hz: As in `Result.save`.
         """
-        save_record(record_of(vars(self)), path, overwrite=overwrite, frequency_hz=frequency_hz)
+        save_fields(FIT_FORMAT, vars(self), path, overwrite, frequency_hz)
 
     def __repr__(self) -> str:
         problem, items = self.problem, len(self.problem)
@@ -123,7 +121,7 @@ class FitResult:
             table.append(["..."] + [""] * 5)
         title = [
             problem.label,
-            "continuous phases" if problem.bits is None else f"{problem.bits}-bit phases",
+            problem._atom_label,
             f"{problem.geometry.antennas} inputs, {problem.channel.users} outputs",
         ]
         total = f"{int(self.feasible.sum())} of {items} feasible, {self.seconds:.2f} s"

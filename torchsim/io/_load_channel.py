@@ -25,7 +25,7 @@ from torchsim.io._stored import AXIS_NAMES, Contents, Stored, long_axes
 from torchsim.io._text_matrix import read_text_matrix
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
-from torchsim.problem._saving import VERSION_KEY
+from torchsim.problem._saving import RESULT_FORMAT
 
 _MATRIX, _POINTS = "h", "positions"  # as in a saved result
 _PATH_PARTS = {"gain", "azimuth", "zenith"}
@@ -117,7 +117,7 @@ def _from_arrays(
         return _path_list(contents, names, axes)
     if name := _points_name(contents, variable):
         return _points(contents, name, axes)
-    if VERSION_KEY in arrays and variable in (None, _MATRIX):
+    if RESULT_FORMAT.key in arrays and variable in (None, _MATRIX):
         variable, axes = _MATRIX, axes or ("bfkn" if len(arrays[_MATRIX].shape) == 4 else "bkn")
     name = _matrix_name(contents, variable, geometry)
     values = arrays[name].checked(name)
@@ -187,7 +187,7 @@ def _report_ignored(contents: Contents, used: list[str]) -> None:
     others = _beside(contents.arrays, used[0]).items()
     ignored = [name for name, item in others if math.prod(item.shape) > 1 or meaning(name)[0]]
     ignored += [name for name in contents.unread if meaning(_field(name))[0]]
-    if VERSION_KEY not in contents.arrays and (left := [n for n in ignored if n not in used]):
+    if RESULT_FORMAT.key not in contents.arrays and (left := [n for n in ignored if n not in used]):
         report(f"read {listed(used)} and ignored {listed(left)}")
 
 
@@ -233,7 +233,7 @@ def _points_name(contents: Contents, variable: str | None) -> str | None:
     others = (item for name, item in arrays.items() if name not in own)
     alone = all(item.is_part or math.prod(item.shape) == 1 for item in others)
     alone = alone and not any(map(_CHANNEL_NAME.fullmatch, contents.unread))
-    return _POINTS if alone or VERSION_KEY in arrays else None
+    return _POINTS if alone or RESULT_FORMAT.key in arrays else None
 
 
 def _points(contents: Contents, name: str, axes: str | None) -> Channel:

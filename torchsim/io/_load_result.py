@@ -1,36 +1,39 @@
-"""`load_result`: a saved result, with its problem."""
+"""Reading a saved result or fit, with its problem."""
 
+import dataclasses
 import json
+import math
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchsim._support._files import PathLike
 from torchsim._support._free_memory import free_bytes
 from torchsim._version import __version__
-from torchsim.fitting._record import VERSION_KEY as FIT_VERSION_KEY
+from torchsim.fitting._problem import FitProblem
+from torchsim.fitting._result import FitResult
 from torchsim.io import _guards as guard
 from torchsim.io._guards import Refusal
 from torchsim.io._python_files import npz_entries
 from torchsim.io._stored import NUMERIC_KINDS, Stored
 from torchsim.model._design import Design
-from torchsim.problem._record import DESIGN_KEYS, MATRIX_KEY, SCORE_KEYS, stored_problem
+from torchsim.problem._problem import Problem
+from torchsim.problem._record import MATRIX_KEY, Record, stored_problem
 from torchsim.problem._result import Result, Status
-from torchsim.problem._saving import SETTINGS_KEY, VERSION, VERSION_KEY, Record
+from torchsim.problem._saving import FIT_FORMAT, RESULT_FORMAT, SETTINGS_KEY, Format
 
 _COPIES_WHILE_LOADING = 3
-_READERS = {VERSION_KEY: ("optimize", "load_result"), FIT_VERSION_KEY: ("fit", "load_fit")}
+_PER_DROP = ("feasible", "iterations", "power_gain", "status")
 
 
 def load_result(path: PathLike) -> Result:
     """Read a result saved as `.npz`, onto the CPU.
 
     `evaluate(result.problem, result.design)` gives its rates again, and
-    `optimize(result.problem, init=result.design)` continues from it. An objective or a propagation
+    `optimize(result.problem, init=result.design)` continues from it. An objective, an atom or a
     model of your own is saved by name only, so give it again first, with `problem.replace`.
 
     Args:
@@ -39,18 +42,72 @@ def load_result(path: PathLike) -> Result:
     Returns:
         The result, with its problem.
     """
-    return load_with_settings(path)[0]
+    with _opened(path, RESULT_FORMAT) as record:
+        arrays, settings = record.arrays, record.settings
+        drops, *_, users, _ = arrays[MATRIX_KEY if MATRIX_KEY in arrays else "gain"].shape
+        subcarriers = (settings["problem"].get("band") or {}).get("subcarriers", 1)
+        band = [subcarriers] if subcarriers > 1 else []
+        shapes = {
+            "precoder": (drops, *band, settings["geometry"]["antennas"], users),
+            "rates": (drops, users),
+            "subcarrier_rates": (drops, subcarriers, users),
+            **dict.fromkeys(("failures", "objective_value"), (drops,)),
+        }
+        _check_shapes(record, drops, shapes)
+        stages = zip(settings.get("stage_names", ()), settings.get("stage_starts", ()), strict=True)
+        return _filled(
+            Result,
+            record,
+            problem=stored_problem(Problem, record),
+            design=Design(
+                arrays["phases"], arrays["morph"], arrays["precoder"], arrays.get("states")
+            ),
+            status=tuple(map(Status, arrays["status"].tolist())),
+            stages=tuple((str(name), int(first)) for name, first in stages),
+        )
 
 
-def load_with_settings(path: PathLike) -> tuple[Result, dict[str, Any]]:
-    with opened_record(path) as record:
-        return _result(record.arrays, record.settings), record.settings
+def load_fit(path: PathLike) -> FitResult:
+    """Read a result of `fit` that was saved as `.npz`, onto the CPU.
+
+    Pass it to `fit` as `init` to continue from it. An atom or a propagation model of your own is
+    saved by name only.
+
+    Args:
+        path: The file, from this release or any earlier one.
+
+    Returns:
+        The fit, with its problem.
+    """
+    with _opened(path, FIT_FORMAT) as record:
+        items, outputs, _ = record.arrays["target"].shape
+        matrices = (items, outputs, record.settings["geometry"]["antennas"])
+        shapes = {
+            **dict.fromkeys(("target", "response"), matrices),
+            **dict.fromkeys(("scale", "nmse_db", "efficiency"), (items,)),
+            "efficiency_history": record.arrays["history"].shape,
+        }
+        _check_shapes(record, items, shapes)
+        status = tuple(map(str, record.arrays["status"].tolist()))
+        return _filled(FitResult, record, problem=stored_problem(FitProblem, record), status=status)
+
+
+def _filled(kind: type, record: Record, **given: Any) -> Any:
+    """The dataclass `kind`, with its other fields from the record."""
+    for field in dataclasses.fields(kind):
+        name, required = field.name, field.default is dataclasses.MISSING
+        if name in given:
+            continue
+        if name in record.arrays:
+            given[name] = torch.from_numpy(record.arrays[name])
+        elif name in record.settings or required:
+            value = record.settings[name]
+            given[name] = tuple(map(str, value)) if isinstance(value, list) else value
+    return kind(**given)
 
 
 @contextmanager
-def opened_record(
-    path: PathLike, version_key: str = VERSION_KEY, newest: int = VERSION
-) -> Iterator[Record]:
+def _opened(path: PathLike, kind: Format) -> Iterator[Record]:
     """A saved `.npz`. Whatever fails within the block is reported as damage to that file."""
     file = guard.existing_file(path)
     with guard.reading(file):
@@ -60,18 +117,19 @@ def opened_record(
             # Memory is the only limit, so that whatever could be saved can be loaded.
             guard.check_unpacked(archive, free_bytes() // _COPIES_WHILE_LOADING)
             entries = npz_entries(archive, NUMERIC_KINDS + "bU")
-            version = _version(entries, version_key, newest)
+            _check_version(entries, kind)
             arrays = {name: entry.read() for name, entry in entries.items()}
         try:
-            yield Record(arrays, json.loads(arrays[SETTINGS_KEY].item()), version_key, version)
+            yield Record(arrays, json.loads(arrays[SETTINGS_KEY].item()))
         except KeyError as error:
             raise Refusal(f"the result is damaged: {error} is missing") from None
 
 
-def _version(entries: dict[str, Stored], key: str, newest: int) -> int:
-    for other, (kind, reader) in _READERS.items():
-        if other in entries and key not in entries:
-            raise Refusal(f"the file holds a result of {kind}; read it with {reader}")
+def _check_version(entries: dict[str, Stored], kind: Format) -> None:
+    key, newest = kind.key, kind.version
+    for other in (RESULT_FORMAT, FIT_FORMAT):
+        if other.key in entries and key not in entries:
+            raise Refusal(f"the file holds a result of {other.maker}; read it with {other.reader}")
     if key not in entries:
         raise Refusal(
             f"expected a result saved by torchsim, got the arrays {', '.join(list(entries)[:10])}"
@@ -82,44 +140,20 @@ def _version(entries: dict[str, Stored], key: str, newest: int) -> int:
             f"the result has format {version!r}, and torchsim {__version__} reads up to format "
             f"{newest}; it needs a newer torchsim"
         )
-    return version
 
 
-def _check_shapes(arrays: dict[str, np.ndarray], geometry: dict[str, Any]) -> None:
+def _check_shapes(record: Record, drops: int, shapes: Mapping[str, tuple[int, ...]]) -> None:
     """Before a `Geometry` is built, as that allocates by the sizes that the settings claim."""
-    drops, users, _ = arrays[MATRIX_KEY if MATRIX_KEY in arrays else "gain"].shape
-    columns, rows = geometry["atoms"]
-    shapes = {
-        **dict.fromkeys(("phases", "morph"), (drops, geometry["layers"], columns * rows)),
-        **dict.fromkeys(("feasible", "iterations", "power_gain", "failures", "status"), (drops,)),
-        "precoder": (drops, geometry["antennas"], users),
-        "rates": (drops, users),
+    arrays, geometry = record.arrays, record.settings["geometry"]
+    stack = drops, geometry["layers"], math.prod(geometry["atoms"])
+    common = {
+        **dict.fromkeys(("phases", "morph", "states"), stack),
+        **dict.fromkeys(_PER_DROP, (drops,)),
         "history": (drops, max(1, arrays["history"].shape[-1])),
     }
-    require_shapes(arrays, shapes)
-
-
-def require_shapes(arrays: dict[str, np.ndarray], shapes: Mapping[str, tuple[int, ...]]) -> None:
-    for name, shape in shapes.items():
-        if arrays[name].shape != shape:
+    for name, shape in {**common, **shapes}.items():
+        if name in arrays and arrays[name].shape != shape:
             raise Refusal(
                 f"the result is damaged: expected {name} of shape {list(shape)}, "
                 f"got {list(arrays[name].shape)}"
             )
-
-
-def _result(arrays: dict[str, np.ndarray], settings: dict[str, Any]) -> Result:
-    _check_shapes(arrays, settings["geometry"])
-    stages = zip(settings.get("stage_names", ()), settings.get("stage_starts", ()), strict=True)
-    return Result(
-        problem=stored_problem(Record(arrays, settings)),
-        design=Design(*(arrays[key] for key in DESIGN_KEYS)),
-        status=tuple(map(Status, arrays["status"].tolist())),
-        seconds=float(settings["seconds"]),
-        solver=str(settings["solver"]),
-        init=str(settings["init"]),
-        hold=tuple(map(str, settings.get("hold", ()))),
-        remarks=tuple(map(str, settings.get("remarks", ()))),
-        stages=tuple((str(name), int(first)) for name, first in stages),
-        **{key: torch.from_numpy(arrays[key]) for key in SCORE_KEYS},
-    )

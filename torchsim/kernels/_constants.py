@@ -22,7 +22,3 @@ PROBE = 1e-2  # wavelengths; the step whose projection tells which shape limits 
 def jit_enabled() -> bool:
     """Whether the kernels can run; their vector types have no meaning in plain Python."""
     return os.environ.get("NUMBA_DISABLE_JIT", "0").strip() in ("", "0")
-
-
-def padded_length(count: int, unit: int = LANES) -> int:
-    return math.ceil(count / unit) * unit

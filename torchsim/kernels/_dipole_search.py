@@ -1,6 +1,6 @@
 """CPU kernel for the per-atom search over discrete phases in the dipole model.
 
-It works on `DipoleLinearization.responses` of one drop, as float32 [row, (real, imaginary), padded
+It works on `DipoleLinearization.scattering` of one drop, as float32 [row, (real, imaginary), padded
 column]. Trying a move reads a few entries. Taking it updates the whole matrix, with rank two.
 """
 
@@ -10,52 +10,46 @@ import numpy as np
 from numpy import ndarray
 
 from torchsim.kernels._constants import LANES
-from torchsim.kernels._rates import utility
-from torchsim.kernels._simd import add_product, inner, kernel, pair, put, zero
-from torchsim.solvers.fast._dipole_kernel_rates import RateWork
+from torchsim.kernels._rates import RateWork, utility
+from torchsim.kernels._simd import add_product, entry, inner, kernel, pair, put, zero
 
 
 class Search(NamedTuple):
     """What all drops share, and scratch space."""
 
-    polarisabilities: ndarray  # [levels] complex
+    polarisabilities: ndarray  # [(electric, magnetic), levels] complex
     moves: ndarray  # the changes of level to try
     mixing: ndarray  # [2, 2] complex
     added: ndarray  # [2, 2, padded column] float32
 
 
-def search_space(polarisabilities: ndarray, length: int) -> Search:
-    """An atom may move to either neighbouring level, or by half a turn."""
-    levels = len(polarisabilities)
-    moves, added = np.unique([1, levels - 1, levels // 2]), np.zeros((2, 2, length), np.float32)
+def search_space(polarisabilities: ndarray, moves: ndarray, length: int) -> Search:
+    added = np.zeros((2, 2, length), np.float32)
     return Search(polarisabilities, moves, np.zeros((2, 2), complex), added)
 
 
 @inner
-def _entry(matrix: ndarray, row: int, column: int) -> complex:
-    return complex(matrix[row, 0, column], matrix[row, 1, column])
-
-
-@inner
 def _try_move(
-    mixing: ndarray, g: ndarray, responses: ndarray, e: int, m: int, change: complex
+    search: Search, g: ndarray, responses: ndarray, e: int, m: int, level: int, trial: int
 ) -> None:
-    """Fill `mixing` and G for a change of the polarisability of dipoles `e` and `m`."""
-    ee, em = 1 - change * _entry(responses, e, e), change * _entry(responses, e, m)
-    me, mm = change * _entry(responses, m, e), 1 - change * _entry(responses, m, m)
-    scale = change / (ee * mm - em * me)
-    mixing[0, 0], mixing[0, 1] = scale * mm, scale * em
-    mixing[1, 0], mixing[1, 1] = scale * me, scale * ee
+    """Fill `mixing` and G for a change of the dipoles `e` and `m` from `level` to `trial`."""
+    alpha, mixing = search.polarisabilities, search.mixing
+    of_e, of_m = alpha[0, trial] - alpha[0, level], alpha[1, trial] - alpha[1, level]
+    ee, em = 1 - of_e * entry(responses, e, e), of_e * entry(responses, e, m)
+    me, mm = of_m * entry(responses, m, e), 1 - of_m * entry(responses, m, m)
+    scale = 1 / (ee * mm - em * me)
+    mixing[0, 0], mixing[0, 1] = scale * mm * of_e, scale * em * of_m
+    mixing[1, 0], mixing[1, 1] = scale * me * of_e, scale * ee * of_m
     first = len(responses) - len(g)
     for antenna in range(g.shape[1]):
         feed = first + antenna
-        at_e, at_m = _entry(responses, e, feed), _entry(responses, m, feed)
+        at_e, at_m = entry(responses, e, feed), entry(responses, m, feed)
         electric = mixing[0, 0] * at_e + mixing[0, 1] * at_m
         magnetic = mixing[1, 0] * at_e + mixing[1, 1] * at_m
         for user in range(len(g)):
             row = first + user
-            added = _entry(responses, row, e) * electric + _entry(responses, row, m) * magnetic
-            g[user, antenna] = _entry(responses, row, feed) + added
+            added = entry(responses, row, e) * electric + entry(responses, row, m) * magnetic
+            g[user, antenna] = entry(responses, row, feed) + added
 
 
 @inner
@@ -88,21 +82,21 @@ def run_sweeps(
 
     `levels` [atoms] and `responses` are changed in place.
     """
-    alpha, g = search.polarisabilities, work.cascade
+    count, g = search.polarisabilities.shape[1], work.cascade
     points = len(levels) + g.shape[1]
-    _try_move(search.mixing, g, responses, points - 1, 2 * points - 1, 0j)
-    value = utility(g, share, work.diagonal, terms, work)
+    _try_move(search, g, responses, points - 1, 2 * points - 1, levels[0], levels[0])
+    value = utility(work, share, terms)
     for sweep in range(len(slack)):
         for atom in range(len(levels)):
             e, level = g.shape[1] + atom, levels[atom]
             best, chosen = value - slack[sweep, atom], level
             for move in search.moves:
-                trial = (level + move) % len(alpha)
-                _try_move(search.mixing, g, responses, e, e + points, alpha[trial] - alpha[level])
-                found = utility(g, share, work.diagonal, terms, work)
+                trial = (level + move) % count
+                _try_move(search, g, responses, e, e + points, level, trial)
+                found = utility(work, share, terms)
                 if found > best:
                     best, chosen = found, trial
             if chosen != level:
-                _try_move(search.mixing, g, responses, e, e + points, alpha[chosen] - alpha[level])
+                _try_move(search, g, responses, e, e + points, level, chosen)
                 _take_move(search, responses, e, e + points)
                 value, levels[atom] = best, chosen

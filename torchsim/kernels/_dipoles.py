@@ -81,9 +81,10 @@ def _build(
         put(magnetic, row, 0, (0.0 - cross[0], 0.0 - cross[1]))
         put(magnetic, row + LANES, 0, (axis[0] * x + side[0], axis[1] * x + side[1]))
     for lane in range(LANES):
-        for part in range(2):
-            electric[2 * first + lane, part, lane] = diagonal[part, first + lane]
-            magnetic[2 * first + LANES + lane, part, lane] = -diagonal[part, first + lane]
+        row, own = 2 * first + lane, diagonal[0, first + lane]
+        electric[row, 0, lane], electric[row, 1, lane] = own.real, own.imag
+        row, own = row + LANES, diagonal[1, first + lane]
+        magnetic[row, 0, lane], magnetic[row, 1, lane] = -own.real, -own.imag
 
 
 @inner
@@ -171,7 +172,7 @@ def solve(
 ) -> None:
     """Replace `columns` [B, C, (electric, magnetic), P] with Z⁻¹ times them.
 
-    `positions` is [B, 3, padded P], and `diagonal` is 1/α as [B, (real, imaginary), padded P].
+    `positions` is [B, 3, padded P], and `diagonal` is 1/α as [B, (electric, magnetic), padded P].
     """
     drops, count, _, points = columns.shape
     for drop in range(drops):

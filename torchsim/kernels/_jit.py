@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -16,12 +17,15 @@ class _ForgivingCache(caching.FunctionCache):
     """A cache only saves time, so a damaged file or a full disk must not stop a solve."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        found = None
         try:
-            return super().load_overload(sig, target_context)
+            found = super().load_overload(sig, target_context)
         except Exception:  # unpickling a damaged file can raise anything
             with contextlib.suppress(OSError):
                 self.flush()  # an empty index, so that the next save replaces the damaged files
-            return None
+        if found is None and sys.stderr and sys.stderr.isatty():
+            print("torchsim: compiling a CPU kernel, once per installation", file=sys.stderr)
+        return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(Exception):
@@ -33,13 +37,14 @@ def compiled(function: Callable[..., Any], **options: Any) -> Any:
     if not jit_enabled():
         return function
     dispatcher = numba.njit(nogil=True, **options)(function)
+    dispatcher.compile = _collector_paused()(dispatcher.compile)
     with contextlib.suppress(RuntimeError, OSError):  # no folder for the cache can be written
         dispatcher._cache = _ForgivingCache(function)
     return dispatcher
 
 
 @contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
+def _collector_paused() -> Iterator[None]:
     """Compiling makes millions of objects, and the collector would keep walking through them."""
     enabled = gc.isenabled()
     gc.disable()

@@ -1,14 +1,33 @@
 """CPU kernel for `_utility`: the utility of a cascaded channel, in float64."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
 from numpy import ndarray
 
 from torchsim.kernels._constants import SINR_FLOOR
 from torchsim.kernels._simd import inner
 
 _HUGE = 1e300
+
+
+class RateWork(NamedTuple):
+    """The settings and the scratch space of `utility` and `sensitivity`."""
+
+    diagonal: bool
+    exponent: float
+    cascade: ndarray  # G [K, M] complex
+    small: ndarray  # [2, K, K] complex
+    share: ndarray  # this and the rest: [K]
+    sinr: ndarray
+    by_sinr: ndarray
+    by_share: ndarray
+
+
+def rate_work(users: int, antennas: int, diagonal: bool, exponent: float) -> RateWork:
+    cascade, small = np.zeros((users, antennas), complex), np.zeros((2, users, users), complex)
+    return RateWork(diagonal, float(exponent), cascade, small, *np.zeros((4, users)))
 
 
 @inner
@@ -75,10 +94,10 @@ def _soft_minimum(sinr: ndarray, terms: ndarray, exponent: float, by_sinr: ndarr
 
 
 @inner
-def utility(g: ndarray, share: ndarray, diagonal: bool, terms: ndarray, work: Any) -> float:
-    """As `value_and_slope`. Leaves the SINRs, and the derivatives by them, in `work`."""
-    sinr = work.sinr
-    if diagonal:
+def utility(work: RateWork, share: ndarray, terms: ndarray) -> float:
+    """`power_sum` less `penalty`. Leaves the SINRs, and the derivatives by them, in `work`."""
+    g, sinr = work.cascade, work.sinr
+    if work.diagonal:
         for k in range(len(g)):
             sinr[k] = _power(g[k, k]) * share[k] ** 2 / _interference(g, share, k)
     else:
@@ -102,13 +121,14 @@ def utility(g: ndarray, share: ndarray, diagonal: bool, terms: ndarray, work: An
 
 
 @inner
-def sensitivity(g: ndarray, share: ndarray, diagonal: bool, work: Any, out: ndarray) -> None:
+def sensitivity(work: RateWork, share: ndarray, out: ndarray) -> None:
     """After `utility`: df = Re Σ out·dG + Σ work.by_share·d share; `out` is [K, 2, M]."""
+    g = work.cascade
     users, antennas = g.shape
     inverse, mix = work.small[1], work.small[0]
     for k in range(users):
         work.by_share[k] = 0
-    if diagonal:
+    if work.diagonal:
         for k in range(users):
             own = 2 * work.by_sinr[k] / _interference(g, share, k)
             for i in range(users):

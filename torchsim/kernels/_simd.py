@@ -240,3 +240,8 @@ def put(array: ndarray, row: int, n: int, value: tuple[Any, Any]) -> None:
 @inner
 def zero() -> tuple[Any, Any]:
     return splat(0.0), splat(0.0)
+
+
+@inner
+def entry(array: ndarray, row: int, n: int) -> complex:
+    return complex(array[row, 0, n], array[row, 1, n])

@@ -16,15 +16,12 @@ from torchsim.kernels._constants import (
     SQUARE_DECAY,
     TINY,
 )
+from torchsim.kernels._fused import Fused, Parts, value_and_gradient
+from torchsim.kernels._projection import project
+from torchsim.kernels._rates import RateWork
 from torchsim.kernels._reference import reference
 from torchsim.kernels._simd import inner, kernel, load, maximum, splat, store, total
-from torchsim.kernels._stack import (
-    Stack,
-    Work,
-    begin_row,
-    project,
-    value_and_gradient,
-)
+from torchsim.kernels._stack import Batch, Stack, Work, begin_row
 
 GRADIENT, ADAM, LBFGS = range(3)
 _GIVE_UP_BELOW = 1e-4  # of a full L-BFGS step
@@ -59,43 +56,50 @@ def _copy(out: ndarray, a: ndarray, first: int, last: int) -> None:
 
 
 @inner
-def _project(stack: Stack, x: ndarray, spare: ndarray) -> None:
-    first = 1 + len(stack.widths)
-    _copy(spare, x, first, len(x))
-    project(stack, spare[first:], x[first:])
+def _moving_rows(parts: Parts, shaping: bool) -> int:
+    """The amplitudes, the phases and perhaps the heights. The attenuation takes no steps."""
+    return 1 + len(parts.fused.moves) * (2 if shaping else 1)
 
 
 @inner
-def _keep(state: Any, b: int, work: Work, value: float) -> None:
-    state.value[b] = value
-    for k in range(len(work.sinr)):
-        state.sinr[b, k] = work.sinr[k]
+def _project(fused: Fused, x: ndarray) -> None:
+    first = 1 + len(fused.moves)
+    _copy(fused.spare[1], x, first, len(x) - 1)
+    project(fused.bounds, fused.spare[1, first:], x[first:])
 
 
 @inner
-def _adam(stack: Stack, work: Work, state: Any, b: int, rates: ndarray, shaping: bool) -> None:
-    x, velocity, spread, gradient = state.x[b], state.velocity[b], state.spread[b], work.spare[0]
+def _keep(parts: Parts, b: int, value: float) -> None:
+    parts.state.value[b] = value
+    for k in range(len(parts.rates.sinr)):
+        parts.state.readings[b, k] = parts.rates.sinr[k]
+
+
+@inner
+def _adam(parts: Parts, b: int, rates: ndarray, shaping: bool) -> None:
+    state, gradient = parts.state, parts.fused.spare[0]
+    x, velocity, spread = state.x[b], state.velocity[b], state.spread[b]
     for rate in rates:
-        for row in range(len(x) if shaping else 1 + len(stack.widths)):
-            size = stack.atoms if row else len(work.sinr)
+        for row in range(_moving_rows(parts, shaping)):
+            size = parts.stack.atoms if row else len(parts.rates.sinr)
             mean_square = _dot(gradient, gradient, row, row + 1) / size
             spread[row] += (1 - SQUARE_DECAY) * (mean_square - spread[row])
             _combine(velocity, MOMENTUM, velocity, 1 - MOMENTUM, gradient, row, row + 1)
             _combine(x, 1.0, x, rate[row] / math.sqrt(spread[row] + TINY), velocity, row, row + 1)
         if shaping:
-            _project(stack, x, work.spare[1])
-        _keep(state, b, work, value_and_gradient(stack, work, state, b, x, shaping, gradient))
+            _project(parts.fused, x)
+        _keep(parts, b, value_and_gradient(parts, b, x, shaping, gradient))
 
 
 @inner
 def _free_and_scale(
-    stack: Stack, work: Work, x: ndarray, gradient: ndarray, scales: ndarray, shaping: bool
+    fused: Fused, x: ndarray, gradient: ndarray, scales: ndarray, shaping: bool
 ) -> None:
     if shaping:
-        first, last = 1 + len(stack.widths), len(x)
+        first, last = 1 + len(fused.moves), len(x) - 1
         probe = PROBE / math.sqrt(_dot(gradient, gradient, first, last) + TINY)
         _combine(gradient, 1.0, x, probe, gradient, first, last)
-        _project(stack, gradient, work.spare[1])
+        _project(fused, gradient)
         _combine(gradient, 1.0, gradient, -1.0, x, first, last)
         _combine(gradient, 1 / probe, gradient, 0.0, x, first, last)
     for row in range(len(x)):
@@ -104,14 +108,15 @@ def _free_and_scale(
 
 @inner
 def _direction(
-    work: Work, pairs: ndarray, curvatures: ndarray, out: ndarray, newest: int, rows: int
+    parts: Parts, pairs: ndarray, curvatures: ndarray, out: ndarray, newest: int, rows: int
 ) -> float:
     """The two-loop recursion on the gradient in `out`. Returns the largest entry, at least 1."""
+    shares, plane = parts.fused.shares, parts.work.plane
     for age in range(MEMORY):
         slot = (newest - age) % MEMORY
         if curvatures[slot] > 0:
-            work.shares[slot] = curvatures[slot] * _dot(pairs[slot, 0], out, 0, rows)
-            _combine(out, 1.0, out, -work.shares[slot], pairs[slot, 1], 0, rows)
+            shares[slot] = curvatures[slot] * _dot(pairs[slot, 0], out, 0, rows)
+            _combine(out, 1.0, out, -shares[slot], pairs[slot, 1], 0, rows)
     initial = curvatures[MEMORY]
     if initial <= 0:
         initial = 1 / math.sqrt(_dot(out, out, 0, rows) + TINY)
@@ -120,35 +125,36 @@ def _direction(
         slot = (newest - age) % MEMORY
         if curvatures[slot] > 0:
             back = curvatures[slot] * _dot(pairs[slot, 1], out, 0, rows)
-            _combine(out, 1.0, out, work.shares[slot] - back, pairs[slot, 0], 0, rows)
+            _combine(out, 1.0, out, shares[slot] - back, pairs[slot, 0], 0, rows)
     largest = splat(1.0)
     for row in range(rows):
         for n in range(0, out.shape[1], LANES):
             largest = maximum(largest, maximum(load(out, (row, n)), 0.0 - load(out, (row, n))))
-    store(work.plane, (1, 0), largest)
+    store(plane, (1, 0), largest)
     longest = 1.0
     for lane in range(LANES):
-        longest = max(longest, work.plane[1, lane])
+        longest = max(longest, plane[1, lane])
     return longest
 
 
 @inner
-def _lbfgs(stack: Stack, work: Work, state: Any, b: int, scales: ndarray, shaping: bool) -> None:
+def _lbfgs(parts: Parts, b: int, scales: ndarray, shaping: bool) -> None:
     """`scales` has one equal row per step."""
+    state, fused = parts.state, parts.fused
     x, pairs, curvatures, scale = state.x[b], state.pairs[b], state.curvatures[b], scales[0]
-    gradient, new, trial = work.spare[0], work.spare[2], work.spare[3]
-    rows, stride = len(x) if shaping else 1 + len(stack.widths), 1.0
-    _free_and_scale(stack, work, x, gradient, scale, shaping)
+    gradient, new, trial = fused.spare[0], fused.spare[2], fused.spare[3]
+    rows, stride = _moving_rows(parts, shaping), 1.0
+    _free_and_scale(fused, x, gradient, scale, shaping)
     _copy(trial, x, 0, len(x))
     for step in range(len(scales)):
         _copy(new, gradient, 0, rows)
-        length = stride / _direction(work, pairs, curvatures, new, step - 1, rows)
+        length = stride / _direction(parts, pairs, curvatures, new, step - 1, rows)
         for row in range(rows):
             _combine(trial, 1.0, x, length * scale[row], new, row, row + 1)
         if shaping:
-            _project(stack, trial, work.spare[1])
-        value = value_and_gradient(stack, work, state, b, trial, shaping, new)
-        _free_and_scale(stack, work, trial, new, scale, shaping)
+            _project(fused, trial)
+        value = value_and_gradient(parts, b, trial, shaping, new)
+        _free_and_scale(fused, trial, new, scale, shaping)
         s, y = pairs[step % MEMORY, 0], pairs[step % MEMORY, 1]
         _combine(s, 1.0, trial, -1.0, x, 0, rows)
         for row in range(rows):
@@ -162,7 +168,7 @@ def _lbfgs(stack: Stack, work: Work, state: Any, b: int, scales: ndarray, shapin
         if better:
             _copy(x, trial, 0, rows)
             _copy(gradient, new, 0, rows)
-            _keep(state, b, work, value)
+            _keep(parts, b, value)
         stride = min(2 * stride, 1.0) if better else stride * BACKOFF
         if stride < FORGET_BELOW:
             for slot in range(MEMORY):
@@ -171,23 +177,13 @@ def _lbfgs(stack: Stack, work: Work, state: Any, b: int, scales: ndarray, shapin
             return
 
 
-@inner
-def _run_row(
-    stack: Stack, work: Work, state: Any, b: int, method: int, shaping: bool, sizes: ndarray
-) -> None:
-    begin_row(stack, work, state, b, shaping)
-    value = value_and_gradient(stack, work, state, b, state.x[b], shaping, work.spare[0])
-    _keep(state, b, work, value)
-    if method == ADAM:
-        _adam(stack, work, state, b, sizes, shaping)
-    elif method == LBFGS:
-        _lbfgs(stack, work, state, b, sizes, shaping)
-
-
 @kernel
 def run_steps(
     stack: Stack,
     work: Work,
+    batch: Batch,
+    rates: RateWork,
+    fused: Fused,
     state: Any,
     method: int,
     shaping: bool,
@@ -195,7 +191,15 @@ def run_steps(
     gradients: ndarray,
 ) -> None:
     """One method of `Engine` for every row of the batch. `sizes` has a row for each step."""
+    physics = reference(stack), reference(work), reference(batch)
+    parts = reference(Parts(*physics, reference(rates), reference(fused), reference(state)))
     for b in range(len(state.x)):
-        _run_row(reference(stack), reference(work), reference(state), b, method, shaping, sizes)
-        if method == GRADIENT:
-            _copy(gradients[b], work.spare[0], 0, gradients.shape[1])
+        x, gradient = state.x[b], fused.spare[0]
+        begin_row(*physics, b, x[1 + len(stack.widths) :], shaping)
+        _keep(parts, b, value_and_gradient(parts, b, x, shaping, gradient))
+        if method == ADAM:
+            _adam(parts, b, sizes, shaping)
+        elif method == LBFGS:
+            _lbfgs(parts, b, sizes, shaping)
+        else:
+            _copy(gradients[b], gradient, 0, len(gradient))

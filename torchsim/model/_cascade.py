@@ -4,34 +4,12 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim.model._band import Band
 from torchsim.model._geometry import Geometry
+from torchsim.model._hardware import Hardware
 from torchsim.model._propagation import Propagation
-from torchsim.model.channels._channel import Channel, check_fits
-from torchsim.model.diffraction._model import Diffraction
-from torchsim.model.dipoles._model import Dipoles
-
-PROPAGATIONS: dict[str, type[Propagation]] = {"diffraction": Diffraction, "dipoles": Dipoles}
-
-
-def resolve_propagation(propagation: str | Propagation, passive: bool = False) -> Propagation:
-    """The model that a user's `propagation` and `passive` arguments stand for."""
-    if not isinstance(propagation, Propagation):
-        propagation = PROPAGATIONS[check.choice("propagation", propagation, PROPAGATIONS)]()
-    if not check.flag("passive", passive):
-        return propagation
-    if not isinstance(propagation, Diffraction):
-        raise ValueError(
-            f"passive: expected False with propagation={propagation.name!r}, got True; it corrects "
-            "the paper's model only, so leave it out or use propagation='diffraction'"
-        )
-    return Diffraction(passive=True)
-
-
-def usable_morph(channel: Channel, morph: Tensor) -> Tensor:
-    """`morph` [B, L, N], with a flat last layer if the channel is a matrix."""
-    if channel.matrix is None:
-        return morph
-    return torch.cat([morph[:, :-1], torch.zeros_like(morph[:, -1:])], 1)
+from torchsim.model.atoms._atom import Atom
+from torchsim.model.channels._channel import Channel
 
 
 def cascaded_channel(
@@ -42,6 +20,9 @@ def cascaded_channel(
     *,
     passive: bool = False,
     propagation: str | Propagation = "diffraction",
+    atom: Atom | None = None,
+    band: Band | None = None,
+    states: check.ArrayLike = None,
 ) -> Tensor:
     r"""The channel G from the antennas, through the stack, to the users.
 
@@ -61,18 +42,22 @@ def cascaded_channel(
             With a matrix channel, the heights of the last layer are taken as zero.
         passive: Divide each Ω by max(1, its spectral norm).
         propagation: `"diffraction"` (the paper's model), `"dipoles"`, or a `Propagation`.
+        atom: An `Atom` or an `AtomTable`; ideal by default. With a table, each atom takes the state
+            whose delay is nearest to its phase, with a straight-through gradient.
+        band: The subcarriers; by default one.
+        states: A design's `states`, to tell apart rows of a table that have the same phase.
 
     Returns:
-        [B, K, M], complex, in linear amplitude.
+        [B, K, M], complex, in linear amplitude; [B, F, K, M] over F > 1 subcarriers.
 
     Example:
         >>> from torchsim import sample_channels
         >>> cascaded_channel(Geometry(), sample_channels(3), torch.zeros(6, 36)).shape
         torch.Size([3, 4, 6])
     """
-    check_fits(geometry, channel)
-    model = resolve_propagation(propagation, passive)
-    model.check(geometry, channel)
+    hardware = Hardware(geometry, passive=passive, propagation=propagation, atom=atom, band=band)
+    hardware.require_gradient("cascaded_channel")
+    hardware.check(channel)
     axes = geometry.layers, geometry.atoms_per_layer
     phases = check.batched("phases", phases, L=axes[0], N=axes[1])
     if morph is None:
@@ -80,5 +65,8 @@ def cascaded_channel(
     morph = check.batched("morph", morph, L=axes[0], N=axes[1])
     drops = check.common_drops(channel=channel.drops, phases=len(phases), morph=len(morph))
     like = check.common_type(channel.values, phases, morph)
-    morph = usable_morph(channel, morph.to(*like))
-    return model.cascade(geometry, channel.to(*like), phases.to(*like), morph).expand(drops, -1, -1)
+    if states is not None:
+        states = check.batched("states", states, L=axes[0], N=axes[1]).to(like[0], torch.long)
+    angles = hardware.controls.angles_of(phases.to(*like), states)
+    g = hardware.transfer([channel.to(*like)], angles, morph.to(*like))
+    return g.expand(drops, -1, -1, -1).squeeze(1)

@@ -17,6 +17,10 @@ def root_watts(dbm: check.ArrayLike) -> check.ArrayLike:
     return 10 ** ((dbm - 30) / 20)
 
 
+def dbm_of(watts: Tensor) -> Tensor:
+    return 10 * watts.log10() + 30
+
+
 def squared(values: Tensor) -> Tensor:
     """|values|², with a finite gradient at zero."""
     return values.real.square() + values.imag.square()

@@ -19,8 +19,8 @@ from torchsim.plots._beams import (
     user_directions,
 )
 from torchsim.plots._figures import literal, panel_grid
-from torchsim.problem._record import UnsavedPropagation
 from torchsim.problem._result import Result
+from torchsim.problem._unsaved import UnsavedPropagation
 
 _COLUMNS = 4
 _MOST_USERS = 16

@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.model._cascade import usable_morph
-from torchsim.model._design import Design
+from torchsim.model._design import Design, by_subcarrier
+from torchsim.model._hardware import usable_morph
 from torchsim.model.channels._channel import Channel
 from torchsim.problem._problem import Problem
 
@@ -34,11 +34,11 @@ def _probed(problem: Problem, probes: Channel, powers: Callable[[Channel], Tenso
 
 def _received(problem: Problem, design: Design, probes: Channel) -> np.ndarray:
     design = design.to(problem.device, torch.float64)
-    morph = usable_morph(problem.channel, design.morph)
+    morph = usable_morph(problem._channels, design.morph)
 
     def powers(part: Channel) -> Tensor:
-        cascade = problem._model.cascade(problem.geometry, part, design.phases, morph)
-        return (cascade @ design.precoder)[0].abs().square()
+        cascade = problem._hardware.transfer([part], problem._angles(design), morph)
+        return (cascade @ by_subcarrier(design.precoder))[0].abs().square().mean(0)
 
     return _probed(problem, probes, powers)
 

@@ -157,7 +157,9 @@ def _draw_convergence(figure: FigureBase, result: Result, drop: int) -> None:
     tidy(axes, "Iteration", axis_label(objective.label))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     _mark_stages(axes, result)
-    axes.legend(frameon=False, loc="upper right" if objective._saves_power else "lower right")
+    axes.legend(
+        frameon=False, loc="upper right" if objective.structure.saves_power else "lower right"
+    )
     model = "passive" if problem.passive else problem._model.name
     terms = [f"sum rate {result.sum_rate[drop]:.2f} bit/s/Hz"]
     if objective.name != "sum-rate":

@@ -3,6 +3,9 @@
 Downlink and uplink have the same SINR region under a total power budget, and in the uplink the
 best receiver is MMSE. So a solver need only choose the users' uplink amplitudes, `share` [..., K]
 with unit norm; the precoder follows in closed form. Noise and budget are 1 throughout.
+
+Source: Schubert and Boche, "Solution of the multiuser downlink beamforming problem with individual
+SINR constraints" (2004).
 """
 
 from collections.abc import Callable

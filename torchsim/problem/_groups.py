@@ -1,23 +1,8 @@
 """Groups of consecutive drops that share parts of a design. `group` is the size of each."""
 
-from collections.abc import Iterable
-from typing import Any
-
 from torch import Tensor
 
-from torchsim._support import _checks as check
-
 PARTS = ("morph", "phases", "precoder")
-
-
-def checked_parts(name: str, value: Any, allowed: tuple[str, ...] = PARTS) -> tuple[str, ...]:
-    """One name, several or `None`, as a tuple in the order of `allowed`."""
-    if value is None or isinstance(value, str):
-        value = () if value is None else (value,)
-    if not isinstance(value, Iterable):
-        raise check.expected(name, f"a tuple of names from {allowed}", value)
-    given = {check.choice(name, part, allowed) for part in value}
-    return tuple(part for part in allowed if part in given)
 
 
 def grouped(values: Tensor, group: int) -> Tensor:

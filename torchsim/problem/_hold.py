@@ -3,15 +3,17 @@
 from torchsim._support._tensors import has_values
 from torchsim.model._design import Design
 from torchsim.model.shapes._limits import ARCHITECTURES, ShapeLimits
+from torchsim.problem._buildable import differs_in_group
+from torchsim.problem._constraints import TOLERANCE
 from torchsim.problem._problem import Problem
-from torchsim.problem._score import TOLERANCE, differs_in_group, on_levels
 
 HOLDABLE = ("morph", "phases")
 
 
 def with_held(design: Design, start: Design, hold: tuple[str, ...]) -> Design:
     """`design` with the parts named in `hold` taken from `start`."""
-    return Design(**vars(design) | {name: getattr(start, name) for name in hold})
+    held = [*hold, "states"] if "phases" in hold else hold
+    return Design(**vars(design) | {name: getattr(start, name) for name in held})
 
 
 def admitting(problem: Problem, start: Design, hold: tuple[str, ...]) -> Problem:
@@ -23,12 +25,12 @@ def admitting(problem: Problem, start: Design, hold: tuple[str, ...]) -> Problem
     if not has_values(start.morph):
         return problem
     for name in set(hold) & set(problem.shared):
-        if differs_in_group(getattr(start, name), name, problem._group).any():
+        if differs_in_group(problem, start, name).any():
             raise ValueError(
                 f"init: expected the same {name} in each drop of a group, as they are shared and "
                 "held, got different ones; pass one drop, such as design[0]"
             )
-    if "phases" in hold and not on_levels(start.phases, problem.bits).all():
+    if "phases" in hold and not problem._controls.can_set(start.phases).all():
         raise ValueError(
             f"init: expected held phases on the levels of bits={problem.bits}, got others; round "
             "them with torchsim.quantize, or use bits=None"

@@ -4,8 +4,9 @@ import math
 
 import torch
 
+from torchsim._support import _checks as check
 from torchsim._support._free_memory import free_bytes
-from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.problem._setup import Setup
 
 CHUNK_BYTES = 256 * 2**20
 _SHARE_OF_GPU = 0.4  # of its free memory; the solver's own chunks must fit beside this one
@@ -37,25 +38,30 @@ def drop_slices(
     return [slice(first, min(first + size, drops)) for first in range(0, drops, size)]
 
 
-def require_memory(
-    limits: ShapeLimits, drops: int, working: int, kept_per_drop: int, limit: float, chain: bool
-) -> None:
-    """Refuse a request whose working memory and results, in bytes, exceed `limit`.
+def planned_chunks(
+    problem: Setup,
+    per_drop: int,
+    kept_per_drop: int,
+    max_memory_gb: float | None,
+    least: int,
+    group: int = 1,
+) -> list[slice]:
+    """Chunks of the problem's drops that fit in memory; a request that cannot fit is refused.
 
-    `chain` tells whether the propagation model is the paper's.
+    All are bytes: the work on one drop, its results, and the `least` work that can be done at once.
     """
+    limit: float = available_bytes(problem.device)
+    if max_memory_gb is not None:
+        limit = 1e9 * check.number("max_memory_gb", max_memory_gb, above=0)
+    geometry, drops = problem.geometry, problem.channel.drops
     kept = drops * kept_per_drop
-    if working + kept <= limit:
-        return
-    geometry = limits.geometry
-    if kept > working:
+    if least + kept <= limit:
+        return drop_slices(drops, per_drop, limit - kept, group, problem.device)
+    remedy = problem._model._memory_advice(problem.limits)
+    if kept > least:
         remedy = "split the drops over several calls"
-    elif chain and "flexible" in limits.kinds:
-        remedy = "use fewer atoms or layers, or 'rsim' or 'dsim', whose flat gaps need no matrix"
-    else:
-        remedy = "use fewer atoms, layers or users"
     raise MemoryError(
-        f"{drops} {limits.architecture} drop(s) with {geometry.layers} layers of "
-        f"{geometry.atoms[0]}x{geometry.atoms[1]} atoms need about {(working + kept) / 1e9:.3g} GB "
+        f"{drops} {problem.architecture} drop(s) with {geometry.layers} layers of "
+        f"{geometry.atoms[0]}x{geometry.atoms[1]} atoms need about {(least + kept) / 1e9:.3g} GB "
         f"and the limit is {limit / 1e9:.3g} GB; {remedy}"
     )

@@ -52,8 +52,8 @@ def zero_forcing(cascade: check.ArrayLike, power_dbm: float = DEFAULT_POWER_DBM)
 
 def regularised_inverse(g: Tensor, loading: Tensor, noise: Tensor) -> Tensor:
     """(Gᴴ diag(loading) G + noise·I)⁻¹ Gᴴ."""
-    identity = torch.eye(g.shape[2], dtype=g.dtype, device=g.device)
-    matrix = g.mH @ (loading[..., None] * g) + noise[:, None, None] * identity
+    identity = torch.eye(g.shape[-1], dtype=g.dtype, device=g.device)
+    matrix = g.mH @ (loading[..., None] * g) + noise[..., None, None] * identity
     return torch.linalg.solve_ex(matrix, g.mH).result
 
 

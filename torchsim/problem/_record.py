@@ -1,159 +1,147 @@
-"""A problem and its results as plain arrays and settings, and the problem from them again.
+"""A problem as plain arrays and settings, and the problem from them again.
 
-A change to what is stored needs a new `_saving.VERSION` and a fixture for it.
+Every field is stored, under its own name. A change to what is stored needs a new version of each
+`Format`, and a fixture for it.
 """
 
 import dataclasses
+import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
+from torchsim._support import _checks as check
+from torchsim.model._band import DEFAULT_FREQUENCY_HZ, Band
 from torchsim.model._geometry import Geometry
-from torchsim.model._propagation import Propagation
+from torchsim.model._hardware import PROPAGATIONS, STORED_PROPAGATIONS
+from torchsim.model.atoms._table import AtomTable
 from torchsim.model.channels._channel import Channel
-from torchsim.model.diffraction._model import Diffraction
-from torchsim.model.dipoles._model import Dipoles
-from torchsim.problem._problem import Problem
-from torchsim.problem._saving import Record
-from torchsim.problem._score import transmit_dbm
+from torchsim.problem._setup import Setup
+from torchsim.problem._unsaved import STAND_INS
 from torchsim.problem.objectives._named import OBJECTIVES
-from torchsim.problem.objectives._objective import Objective
 
 MATRIX_KEY = "h"
 POINTS_KEY = "positions"
 PATH_KEYS = ("gain", "azimuth", "zenith")
-DESIGN_KEYS = ("phases", "morph", "precoder")
-SCORE_KEYS = ("rates", "feasible", "iterations", "history", "power_gain", "failures")
-_PER_USER_KEYS = ("noise_dbm", "min_rate", "weights")
-_PLAIN_KEYS = ("architecture", "bits", "power_dbm", "precoding", "passive", "shared", "group_size")
+_PREFIXES = {"channel": "", "probes": "probe_", "atom": "atom_"}  # of their arrays' names
+_RENAMED = {"dipoles.loss": "dipole_loss"}
 
 
-def _not_stored(argument: str, name: str) -> ValueError:
-    return ValueError(
-        f"{argument}: a saved result holds only the name of your own {argument}, {name!r}; give it "
-        f"again with problem.replace({argument}=...), or choose another (--{argument})"
-    )
+class Record(NamedTuple):
+    """The settings have JSON's types, and include the tables `geometry` and `problem`."""
+
+    arrays: dict[str, np.ndarray]
+    settings: dict[str, Any]
 
 
-@dataclass(frozen=True)
-class UnsavedPropagation(Propagation):
-    """Stands for a user's own model in a loaded result, since code is never stored."""
-
-    saved_name: str
-
-    @property
-    def name(self) -> str:
-        return self.saved_name
-
-    def cascade(self, *_: Any, **__: Any) -> Tensor:
-        raise _not_stored("propagation", self.name)
+def _built_in(argument: str) -> dict[str, type]:
+    """The classes that are stored whole, by their names."""
+    if argument == "objective":
+        return {name: type(objective) for name, objective in OBJECTIVES.items()}
+    return dict(STORED_PROPAGATIONS)
 
 
-@dataclass(frozen=True)
-class UnsavedObjective(Objective):
-    """The same for a user's objective."""
-
-    saved_name: str
-    saved_label: str
-
-    @property
-    def name(self) -> str:
-        return self.saved_name
-
-    @property
-    def label(self) -> str:
-        return self.saved_label
-
-    def value(self, rates: Tensor, weights: Tensor) -> Tensor:
-        raise _not_stored("objective", self.name)
-
-    def _check(self, *_: Any, **__: Any) -> None:
-        pass
+def _parameters(name: str, kind: type) -> dict[str, str]:
+    """For each field of a built-in class, its key among the settings."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return {f.name: _RENAMED.get(f"{name}.{f.name}", f.name) for f in fields if f.compare}
 
 
-def channel_tensors(channel: Channel) -> dict[str, Tensor]:
-    parts = {MATRIX_KEY if key == "matrix" else key: part for key, part in vars(channel).items()}
-    return {key: part for key, part in parts.items() if part is not None}
+def _code_settings(argument: str, value: Any) -> dict[str, Any]:
+    name, kind = value.name, type(value)
+    if kind is not _built_in(argument).get(name):
+        label = {f"{argument}_label": value.label} if argument == "objective" else {}
+        return {f"own_{argument}": name} | label
+    keys = _parameters(name, kind)
+    return {argument: name} | {key: getattr(value, field) for field, key in keys.items()}
 
 
-def stored_channel(arrays: Mapping[str, np.ndarray]) -> Channel:
-    if MATRIX_KEY in arrays:
-        return Channel.from_matrix(arrays[MATRIX_KEY])
-    if POINTS_KEY in arrays:
-        return Channel.from_points(arrays[POINTS_KEY], arrays["gain"][..., 0])
-    return Channel.from_paths(*(arrays[key] for key in PATH_KEYS), arrays.get("delay"))
+def _stored_code(argument: str, settings: Mapping[str, Any], default: Any) -> Any:
+    if f"own_{argument}" in settings:
+        words = settings[f"own_{argument}"], settings.get(f"{argument}_label", "")
+        return STAND_INS[argument](*map(str, words))
+    if argument not in settings or argument == "atom":
+        return default
+    name = check.choice(argument, settings[argument], _built_in(argument))
+    kind = _built_in(argument)[name]
+    # `passive` is a field of the problem too, and is applied from there.
+    keys = {field: key for field, key in _parameters(name, kind).items() if key != "passive"}
+    found = kind(**{field: settings[key] for field, key in keys.items()})
+    has_word = name in OBJECTIVES or name in PROPAGATIONS
+    return name if has_word and vars(found) == vars(kind()) else found
 
 
-def propagation_settings(model: Propagation) -> dict[str, Any]:
-    if type(model) is Dipoles:
-        return {"propagation": model.name, "dipole_loss": model.loss}
-    if type(model) is Diffraction:
-        return {"propagation": "diffraction", "passive": model.passive}
-    return {"own_propagation": model.name}
-
-
-def stored_propagation(settings: Mapping[str, Any]) -> str | Propagation:
-    if "own_propagation" in settings:
-        return UnsavedPropagation(str(settings["own_propagation"]))
-    if "dipole_loss" in settings and (model := Dipoles(settings["dipole_loss"])) != Dipoles():
-        return model
-    return settings.get("propagation", "diffraction")
+def _entries(problem: Setup, name: str) -> dict[str, Any]:
+    """One field as tensors, arrays and settings."""
+    value = getattr(problem, name)
+    if isinstance(value, Channel | AtomTable):
+        parts = {MATRIX_KEY if key == "matrix" else key: part for key, part in vars(value).items()}
+        return {_PREFIXES[name] + key: part for key, part in parts.items() if part is not None}
+    if name in STAND_INS and value is not None:
+        resolved = {"propagation": "_model", "objective": "_objective"}.get(name, name)
+        return _code_settings(name, getattr(problem, resolved))
+    return {name: dataclasses.asdict(value) if isinstance(value, Band | Geometry) else value}
 
 
 def record_of(fields: Mapping[str, Any]) -> Record:
-    """The record of a `Result`, from its fields."""
-    problem, design, rates = fields["problem"], fields["design"], fields["rates"]
-    if rates.is_meta:
-        raise ValueError("result: expected one with values, got one on the meta device")
-    given = {key: getattr(problem, key) for key in (*_PLAIN_KEYS, *_PER_USER_KEYS)}
-    given |= propagation_settings(problem._model)
-    if "own_propagation" in given and isinstance(problem.min_rate, str):
+    """For the fields of a result, which include its `problem`."""
+    problem = fields["problem"]
+    given: dict[str, Any] = {}
+    for field in dataclasses.fields(problem):
+        given |= _entries(problem, field.name)
+    if isinstance(given.get("min_rate"), str) and {"own_propagation", "own_atom"} & given.keys():
         given["min_rate"] = problem.thresholds  # the rule needs the model
-    objective = problem._objective
-    if any(type(objective) is type(named) for named in OBJECTIVES.values()):
-        given["objective"] = objective.name
-    else:
-        given |= {"own_objective": objective.name, "objective_label": objective.label}
-    tensors = {
-        **channel_tensors(problem.channel),
-        **{key: value for key, value in given.items() if torch.is_tensor(value)},
-        **{key: getattr(design, key) for key in DESIGN_KEYS},
-        **{key: fields[key] for key in SCORE_KEYS},
-        "sum_rate": rates.sum(1),
-        "used_power_dbm": transmit_dbm(design.precoder),
-        "objective_value": fields["history"][:, -1],
-    }
-    arrays = {key: item.numpy(force=True) for key, item in tensors.items()}
-    return Record(
-        arrays | {"status": np.array([str(status) for status in fields["status"]])},
-        {
-            "geometry": dataclasses.asdict(problem.geometry),
-            "problem": {key: value for key, value in given.items() if key not in tensors},
-            **{key: fields[key] for key in ("solver", "init", "seconds", "hold", "remarks")},
-            "stage_names": [name for name, _ in fields["stages"]],
-            "stage_starts": [first for _, first in fields["stages"]],
-        },
-    )
+    others = {key: value for key, value in fields.items() if key != "problem" and value is not None}
+    others["status"] = np.array([str(status) for status in others["status"]])
+    arrays = {}
+    for entries in (given, others):
+        for key in [key for key, item in entries.items() if isinstance(item, Tensor | np.ndarray)]:
+            item = entries.pop(key)
+            if isinstance(item, Tensor) and item.is_meta:
+                raise ValueError("result: expected one with values, got one on the meta device")
+            arrays[key] = item.numpy(force=True) if isinstance(item, Tensor) else item
+    return Record(arrays, {"geometry": given.pop("geometry"), "problem": given} | others)
 
 
-def stored_problem(record: Record) -> Problem:
-    """What format 1 lacks keeps its default."""
+def stored_channel(arrays: Mapping[str, np.ndarray], prefix: str = "") -> Channel | None:
+    own = {key.removeprefix(prefix): item for key, item in arrays.items() if key.startswith(prefix)}
+    if MATRIX_KEY in own:
+        return Channel.from_matrix(own[MATRIX_KEY])
+    if POINTS_KEY in own:
+        return Channel.from_points(own[POINTS_KEY], own["gain"][..., 0])
+    if prefix and "gain" not in own:
+        return None
+    return Channel.from_paths(own["gain"], own["azimuth"], own["zenith"], own.get("delay"))
+
+
+def _stored_table(arrays: Mapping[str, np.ndarray]) -> AtomTable | None:
+    parts = [arrays.get(_PREFIXES["atom"] + field.name) for field in dataclasses.fields(AtomTable)]
+    with warnings.catch_warnings(action="ignore"):  # its doubts were raised when it was made
+        return None if parts[0] is None else AtomTable(*parts)
+
+
+def stored_problem(kind: type, record: Record) -> Any:
+    """An instance of the dataclass `kind`. What an earlier format lacks keeps its default."""
     arrays, settings = record.arrays, record.settings["problem"]
-    given = {key: settings[key] for key in (*_PLAIN_KEYS, *_PER_USER_KEYS) if key in settings}
-    given |= {key: arrays[key] for key in _PER_USER_KEYS if key in arrays}
-    objective = settings.get("objective", "sum-rate")
-    if "own_objective" in settings:
-        objective = UnsavedObjective(
-            str(settings["own_objective"]), str(settings["objective_label"])
-        )
-    return Problem(
-        Geometry(**record.settings["geometry"]),
-        stored_channel(arrays),
-        propagation=stored_propagation(settings),
-        objective=objective,
-        **given,
-    )
+    given: dict[str, Any] = {"geometry": Geometry(**record.settings["geometry"])}
+    for field in dataclasses.fields(kind)[1:]:
+        name = field.name
+        if name in STAND_INS:
+            default = _stored_table(arrays) if name == "atom" else field.default
+            given[name] = _stored_code(name, settings, default)
+        elif name in _PREFIXES:
+            given[name] = stored_channel(arrays, _PREFIXES[name])
+        elif name in arrays or name in settings:
+            given[name] = arrays[name] if name in arrays else settings[name]
+    # The carrier goes into the problem, so that all results that come from it keep it too.
+    carrier_hz = record.settings["frequency_hz"]
+    if given.get("band") is not None:
+        given["band"] = Band(**given["band"] | {"carrier_hz": carrier_hz})
+    elif (
+        carrier_hz != DEFAULT_FREQUENCY_HZ
+        and getattr(given["atom"], "frequencies_hz", None) is None
+    ):
+        given["band"] = Band(carrier_hz)
+    return kind(**given)

@@ -2,18 +2,17 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import Any
 
 from torch import Tensor
 
 from torchsim._support._files import PathLike
 from torchsim._support._text import aligned
-from torchsim.model._band import DEFAULT_FREQUENCY_HZ
 from torchsim.model._design import Design
-from torchsim.model.channels._channel import Channel
+from torchsim.problem._constraints import qos_shortfall
 from torchsim.problem._problem import Problem
-from torchsim.problem._record import record_of
-from torchsim.problem._saving import save_record
-from torchsim.problem._score import qos_shortfall, transmit_dbm
+from torchsim.problem._saving import RESULT_FORMAT, save_fields
+from torchsim.problem._score import transmit_dbm
 
 _DROPS_SHOWN = 8
 _USERS_SHOWN = 8
@@ -33,6 +32,7 @@ class Status(StrEnum):
             steps made no progress.
         EVALUATED: `"evaluated"`. From `evaluate`: the design meets all limits.
         INVALID: `"invalid design"`. From `evaluate`: the design breaks a hardware or power limit.
+        PROBES_NOT_MET: `"probe level not met"`. As `QOS_NOT_MET`, for a limit on a probe.
     """
 
     CONVERGED = "converged"
@@ -42,13 +42,7 @@ class Status(StrEnum):
     STALLED = "stalled"
     EVALUATED = "evaluated"
     INVALID = "invalid design"
-
-
-def _users_behind(channel: Channel) -> int:
-    if channel.azimuth is None or channel.zenith is None:
-        return 0
-    strongest = channel.values.abs().argmax(2, keepdim=True)
-    return int(((channel.azimuth.sin() * channel.zenith.sin()).gather(2, strongest) > 0).sum())
+    PROBES_NOT_MET = "probe level not met"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,7 +52,8 @@ class Result:
     Attributes:
         problem: What was solved.
         design: The best design of each drop.
-        rates: [B, K] bit/s/Hz.
+        rates: [B, K] bit/s/Hz, as means over the band. For `"capacity"` they are those of one
+            user's streams, and add up to the capacity.
         feasible: [B], whether every constraint holds, to 1e-6 (phases: to 1e-5).
         status: One `Status` per drop.
         iterations: [B], the solver's iterations.
@@ -73,7 +68,10 @@ class Result:
         init: The name of the start.
         hold: The parts of the start that were kept.
         stages: The name and the first iteration of each of the solver's stages.
-        remarks: What happened to the start; `notes` includes them.
+        remarks: What happened during the run; `notes` includes them.
+        subcarrier_rates: [B, F, K] bit/s/Hz.
+        probe_dbm: [B, P], the signal power that each probe receives.
+        objective_value: [B], the objective with its weights; for `"min-power"`, dBm.
     """
 
     problem: Problem
@@ -91,6 +89,24 @@ class Result:
     hold: tuple[str, ...] = ()
     stages: tuple[tuple[str, int], ...] = ()
     remarks: tuple[str, ...] = ()
+    subcarrier_rates: Tensor = None  # type: ignore[assignment]
+    probe_dbm: Tensor = None  # type: ignore[assignment]
+    objective_value: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        """Files of formats 1 and 2 have one subcarrier, no probes and no objective value."""
+        if self.subcarrier_rates is None:
+            is_sum = self.problem._objective.structure.is_sum_rate
+            vars(self).update(
+                subcarrier_rates=self.rates[:, None],
+                probe_dbm=self.rates[:, :0],
+                objective_value=self.weighted_sum_rate if is_sum else self.history[:, -1],
+            )
+
+    @property
+    def states(self) -> Tensor | None:
+        """[B, L, N]: each atom's row of the table, or its level under `bits`; else `None`."""
+        return self.design.states
 
     @property
     def phases(self) -> Tensor:
@@ -104,7 +120,7 @@ class Result:
 
     @property
     def precoder(self) -> Tensor:
-        """[B, M, K] complex, in √W."""
+        """[B, M, K] complex, in √W; [B, F, M, K] over F > 1 subcarriers."""
         return self.design.precoder
 
     @property
@@ -139,13 +155,11 @@ class Result:
         if amplifying := int((self.power_gain > 1 + 1e-6).sum()):
             notes.append(
                 f"Power gain is above 1 in {amplifying} of {problem.drops} drops: the model sends "
-                "out more power than was fed in, so hardware would not reach these rates. To score "
-                "this design with energy conserved, optimize it with propagation='dipoles' and "
-                "hold=('morph', 'phases') (--init FILE --propagation dipoles --hold morph,phases). "
-                "Leave out hold to design it again. passive=True (--passive) only limits the gain."
+                "out more power than was fed in, so hardware would not reach these rates. "
+                + problem._energy_advice
             )
         left_out = (~self.served & (problem.user_weights > 0)).any(1) & (self.iterations > 0)
-        if problem._objective.name == "sum-rate" and (
+        if problem._objective.structure.is_sum_rate and (
             count := int((left_out & self.feasible).sum())
         ):
             notes.append(
@@ -153,14 +167,7 @@ class Result:
                 "is higher without that user. To serve all users, set min_rate (--min-rate) or "
                 "objective='max-min' (--objective max-min)."
             )
-        if problem._model.name == "dipoles" and (behind := _users_behind(problem.channel)):
-            notes.append(
-                f"For {behind} of {problem.drops * problem.users} users the strongest path leaves "
-                "backwards, where dipoles send little. sample_channels(broadside=True) "
-                "(--broadside) draws users in front."
-            )
-        if problem.channel.matrix is not None and problem.architecture != "rsim":
-            notes.append("The channel is a matrix, so the last layer stays flat.")
+        notes += problem._shared_notes()
         if failures := int(self.failures.sum()):
             notes.append(f"{failures} subproblem(s) failed; those steps changed nothing.")
         if self.interrupted:
@@ -168,7 +175,7 @@ class Result:
         return tuple(notes)
 
     def save(
-        self, path: PathLike, *, overwrite: bool = False, frequency_hz: float = DEFAULT_FREQUENCY_HZ
+        self, path: PathLike, *, overwrite: bool = False, frequency_hz: float | None = None
     ) -> None:
         """Write the result to a file.
 
@@ -176,54 +183,96 @@ class Result:
             path: Its suffix picks the format: `.npz`, which `load_result` reads; `.mat` for MATLAB;
                 or `.csv`, a table of atoms for hardware.
             overwrite: Replace a file that exists.
-            frequency_hz: The carrier, which converts wavelengths to the millimetres of a `.csv`.
+            frequency_hz: The carrier, which converts wavelengths to the millimetres of a `.csv`; by
+                default that of the problem's band, or 28 GHz. A loaded result keeps its carrier.
         """
-        save_record(record_of(vars(self)), path, overwrite=overwrite, frequency_hz=frequency_hz)
+        derived = {"sum_rate": self.sum_rate, "used_power_dbm": self.power_dbm}
+        derived["stage_names"], derived["stage_starts"] = (  # type: ignore[assignment]
+            [stage[column] for stage in self.stages] for column in (0, 1)
+        )
+        fields = vars(self) | vars(self.design) | derived
+        del fields["design"], fields["stages"]
+        save_fields(RESULT_FORMAT, fields, path, overwrite, frequency_hz)
 
     def __repr__(self) -> str:
         if self.rates.is_meta:
             return f"Result(drops={self.problem.drops}, device='meta')"
         problem = self.problem
-        figures = self.history[:, -1]
-        table = [["drop", "start", "final", "per user", "QoS", "power gain", "status"]]
-        table += [
-            self._row(drop, figures[drop]) for drop in range(min(problem.drops, _DROPS_SHOWN))
-        ]
+        columns = {name: values for name, values in self._columns().items() if values is not None}
+        table = [["drop", *columns]]
+        for drop in range(min(problem.drops, _DROPS_SHOWN)):
+            table.append([str(drop), *(_cell(values[drop]) for values in columns.values())])
         if problem.drops > _DROPS_SHOWN:
-            table.append(["..."] + [""] * 6)
-        start, final = self.history[:, 0].mean(), figures.mean()
-        table.append(
-            ["mean", f"{start:.2f}", f"{final:.2f}", "", "", f"{self.power_gain.mean():.2f}", ""]
+            table.append(["..."] + [""] * len(columns))
+        means = (
+            v.mean() if isinstance(v, Tensor) and v.ndim == 1 else "" for v in columns.values()
         )
+        table.append(["mean", *map(_cell, means)])
         total = f"{int(self.feasible.sum())} of {problem.drops} feasible, {self.seconds:.2f} s"
         return "\n".join([self._title(), *aligned(table), total, *self.notes])
 
+    def _columns(self) -> dict[str, Any]:
+        problem, one_user = self.problem, self.problem._objective.structure.one_user
+        qos = ["none"] * problem.drops
+        if problem.min_rate is not None:
+            missed = (qos_shortfall(self.rates, problem.thresholds) > 0).tolist()
+            qos = ["not met" if short else "met" for short in missed]
+        by_subcarrier = self.subcarrier_rates.sum(2) if problem._subcarriers > 1 else None
+        return {
+            "start": self.history[:, 0],
+            "final": self.history[:, -1],
+            "mean subcarrier": None if by_subcarrier is None else by_subcarrier.mean(1),
+            "worst subcarrier": None if by_subcarrier is None else by_subcarrier.amin(1),
+            "per stream" if one_user else "per user": self.rates,
+            "QoS": None if one_user else qos,
+            "probes (dBm)": None if problem.probes is None else self.probe_dbm,
+            "used dBm": self.power_dbm if self._chose_power else None,
+            "power gain": self.power_gain,
+            "status": self.status,
+        }
+
+    @property
+    def _chose_power(self) -> bool:
+        structure = self.problem._objective.structure
+        chooses = structure.chooses_power or self.problem.max_probe_dbm is not None
+        return chooses and not structure.saves_power  # there, "final" is the power
+
     def _title(self) -> str:
-        problem, objective = self.problem, self.problem._objective
-        model = "passive" if problem.passive else problem._model.name
+        problem, objective, band = (
+            self.problem,
+            self.problem._objective,
+            self.problem._hardware.band,
+        )
+        budget = f"{problem.power_dbm:g} dBm"
         terms = [
-            problem.architecture.upper() + f" ({model})" * (model != "diffraction"),
-            "continuous phases" if problem.bits is None else f"{problem.bits}-bit phases",
-            "at most " * objective._saves_power + f"{problem.power_dbm:g} dBm",
-            f"{problem.users} users",
+            problem._stack_label,
+            *([problem._atom_label] if problem._model._has_stack else []),
+            f"at most {budget}" if self._chose_power or objective.structure.saves_power else budget,
+            f"one user with {problem.users} antennas"
+            if objective.structure.one_user
+            else f"{problem.users} users",
         ]
+        if band.subcarriers > 1:
+            terms.append(
+                f"{band.subcarriers} subcarriers over {band.bandwidth_hz / 1e9:g} GHz at "
+                f"{band.carrier_hz / 1e9:g} GHz"
+            )
         if problem.shared:
             terms.append(f"{' and '.join(problem.shared)} shared by {problem._group} drops")
-        if self.hold:
+        if self.hold and problem._model._has_stack:
             terms.append(f"{' and '.join(self.hold)} held")
         title = f"{', '.join(terms)}; solver {self.solver}, start {self.init}; rates in bit/s/Hz"
-        return title + f"\nstart, final: {objective.label}" * (objective.name != "sum-rate")
+        return (
+            title
+            if objective.structure.is_sum_rate
+            else f"{title}\nstart, final: {objective.label}"
+        )
 
-    def _row(self, drop: int, figure: Tensor) -> list[str]:
-        rates = self.rates[drop]
-        users = " ".join(f"{rate:5.2f}" for rate in rates[:_USERS_SHOWN].tolist())
-        met = "not met" if qos_shortfall(rates, self.problem.thresholds[drop]) > 0 else "met"
-        return [
-            str(drop),
-            f"{self.history[drop, 0]:.2f}",
-            f"{figure:.2f}",
-            users + " ..." * (len(rates) > _USERS_SHOWN),
-            "none" if self.problem.min_rate is None else met,
-            f"{self.power_gain[drop]:.2f}",
-            self.status[drop],
-        ]
+
+def _cell(value: Tensor | str) -> str:
+    if isinstance(value, str):
+        return value
+    if value.ndim == 0:
+        return f"{value:.2f}"
+    shown = " ".join(f"{item:5.2f}" for item in value[:_USERS_SHOWN].tolist())
+    return f"{shown} ..." if len(value) > _USERS_SHOWN else shown

@@ -1,70 +1,78 @@
 """Writing a result: `.npz` to load again, `.mat` for MATLAB, `.csv` for hardware."""
 
-import csv
 import json
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from torchsim._support import _checks as check
 from torchsim._support._files import PathLike, atomic_path, check_writable, checked_suffix
 from torchsim._version import __version__
-from torchsim.model._band import SPEED_OF_LIGHT
-from torchsim.model.atoms._phases import phase_levels
+from torchsim.problem._hardware_table import write_hardware_table
+from torchsim.problem._record import Record, record_of
+from torchsim.problem._setup import Setup
 
-VERSION = 2
-VERSION_KEY = "torchsim_format"
 SETTINGS_KEY = "settings"
-
-_CSV_VERSION = 1
-_CSV_HEADER = (
-    *("drop", "layer", "row", "column", "phase_rad", "phase_level", "displacement_mm"),
-    *("frequency_hz", VERSION_KEY),
-)
 _MAX_MAT_ARRAY_BYTES = 2**31 - 2**10
 
 
-@dataclass(frozen=True)
-class Record:
-    """A result as data.
+class Format(NamedTuple):
+    """A kind of saved result. `key` is the array that holds the version, and tells the kind."""
 
-    The arrays include `phases` and `morph`. The settings have JSON's types, and include the
-    tables `geometry` and `problem`, the latter with `bits`.
-    """
-
-    arrays: dict[str, np.ndarray]
-    settings: dict[str, Any]
-    version_key: str = VERSION_KEY  # it tells the kind of result
-    version: int = VERSION
+    key: str
+    version: int
+    maker: str
+    reader: str
 
 
-def save_record(record: Record, path: PathLike, *, overwrite: bool, frequency_hz: float) -> None:
-    """Write the format that the suffix names; `frequency_hz` turns wavelengths into millimetres."""
-    added = {
-        "frequency_hz": check.number("frequency_hz", frequency_hz, above=0),
-        "torchsim_version": __version__,
-    }
+RESULT_FORMAT = Format("torchsim_format", 3, "optimize", "load_result")
+FIT_FORMAT = Format("torchsim_fit_format", 2, "fit", "load_fit")
+
+
+def save_fields(
+    kind: Format,
+    fields: Mapping[str, Any],
+    path: PathLike,
+    overwrite: bool,
+    frequency_hz: float | None,
+) -> None:
+    """Write a result's fields, which include its `problem`, in the format that the suffix names."""
+    frequency_hz = _carrier(fields["problem"], frequency_hz)
+    record = record_of({**fields, "frequency_hz": frequency_hz, "torchsim_version": __version__})
     target = check_result_path(path, overwrite=check.flag("overwrite", overwrite))
     with atomic_path(target, overwrite=overwrite) as partial:
-        _WRITERS[target.suffix.lower()](replace(record, settings=record.settings | added), partial)
+        if target.suffix.lower() == ".csv":
+            write_hardware_table(fields, frequency_hz, partial)
+        else:
+            write = _write_npz if target.suffix.lower() == ".npz" else _write_mat
+            write(record, {kind.key: kind.version}, partial)
+
+
+def _carrier(problem: Setup, frequency_hz: float | None) -> float:
+    own, known = problem._hardware.band.carrier_hz, getattr(problem.atom, "frequencies_hz", None)
+    if problem.band is None and known is not None:
+        own = known.item()
+    if frequency_hz is None:
+        return own
+    frequency_hz = check.number("frequency_hz", frequency_hz, above=0)
+    if not math.isclose(frequency_hz, own) and (problem._subcarriers > 1 or known is not None):
+        raise check.expected(
+            "frequency_hz", f"None or the carrier of this design, {own:g}", frequency_hz
+        )
+    return frequency_hz
 
 
 def check_result_path(path: PathLike, *, overwrite: bool) -> Path:
     """Raise now what saving a result to `path` would raise later."""
-    checked_suffix(Path(path), _WRITERS)
+    checked_suffix(Path(path), (".npz", ".mat", ".csv"))
     return check_writable(path, overwrite=overwrite)
 
 
-def _write_npz(record: Record, path: Path) -> None:
-    settings = json.dumps(record.settings)
-    members: dict[str, Any] = {
-        record.version_key: record.version,
-        SETTINGS_KEY: settings,
-    } | record.arrays
+def _write_npz(record: Record, version: dict[str, Any], path: Path) -> None:
+    members: dict[str, Any] = version | {SETTINGS_KEY: json.dumps(record.settings)} | record.arrays
     with path.open("wb") as stream:
         np.savez(stream, **members)
 
@@ -79,39 +87,13 @@ def _for_matlab(value: Any) -> Any:
     return array.astype({"i": float, "U": object}.get(array.dtype.kind, array.dtype), copy=False)
 
 
-def _write_mat(record: Record, path: Path) -> None:
+def _write_mat(record: Record, version: dict[str, Any], path: Path) -> None:
     import scipy.io  # slow to import, and the other formats do without it
 
     arrays, settings = record.arrays, dict(record.settings)
     for name, array in arrays.items():
         if array.nbytes > _MAX_MAT_ARRAY_BYTES:
             raise ValueError(f"{name} is over the 2 GiB that a .mat array holds; save as .npz")
-    variables = {
-        record.version_key: record.version,
-        **settings.pop("problem"),
-        **settings,
-        **arrays,
-    }
+    variables = version | settings.pop("problem") | settings | arrays
     with path.open("wb") as stream:
         scipy.io.savemat(stream, _for_matlab(variables), oned_as="column")
-
-
-def _write_csv(record: Record, path: Path) -> None:
-    settings, angles = record.settings, record.arrays["phases"]
-    bits, columns = settings["problem"]["bits"], settings["geometry"]["atoms"][0]
-    frequency_hz = settings["frequency_hz"]
-    # The second remainder catches a tiny negative phase, which the first rounds up to 2π.
-    phases = angles % math.tau % math.tau
-    levels = None if bits is None else phase_levels(torch.from_numpy(angles), bits).numpy()
-    millimetres = record.arrays["morph"] * (1e3 * SPEED_OF_LIGHT / frequency_hz) + 0.0
-    with path.open("w", newline="", encoding="utf-8") as stream:
-        writer = csv.writer(stream)
-        writer.writerow(_CSV_HEADER)
-        for at in np.ndindex(phases.shape):
-            drop, layer, atom = at
-            setting = (phases[at], "" if levels is None else levels[at], millimetres[at])
-            place = (drop, layer, *divmod(atom, columns))
-            writer.writerow((*place, *setting, f"{frequency_hz:.15g}", _CSV_VERSION))
-
-
-_WRITERS = {".npz": _write_npz, ".mat": _write_mat, ".csv": _write_csv}

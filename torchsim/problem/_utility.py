@@ -1,7 +1,6 @@
-"""The value that gradient methods climb, as a function of the cascaded channel."""
+"""The smooth value that gradient methods climb, and the derivatives of the SINRs."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,52 +9,36 @@ from torchsim.kernels._constants import SINR_FLOOR
 from torchsim.model._rates import signal_and_rest
 from torchsim.problem._duality import uplink
 
-Judge = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]  # as `value_and_slope`
-
-
-class Utility(NamedTuple):
-    """df = Re Σ by_cascade·dG + Σ by_share·d share."""
-
-    value: Tensor
-    sinr: Tensor
-    by_cascade: Tensor
-    by_share: Tensor
-
 
 def strength(sinr: Tensor) -> Tensor:
     """asinh √γ: an amplitude for weak users and a rate for strong ones, so QoS is well scaled."""
     return (sinr + SINR_FLOOR).sqrt().asinh()
 
 
-def qos_penalty(sinr: Tensor, terms: Tensor) -> tuple[Tensor, Tensor]:
-    """Σ stiffness/2 · max(0, target − strength)², and minus its derivative by γ."""
-    _, target, stiffness = terms.unbind(-2)
-    missing = (target - strength(sinr)).clamp(min=0)
-    push = 0.5 * stiffness * missing / ((sinr + SINR_FLOOR) * (1 + sinr)).sqrt()
-    return 0.5 * (stiffness * missing.square()).sum(-1), push
+def penalty(measures: Tensor, terms: Tensor, signs: Tensor | float) -> tuple[Tensor, Tensor]:
+    """Σ stiffness/2 · max(0, target − sign·strength)², and minus its derivative by the measures.
 
-
-def value_and_slope(sinr: Tensor, terms: Tensor, exponent: float = 1.0) -> tuple[Tensor, Tensor]:
-    """(Σ (weight·ln(1 + γ))^exponent)^(1/exponent) less `qos_penalty`, and its derivative by γ.
-
-    `terms` [B, 3, K] holds the weights, targets and stiffnesses, or [B, 1, K] the weights alone.
-    An exponent of 1 gives the weighted sum rate, and a negative one a soft minimum over the users
-    whose weight is not zero.
+    `terms` [B, 3, C] holds the scales of the rates, the targets and the stiffnesses.
     """
-    value, slope = _mean_of_rates(sinr, terms[..., 0, :], exponent)
-    if terms.shape[-2] == 1:
-        return value, slope
-    cost, push = qos_penalty(sinr, terms)
-    return value - cost, slope + push
+    _, target, stiffness = terms.unbind(-2)
+    missing = (target - signs * strength(measures)).clamp(min=0)
+    force = stiffness * missing
+    push = 0.5 * signs * force / ((measures + SINR_FLOOR) * (1 + measures)).sqrt()
+    return 0.5 * (force * missing).sum(-1), push
 
 
-def _mean_of_rates(sinr: Tensor, weight: Tensor, exponent: float) -> tuple[Tensor, Tensor]:
+def power_sum(sinr: Tensor, scale: Tensor, exponent: float) -> tuple[Tensor, Tensor]:
+    """(Σ (scale·ln(1 + γ))^exponent)^(1/exponent), and its derivative by γ.
+
+    An exponent of 1 gives the weighted sum rate, and a negative one a soft minimum over the users
+    whose scale is not zero.
+    """
     if exponent == 1:
-        return (weight * sinr.log1p()).sum(-1), weight / (1 + sinr)
-    scaled = (weight * (sinr.log1p() + SINR_FLOOR)).masked_fill(weight == 0, torch.inf)
+        return (scale * sinr.log1p()).sum(-1), scale / (1 + sinr)
+    scaled = (scale * (sinr.log1p() + SINR_FLOOR)).masked_fill(scale == 0, torch.inf)
     lowest = scaled.amin(-1, keepdim=True)
     value = lowest * (scaled / lowest).pow(exponent).sum(-1, keepdim=True).pow(1 / exponent)
-    return value[..., 0], weight * (value / scaled).pow(1 - exponent) / (1 + sinr)
+    return value[..., 0], scale * (value / scaled).pow(1 - exponent) / (1 + sinr)
 
 
 def uplink_slopes(
@@ -67,34 +50,24 @@ def uplink_slopes(
     return by_x * share.unsqueeze(-1), (by_x * g).real.sum(-1)
 
 
-def _downlink(received: Tensor, terms: Tensor, judge: Judge) -> tuple[Tensor, Tensor, Tensor]:
-    """The value, the SINRs and the derivative by `received` = G·W."""
-    signal, rest = signal_and_rest(received)
-    sinr = signal / rest
-    value, by_sinr = judge(sinr, terms)
-    own = torch.eye(sinr.shape[1], dtype=torch.bool, device=sinr.device)
-    slope = (2 * by_sinr / rest).unsqueeze(-1) * torch.where(own, 1, -sinr.unsqueeze(-1))
-    return value, sinr, slope * received.conj()
-
-
-def utility(
-    g: Tensor, share: Tensor, terms: Tensor, diagonal: bool, judge: Judge = value_and_slope
-) -> Utility:
-    """For G [B, K, M] with unit noise, and amplitudes `share` [B, K] of norm at most 1."""
+def linearized_sinr(
+    g: Tensor, share: Tensor, diagonal: bool
+) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
+    """`sinr_for`, and a map from ∂f/∂γ to the slopes in df = Re Σ by_cascade·dG + Σ by_share·d share."""
     if not diagonal:
         sinr, error = uplink(g, share)
-        value, by_sinr = judge(sinr, terms)
-        return Utility(value, sinr, *uplink_slopes(g, share, error, by_sinr))
-    users = g.shape[1]
-    used, column = g[..., :users], share.unsqueeze(1)
-    value, sinr, by_received = _downlink(used * column, terms, judge)
-    by_cascade = torch.nn.functional.pad(by_received * column, (0, g.shape[2] - users))
-    return Utility(value, sinr, by_cascade, (by_received * used).real.sum(1))
+        return sinr, lambda by_sinr: uplink_slopes(g, share, error, by_sinr)
+    users = g.shape[-2]
+    used, column = g[..., :users], share.unsqueeze(-2)
+    received = used * column
+    signal, rest = signal_and_rest(received)
+    sinr = signal / rest
 
+    def slopes(by_sinr: Tensor) -> tuple[Tensor, Tensor]:
+        own = torch.eye(users, dtype=torch.bool, device=g.device)
+        by_power = (2 * by_sinr / rest).unsqueeze(-1) * torch.where(own, 1, -sinr.unsqueeze(-1))
+        by_received = by_power * received.conj()
+        by_cascade = torch.nn.functional.pad(by_received * column, (0, g.shape[-1] - users))
+        return by_cascade, (by_received * used).real.sum(-2)
 
-def precoded_utility(
-    g: Tensor, precoder: Tensor, terms: Tensor, judge: Judge
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """As `utility` for a given W [B, M, K], with the derivative by W in the last place."""
-    value, sinr, by_received = _downlink(g @ precoder, terms, judge)
-    return value, sinr, by_received @ precoder.mT, g.mT @ by_received
+    return sinr, slopes

@@ -78,14 +78,14 @@ class Solver(Protocol):
         """Improve `start`. It is in float64 and meets all limits, except perhaps `min_rate`."""
 
 
-def padded(history: Tensor, columns: int) -> Tensor:
+def padded_history(history: Tensor, columns: int) -> Tensor:
     """`history` with its last column repeated up to `columns`."""
-    return torch.cat([history, history[:, -1:].expand(-1, columns - history.shape[1])], 1)
+    return history[:, torch.arange(columns, device=history.device).clamp(max=history.shape[1] - 1)]
 
 
 def join_histories(histories: Sequence[Tensor]) -> Tensor:
     columns = max(history.shape[1] for history in histories)
-    return torch.cat([padded(history, columns) for history in histories])
+    return torch.cat([padded_history(history, columns) for history in histories])
 
 
 def join_outcomes(outcomes: Sequence[Outcome]) -> Outcome:

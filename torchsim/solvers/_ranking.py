@@ -2,11 +2,12 @@
 
 import torch
 
+from torchsim._support._tensors import where_rows
 from torchsim.model._design import choose_designs
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Status
 from torchsim.problem._score import Score, beats
-from torchsim.solvers._protocol import Outcome, padded
+from torchsim.solvers._protocol import Outcome, padded_history
 
 Scored = tuple[Outcome, Score]
 
@@ -14,11 +15,11 @@ Scored = tuple[Outcome, Score]
 def keep_better(problem: Problem, old: Scored, new: Scored) -> Scored:
     (kept, kept_score), (found, found_score) = old, new
     wins = beats(found_score, kept_score, problem._group)
-    pairs = zip(vars(found_score).values(), vars(kept_score).values(), strict=True)
-    judged = Score(*(torch.where(wins.view(-1, *[1] * (a.ndim - 1)), a, b) for a, b in pairs))
+    pairs = zip(found_score, kept_score, strict=True)
+    judged = Score._make(where_rows(wins, new, old) for new, old in pairs)
     columns = max(kept.history.shape[1], found.history.shape[1])
-    sign = -1 if problem._objective._saves_power else 1  # so that higher is better
-    history, rival = (sign * padded(run.history, columns) for run in (kept, found))
+    sign = -1 if problem._objective.structure.saves_power else 1  # so that higher is better
+    history, rival = (sign * padded_history(run.history, columns) for run in (kept, found))
     final = sign * judged.figure[:, None]
     # Restarts count as running side by side. The one with the higher figure is in front only if
     # it meets QoS, never fell, and the figure is what ranks designs.

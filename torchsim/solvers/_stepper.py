@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
+from torchsim._support._tensors import where_rows
 from torchsim.kernels._constants import (
     BACKOFF,
     CURVATURE_FLOOR,
@@ -30,6 +31,8 @@ class AdamRule(NamedTuple):
 
 
 PLAIN_RULE = AdamRule()
+# For gradients that differ widely between atoms and change quickly, as near a resonance.
+RESONANT_RULE = AdamRule(momentum=0.75, square_decay=0.9, per_variable=True)
 
 
 class Evaluation(NamedTuple):
@@ -143,7 +146,7 @@ def lbfgs(
         moved = better[:, None, None]
         torch.where(moved, trial, x, out=x)
         value = torch.where(better, found.value, value)
-        extra = torch.where(better.view(-1, *[1] * (extra.ndim - 1)), found.extra, extra)
+        extra = where_rows(better, found.extra, extra)
         gradient = torch.where(moved, new, gradient)
         stride = (stride * torch.where(moved, growth, backoff)).clamp(max=1)
         curvatures[:, :MEMORY] *= stride[:, 0] >= FORGET_BELOW

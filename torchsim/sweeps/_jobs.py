@@ -20,10 +20,11 @@ from torchsim.io._load_result import load_result
 from torchsim.model._design import Design
 from torchsim.model._geometry import Geometry
 from torchsim.model.dipoles._model import Dipoles
-from torchsim.problem._groups import PARTS, checked_parts
+from torchsim.problem._buildable import fitted
+from torchsim.problem._groups import PARTS
 from torchsim.problem._hold import HOLDABLE, admitting
+from torchsim.problem._options import checked_parts
 from torchsim.problem._problem import Problem
-from torchsim.problem._score import fitted
 from torchsim.solvers._protocol import Solver
 from torchsim.solvers._registry import SOLVERS
 from torchsim.sweeps._drops import DROP_SETTINGS, Drops, content_hash

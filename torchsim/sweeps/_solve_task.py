@@ -7,7 +7,6 @@ from torchsim._optimize import evaluate, optimize
 from torchsim._support._runtime import one_torch_thread
 from torchsim.analysis._perturbation import flexibility_gain
 from torchsim.model._design import Design
-from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem._groups import grouped
 from torchsim.problem._result import Result, Status
 from torchsim.sweeps._jobs import Arrays, Task
@@ -77,9 +76,7 @@ def _arrays(task: Task, result: Result, scored: Result) -> Arrays:
     copies, problem = result.problem.drops // task.drops, scored.problem
     means = {
         "rates": scored.rates,
-        "objective_value": problem._objective._figure(
-            scored.rates, problem.user_weights, scored.power_dbm
-        ),
+        "objective_value": scored.history[:, -1],
         "history": result.history,
     }
     firsts = {name: getattr(result, name) for name in ("iterations", "power_gain", "failures")}
@@ -102,7 +99,7 @@ def _first_order_slopes(result: Result) -> Arrays:
     problem = result.problem
     if (problem.architecture, problem.geometry.antennas, problem.users) != ("rsim", 1, 1):
         return {}
-    papers = isinstance(problem._model, Diffraction) and problem._objective.name == "sum-rate"
+    papers = problem._hardware.is_papers and problem._objective.structure.is_sum_rate
     if not papers or problem.shared or problem.channel.positions is not None or result.morph.any():
         return {}
     unit_range = problem.replace(geometry=problem.geometry.replace(morph_range=1))

@@ -11,6 +11,7 @@ from torchsim._support._files import PathLike
 from torchsim.model._design import Design, join_designs
 from torchsim.model._geometry import Geometry
 from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.model.shapes._projection import valid_shape
 from torchsim.problem._problem import Problem
 from torchsim.warmstart._checkpoint import (
     GENERAL_FORMAT,
@@ -21,7 +22,7 @@ from torchsim.warmstart._checkpoint import (
 )
 from torchsim.warmstart._controller import Weights, first_weights
 from torchsim.warmstart._hardware import far_from_training, physical
-from torchsim.warmstart._origin import Origin, Regime, pilot_origin, regimes, valid_shape
+from torchsim.warmstart._origin import Origin, Regime, pilot_origin, regimes
 from torchsim.warmstart._precoding import with_precoder
 from torchsim.warmstart._refinement import Refinement
 

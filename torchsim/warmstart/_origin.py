@@ -22,7 +22,7 @@ from torchsim.model.channels._scenario import sample_channels
 from torchsim.model.diffraction._coefficient import coefficient_and_slope, phasor
 from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS
 from torchsim.model.shapes._limits import ShapeLimits
-from torchsim.model.shapes._projection import ColumnProjection
+from torchsim.model.shapes._projection import ColumnProjection, valid_shape
 from torchsim.problem._duality import uplink
 from torchsim.problem._problem import Problem
 from torchsim.problem._utility import uplink_slopes
@@ -76,11 +76,6 @@ def usual_regime(problem: Problem) -> Regime:
     """The regime of most drops."""
     found = regimes(problem)
     return max(found, key=lambda regime: int(found[regime].sum()))
-
-
-def valid_shape(limits: ShapeLimits, morph: Tensor) -> Tensor:
-    """A valid shape near `morph` [B, L, N], without a quadratic program."""
-    return limits.shrunk(ColumnProjection(limits, morph)(morph))
 
 
 @functools.lru_cache(maxsize=1024)

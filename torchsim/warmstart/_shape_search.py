@@ -8,11 +8,12 @@ from collections.abc import Callable
 import torch
 
 from torchsim.model._design import Design
+from torchsim.model.shapes._projection import valid_shape
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
 from torchsim.problem._score import score
 from torchsim.warmstart._general import GeneralWarmStart
-from torchsim.warmstart._origin import Origin, usual_regime, valid_shape
+from torchsim.warmstart._origin import Origin, usual_regime
 from torchsim.warmstart.one_geometry._network import WarmStart
 
 _CANDIDATES = 6

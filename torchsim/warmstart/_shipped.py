@@ -3,7 +3,6 @@
 import hashlib
 from pathlib import Path
 
-from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem._problem import Problem
 
 
@@ -15,7 +14,7 @@ def shipped_checkpoint() -> Path:
 
 def shipped_path(problem: Problem) -> Path | None:
     """The checkpoint that `init="learned"` and `"auto"` load for the problem, if one serves it."""
-    served = problem.precoding == "full" and isinstance(problem._model, Diffraction)
+    served = problem.precoding == "full" and problem._hardware.model._is_chain
     return shipped_checkpoint() if served else None
 
 

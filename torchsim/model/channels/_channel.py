@@ -13,7 +13,7 @@ from torch import Tensor
 from torchsim._support import _checks as check
 from torchsim._support._tensors import has_values
 from torchsim.kernels._constants import TWO_PI
-from torchsim.model._band import Band
+from torchsim.model._band import Band, nearest_subcarriers
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._matrix_channel import MatrixChannel
 from torchsim.model.channels._plane_waves import PlaneWaves
@@ -188,6 +188,12 @@ class Channel:
             gain = gain * phasor(TWO_PI * offset_hz * self.delay)
         return Channel(gain, self.azimuth, self.zenith)
 
+    def _on_subcarriers(self, count: int) -> "Channel":
+        """For `count` subcarriers over the same band; a matrix gives the nearest of its own."""
+        if self.values.ndim < 4:
+            return self
+        return Channel.from_matrix(self.values[:, nearest_subcarriers(self.values.shape[1], count)])
+
     def _receivers(self, geometry: Geometry) -> Receivers:
         if self.positions is not None:
             return Points(geometry, self.values, self.positions)
@@ -319,3 +325,21 @@ def flat_paths(geometry: Geometry, channel: Channel) -> FlatPaths:
     """The channel as plane waves. For points this is exact only while the last layer is flat."""
     check_fits(geometry, channel)
     return channel._receivers(geometry).flat_paths
+
+
+def joined_receivers(first: Channel, second: Channel) -> tuple[Channel, ...]:
+    """The receivers of both as one channel, so that they cross the stack together, if they can."""
+    kinds = [(c.azimuth is None, c.positions is None, c.values.ndim) for c in (first, second)]
+    if kinds[0] != kinds[1]:
+        return first, second
+    paths = max(channel.values.shape[-1] for channel in (first, second))
+
+    def filled(channel: Channel, name: str) -> Tensor:
+        part = getattr(channel, name)
+        if channel.azimuth is None:
+            return part
+        part = torch.zeros_like(channel.azimuth) if part is None else part  # no delays
+        return torch.nn.functional.pad(part, (0, paths - part.shape[-1]))
+
+    names = {name for c in (first, second) for name, part in vars(c).items() if part is not None}
+    return (Channel(**{n: torch.cat([filled(first, n), filled(second, n)], -2) for n in names}),)

@@ -23,3 +23,9 @@ class MatrixChannel:
 
     def from_dipoles(self, positions: Tensor) -> Tensor:
         raise ValueError("channel: expected paths or points for dipoles, got a matrix")
+
+    def from_antennas(self) -> Tensor:
+        raise ValueError(
+            "channel: expected paths or points for antennas without a stack, got a matrix, which "
+            "describes the last layer's atoms only; the baseline 'digital' takes a matrix"
+        )

@@ -42,3 +42,8 @@ class PlaneWaves:
 
     def from_dipoles(self, positions: Tensor) -> Tensor:
         return far_field(self.gain, -self._cosines, positions)
+
+    def from_antennas(self) -> Tensor:
+        x, z = self.geometry.antenna_xz(self.zenith.device, self.zenith.dtype).unbind(-1)
+        places = torch.stack([x, torch.full_like(x, -sum(self.geometry.layer_gaps)), z])
+        return (self.gain[..., None] * phasor(TWO_PI * self._cosines @ places)).sum(2)

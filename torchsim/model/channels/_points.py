@@ -26,10 +26,12 @@ class Points:
         x, z = self.geometry.centre_xz
         return self.positions + constant_like([x, 0.0, z], self.positions)
 
+    def _across_to(self, xz: Tensor) -> Tensor:
+        return (self._from_atom_0[..., None, ::2] - xz.to(self.positions)).square().sum(-1)
+
     @cached_property
     def _lateral_squared(self) -> Tensor:
-        atoms = self.geometry.atom_xz(self.positions.device, self.positions.dtype)
-        return (self._from_atom_0[..., None, ::2] - atoms).square().sum(-1)
+        return self._across_to(self.geometry.atom_xz(self.positions.device, self.positions.dtype))
 
     @cached_property
     def flat_paths(self) -> FlatPaths:
@@ -44,3 +46,8 @@ class Points:
 
     def from_dipoles(self, positions: Tensor) -> Tensor:
         return self.gain * point_receivers(self._from_atom_0, positions)
+
+    def from_antennas(self) -> Tensor:
+        geometry, gap = self.geometry, self.positions[..., 1:2] + sum(self.geometry.layer_gaps)
+        lateral = self._across_to(geometry.antenna_xz())
+        return self.gain * coefficient(lateral, gap, torch.zeros_like(gap), geometry.antenna_area)

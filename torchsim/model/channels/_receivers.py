@@ -44,3 +44,6 @@ class Receivers(LayerReceivers, Protocol):
 
         `positions` [B or 1, P, 3] are x, y, z from atom 0 of the flat last layer.
         """
+
+    def from_antennas(self) -> Tensor:
+        """[B, K, M]: what the users get from the antennas in the paper's model, with no stack."""

@@ -11,7 +11,7 @@ from torchsim._support._free_memory import free_bytes
 from torchsim.model._band import DEFAULT_FREQUENCY_HZ, SPEED_OF_LIGHT
 from torchsim.model.channels._channel import Channel
 
-_BYTES_PER_PATH = 230  # at the peak of drawing
+_BYTES_PER_PATH = 200  # at the peak of drawing
 _DELAY_STREAM = 2**31 + 1
 
 Interval = tuple[float, float]

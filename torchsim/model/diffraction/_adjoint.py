@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._receivers import LayerReceivers
-from torchsim.model.diffraction._coefficient import coefficient, coefficient_slope, phasor
+from torchsim.model.diffraction._coefficient import coefficient, coefficient_slope
 from torchsim.model.diffraction._gaps import (
     Coefficient,
     Gap,
@@ -17,20 +17,14 @@ from torchsim.model.diffraction._gaps import (
     source_heights,
     strongest_input,
 )
-from torchsim.model.diffraction._sweeps import leaving_layers, seen_from_layers
-
-
-def atom_products(rows: Sequence[Tensor], fields: Sequence[Tensor]) -> Tensor:
-    """[B, L, N] of Σ_k row·field; minus its imaginary part is the derivative by the phase."""
-    pairs = zip(rows[1:], fields[1:], strict=True)
-    return torch.stack([(row * field).sum(1) for row, field in pairs], 1)
+from torchsim.model.diffraction._sweeps import atom_products, seen_from_layers, through_layers
 
 
 class Norm(NamedTuple):
-    """A gap's passive divisor [B, 1, 1]; d log(divisor) = Re Σ pull[c, n] dΩ[n, m] input[c, m]."""
+    """A gap's passive divisor [B, 1, 1]; d log(divisor) = Re Σ by_output·dΩ·input."""
 
     divisor: Tensor
-    pull: Tensor | None
+    by_output: Tensor | None
     input: Tensor | None
 
 
@@ -71,41 +65,55 @@ class ShapedStack:
         source, target = source_heights(self.heights, layer), self.heights[layer]
         return build_gap(self.geometry, layer, source, target, entry, self._laterals)
 
-    def rows(self, phases: Tensor) -> list[Tensor]:
-        """`seen_from_layers` for these phases; item 0 is the cascaded channel G."""
-        return seen_from_layers(self.gaps, phasor(phases), self.h)
+    def rows(self, responses: Tensor) -> list[Tensor]:
+        """`seen_from_layers` for the responses [B, L, N]; item 0 is the cascaded channel G."""
+        return seen_from_layers(self.gaps, responses, self.h)
 
     def gradient(
-        self, phases: Tensor, rows: Sequence[Tensor], sensitivity: Tensor, moving: Sequence[bool]
+        self, responses: Tensor, rows: Sequence[Tensor], sensitivity: Tensor, moving: Sequence[bool]
     ) -> tuple[Tensor, Tensor]:
-        """The derivatives of f by the phases and by each atom's height, both [B, L, N].
+        """The derivatives of f by the responses and by each atom's height, both [B, L, N].
 
         `sensitivity` [B, K, M] defines f through df = Re Σ sensitivity · dG. The derivative by
         the heights is left at zero in layers that are not `moving`.
         """
-        responses = phasor(phases)
-        fields = leaving_layers(self.gaps, responses, sensitivity)
-        by_phase = -atom_products(rows, fields).imag
-        by_height = torch.zeros_like(by_phase)
+        arriving, leaving = through_layers(self.gaps, responses, sensitivity)
+        by_response = atom_products(rows[1:], arriving)
         if not any(moving):
-            return by_phase, by_height
-        by_height[:, -1] = (self._h_slope * fields[-1]).real.sum(1)
-        by_log_scale = (sensitivity * rows[0]).real.sum((1, 2), keepdim=True)
+            return by_response, torch.zeros_like(by_response.real)
+        by_height = torch.zeros_like(by_response.real)
+        by_height[:, -1] = (self._h_slope * leaving[-1]).real.sum(1)
+        self._add_gap_slopes(by_height, responses, rows, leaving, moving)
+        if not all(moving):
+            by_height *= by_height.new_tensor(moving)[:, None]
+        return by_response, by_height
+
+    def _add_gap_slopes(
+        self,
+        by_height: Tensor,
+        responses: Tensor,
+        rows: Sequence[Tensor],
+        fields: Sequence[Tensor],
+        moving: Sequence[bool],
+    ) -> None:
         for layer in range(len(self.gaps)):
             if not any(moving[max(layer - 1, 0) : layer + 1]):
                 continue
             slope = self._gap(layer, coefficient_slope)
             after, before = rows[layer + 1] * responses[:, layer, None], fields[layer]
             if self._norms:
-                # The divisor's derivative has the form of a few more users' terms.
-                divisor, pull, strongest = self._norms[layer]
-                assert pull is not None and strongest is not None
-                after = torch.cat([after / divisor, -by_log_scale * pull], 1)
-                before = torch.cat([before, strongest.expand(len(before), -1, -1)], 1)
+                after, before = with_norm(self._norms[layer], after, before, fields[0] * rows[0])
             by_height[:, layer] += (after * slope.forward(before)).real.sum(1)
             if layer:
                 by_height[:, layer - 1] -= (slope.backward(after) * before).real.sum(1)
-        for layer, moves in enumerate(moving):
-            if not moves:
-                by_height[:, layer] = 0
-        return by_phase, by_height
+
+
+def with_norm(norm: Norm, after: Tensor, before: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
+    """The waves on both sides of a gap, with the derivative of its divisor as a few more users.
+
+    `scaled` is sensitivity · G, [B, ..., K, M].
+    """
+    assert norm.by_output is not None and norm.input is not None
+    by_log_scale = scaled.real.sum((-2, -1), keepdim=True)
+    after = torch.cat([after / norm.divisor, -by_log_scale * norm.by_output], -2)
+    return after, torch.cat([before, norm.input.expand(*before.shape[:-2], -1, -1)], -2)

@@ -10,17 +10,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsim.model._propagation import Pullback
 from torchsim.model.channels._receivers import LayerReceivers
-from torchsim.model.diffraction._coefficient import coefficient_and_slope, phasor
+from torchsim.model.diffraction._adjoint import Norm, ShapedStack, with_norm
+from torchsim.model.diffraction._coefficient import coefficient_and_slope
 from torchsim.model.diffraction._gaps import DenseGap, Gap, build_gap, made_passive
 from torchsim.model.diffraction._soft_norm import first_images, soft_norm
-from torchsim.model.diffraction._sweeps import leaving_layers
 from torchsim.model.shapes._limits import ShapeLimits
 
 
-class BatchedStack:
-    """G and its closed-form gradient, for shapes within `limits` that change from call to call.
+class BatchedStack(ShapedStack):
+    """A stack whose shape, within `limits`, is set again and again by `reshape`.
 
     The C changing gaps are [B, C, N, S]. S is the larger of M and N, and spare sources have no
     area. `like` gives the device and the precision.
@@ -34,7 +33,6 @@ class BatchedStack:
         self._width = max(self._atoms, self._antennas)
         self._layers = [layer for layer, changes in enumerate(limits.changing) if changes]
         self._index = like.new_tensor(self._layers, dtype=torch.long)
-        self._moving = like.new_tensor(limits.moving)[:, None]
         laterals = [geometry.lateral_squared(k, like.device, like.dtype) for k in self._layers]
         self._lateral = torch.stack([self._widened(each, 1.0) for each in laterals])
         self._area = torch.stack(
@@ -61,57 +59,41 @@ class BatchedStack:
         return by_layer[:, self._index] if len(self._layers) < by_layer.shape[1] else by_layer
 
     def _by_layer(self, of_changing: Tensor) -> Tensor:
-        layers = len(self._moving)
+        layers = len(self._gaps)
         if len(self._layers) == layers:
             return of_changing
         zeros = of_changing.new_zeros(len(of_changing), layers, of_changing.shape[2])
         return zeros.index_copy_(1, self._index, of_changing)
 
-    def __call__(self, phases: Tensor, morph: Tensor) -> tuple[Tensor, Pullback]:
-        """As `Linearization.__call__`."""
+    def reshape(self, morph: Tensor) -> None:
         sources = pad(morph[:, :-1], (0, self._width - self._atoms, 1, 0))
         offset = self._of_changing(morph)[..., None] - self._of_changing(sources)[:, :, None]
-        matrices, slopes = coefficient_and_slope(
+        matrices, self._slopes = coefficient_and_slope(
             self._lateral, self._widths, self._fractions, offset, self._area
         )
-        norm = None
         if self._passive:
             together = DenseGap(matrices.flatten(0, 1))
             images = first_images(together) if self._images is None else self._images
             norm, self._images = soft_norm(together, images)
-            matrices = matrices / norm.divisor.unflatten(0, matrices.shape[:2])
+            self._norm = Norm._make(p.unflatten(0, (len(morph), -1)) for p in norm if p is not None)
+            matrices = matrices / self._norm.divisor
         for layer, matrix in zip(self._layers, matrices.unbind(1), strict=True):
             self._gaps[layer] = DenseGap(matrix[..., : self._atoms if layer else self._antennas])
-        gaps = [self._gaps[layer] for layer in range(len(self._gaps))]
-        responses = phasor(phases)
-        g, h_slope = self._receivers.from_layer(morph[:, -1])
-        turned: list[Tensor] = []  # the users' channels from just before each layer's atoms
-        for layer in reversed(range(len(gaps))):
-            turned.insert(0, g * responses[:, layer, None])
-            g = gaps[layer].backward(turned[0])
+        self.gaps = [self._gaps[layer] for layer in range(len(self._gaps))]
+        self.h, self._h_slope = self._receivers.from_layer(morph[:, -1])
 
-        def pullback(sensitivity: Tensor) -> tuple[Tensor, Tensor]:
-            fields = leaving_layers(gaps, responses, sensitivity)
-            after, leaving = torch.stack(turned, 1), torch.stack(fields[1:], 1)
-            by_phase = -((after * leaving).sum(2) * responses.conj()).imag
-            before = torch.cat(
-                [self._widened(sensitivity)[:, None], self._widened(leaving[:, :-1])], 1
-            )
-            after, before = self._of_changing(after), self._of_changing(before)
-            if norm is not None:
-                # The divisor's derivative has the form of a few more users' terms.
-                divisor, outputs, inputs = _by_drop(norm, len(g))
-                by_log_scale = (sensitivity * g).real.sum((1, 2))[:, None, None, None]
-                after = torch.cat([after / divisor, -by_log_scale * outputs], 2)
-                before = torch.cat([before, inputs], 2)
-            by_offset = ((after.mT @ before) * slopes).real
-            by_height = self._by_layer(by_offset.sum(3))
-            by_height[:, :-1] -= self._by_layer(by_offset.sum(2))[:, 1:, : self._atoms]
-            by_height[:, -1] += (h_slope * fields[-1]).real.sum(1)
-            return by_phase, by_height * self._moving
-
-        return g, pullback
-
-
-def _by_drop(parts: Sequence[Tensor | None], drops: int) -> list[Tensor]:
-    return [part.unflatten(0, (drops, -1)) for part in parts if part is not None]
+    def _add_gap_slopes(
+        self,
+        by_height: Tensor,
+        responses: Tensor,
+        rows: Sequence[Tensor],
+        fields: Sequence[Tensor],
+        moving: Sequence[bool],
+    ) -> None:
+        after = self._of_changing(torch.stack(list(rows[1:]), 1) * responses.unsqueeze(2))
+        before = torch.stack([self._widened(fields[layer]) for layer in self._layers], 1)
+        if self._passive:
+            after, before = with_norm(self._norm, after, before, (fields[0] * rows[0])[:, None])
+        by_offset = ((after.mT @ before) * self._slopes).real
+        by_height += self._by_layer(by_offset.sum(3))
+        by_height[:, :-1] -= self._by_layer(by_offset.sum(2))[:, 1:, : self._atoms]

@@ -188,3 +188,10 @@ def layer_heights(morph: Tensor) -> list[Tensor]:
         return heights
     heights = [h[:, :1] if (h == h[:, :1]).all() else h for h in heights]
     return [h[:1] if (h == h[:1]).all() else h for h in heights]
+
+
+def passive_divisors(geometry: Geometry, heights: Sequence[Tensor]) -> Tensor:
+    """[B or 1, L]: the exact divisor of every gap."""
+    gaps = build_gaps(geometry, heights, passive=False)
+    divisors = (passive_divisor(gap, strongest_input(gap)).flatten() for gap in gaps)
+    return torch.stack(torch.broadcast_tensors(*divisors), 1)

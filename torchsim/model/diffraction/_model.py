@@ -2,20 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torchsim.model._geometry import Geometry
-from torchsim.model._propagation import COMPLEX_BYTES, Linearization, Propagation, Pullback
+from torchsim.model._propagation import (
+    COMPLEX_BYTES,
+    Linearization,
+    Propagation,
+    suits_kernels,
+)
 from torchsim.model._rates import squared
 from torchsim.model.channels._channel import Channel
-from torchsim.model.diffraction._adjoint import Norm, ShapedStack, exact_norm
-from torchsim.model.diffraction._batched_stack import BatchedStack
-from torchsim.model.diffraction._coefficient import phasor
-from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS, Gap, build_gaps, layer_heights
-from torchsim.model.diffraction._soft_norm import first_images, soft_norm
-from torchsim.model.diffraction._sweeps import leaving_layers, seen_from_layers
+from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS, build_gaps, layer_heights
+from torchsim.model.diffraction._linearization import ChainLinearization
+from torchsim.model.diffraction._sweeps import seen_from_layers, through_layers
 from torchsim.model.shapes._limits import ShapeLimits
 
 _WORKING_COPIES = 8  # temporaries while one gap matrix is built
@@ -25,34 +28,37 @@ _WORKING_COPIES = 8  # temporaries while one gap matrix is built
 class Diffraction(Propagation):
     """G = H Φ_L Ω_L ··· Φ_1 Ω_1. If `passive`, each Ω is divided by max(1, its spectral norm)."""
 
+    _is_chain: ClassVar[bool] = True
+
     passive: bool = False
 
     @property
     def name(self) -> str:
         return "diffraction"
 
-    def cascade(
-        self, geometry: Geometry, channel: Channel, phases: Tensor, morph: Tensor
+    def transfer(
+        self, geometry: Geometry, channel: Channel, responses: Tensor, morph: Tensor
     ) -> Tensor:
-        return self._through(geometry, channel, phases, layer_heights(morph))
+        return self._through(geometry, channel, responses, layer_heights(morph))
 
-    def _cascade_within(
-        self, limits: ShapeLimits, channel: Channel, phases: Tensor, morph: Tensor
+    def _transfer_within(
+        self, limits: ShapeLimits, channel: Channel, responses: Tensor, morph: Tensor
     ) -> Tensor:
-        return self._through(limits.geometry, channel, phases, limits.heights(morph))
+        return self._through(limits.geometry, channel, responses, limits.heights(morph))
 
     def _through(
-        self, geometry: Geometry, channel: Channel, phases: Tensor, heights: Sequence[Tensor]
+        self, geometry: Geometry, channel: Channel, responses: Tensor, heights: Sequence[Tensor]
     ) -> Tensor:
         h, _ = channel._receivers(geometry).from_layer(heights[-1])
         gaps = build_gaps(geometry, heights, self.passive)
-        return seen_from_layers(gaps, phasor(phases), h)[0]
+        return seen_from_layers(gaps, responses[:, 0], h)[0]
 
-    def radiated_power(
-        self, geometry: Geometry, phases: Tensor, morph: Tensor, precoder: Tensor
+    def radiated(
+        self, geometry: Geometry, responses: Tensor, morph: Tensor, precoder: Tensor
     ) -> Tensor:
         gaps = build_gaps(geometry, layer_heights(morph), self.passive)
-        return squared(leaving_layers(gaps, phasor(phases), precoder.mT)[-1]).sum((1, 2))
+        _, leaving = through_layers(gaps, responses[:, 0], precoder.mT)
+        return squared(leaving[-1]).sum((1, 2))
 
     def bytes_per_drop(self, limits: ShapeLimits, channel: Channel) -> int:
         geometry, atoms = limits.geometry, limits.geometry.atoms_per_layer
@@ -69,10 +75,39 @@ class Diffraction(Propagation):
         )
         return COMPLEX_BYTES * (matrices + per_atom * atoms + 8 * channel.users**2)
 
-    def _linearize(
-        self, limits: ShapeLimits, channel: Channel, fixed: Tensor | None
+    def linearize(
+        self, limits: ShapeLimits, channel: Channel, fixed: Tensor | None, compiled: bool
     ) -> Linearization:
-        return ChainLinearization(self, limits, channel, fixed)
+        if suits_kernels(channel, compiled) and kernel_is_faster(limits, channel):
+            from torchsim.model.diffraction._compiled import CompiledChain  # imports Numba
+
+            return CompiledChain(self, limits, channel, fixed, self.passive)
+        return ChainLinearization(self, limits, channel, fixed, self.passive)
+
+    def _memory_advice(self, limits: ShapeLimits) -> str:
+        if "flexible" not in limits.kinds:
+            return super()._memory_advice(limits)
+        return "use fewer atoms or layers, or 'rsim' or 'dsim', whose flat gaps need no matrix"
+
+    def _made_passive(self) -> Propagation:
+        return Diffraction(passive=True)
+
+    def _without_stack(self, geometry: Geometry, channel: Channel, at_last_layer: bool) -> Tensor:
+        receivers = channel._receivers(geometry)
+        if at_last_layer:
+            return receivers.from_layer(torch.zeros_like(channel.values.real[:1, 0, :1]))[0]
+        return receivers.from_antennas()
+
+
+def kernel_covers(limits: ShapeLimits, channel: Channel) -> bool:
+    """The kernel knows the channel as plane waves, which points are only for a flat last layer."""
+    return channel.positions is None or not limits.moving[-1]
+
+
+def kernel_is_faster(limits: ShapeLimits, channel: Channel) -> bool:
+    """Between large flat layers, torch's FFT wins."""
+    large = limits.geometry.atoms_per_layer >= FFT_MIN_ATOMS
+    return kernel_covers(limits, channel) and (not large or "flexible" in limits.kinds)
 
 
 def _dense_gaps(limits: ShapeLimits) -> int:
@@ -81,56 +116,3 @@ def _dense_gaps(limits: ShapeLimits) -> int:
     if limits.geometry.atoms_per_layer < FFT_MIN_ATOMS:
         return len(kinds) - 1
     return sum("flexible" in kinds[layer : layer + 2] for layer in range(len(kinds) - 1))
-
-
-class ChainLinearization(Linearization):
-    """The paper's closed-form gradient. While a passive shape moves, its norms are `soft_norm`s."""
-
-    def __init__(
-        self, propagation: Diffraction, limits: ShapeLimits, channel: Channel, fixed: Tensor | None
-    ) -> None:
-        super().__init__(propagation, limits, channel, fixed)
-        self._passive, self._receivers = propagation.passive, channel._receivers(limits.geometry)
-        self._moving = [moves and fixed is None for moves in limits.moving]
-        self._laterals: dict[bool, Tensor] = {}
-        self._exact_norms: dict[int, Norm] = {}
-        self._images: dict[int, Tensor] = {}
-        self._fixed_stack = None if fixed is None else self._stack(layer_heights(fixed))
-        self._batched = None
-        # On a CPU, a gap between flat layers is quicker from its table of distinct entries.
-        dense = "flexible" in limits.kinds or not channel.values.is_cpu
-        if any(self._moving) and dense and limits.geometry.atoms_per_layer < FFT_MIN_ATOMS:
-            self._batched = BatchedStack(
-                limits, self._receivers, self._passive, channel.values.real
-            )
-
-    def _norm(self, layer: int, gap: Gap) -> Norm:
-        if self.fixed is not None or not self.limits.changing[layer]:
-            if layer not in self._exact_norms:
-                self._exact_norms[layer] = exact_norm(layer, gap)
-            return self._exact_norms[layer]
-        images = self._images[layer] if layer in self._images else first_images(gap)
-        norm, self._images[layer] = soft_norm(gap, images)
-        return norm
-
-    def _stack(self, heights: Sequence[Tensor]) -> ShapedStack:
-        geometry = self.limits.geometry
-        return ShapedStack(
-            geometry, self._receivers, heights, self._passive, self._norm, self._laterals
-        )
-
-    def __call__(self, phases: Tensor, morph: Tensor) -> tuple[Tensor, Pullback]:
-        if self._batched is not None:
-            return self._batched(phases, morph)
-        stack = self._fixed_stack or self._stack(self.limits.heights(morph))
-        rows = stack.rows(phases)
-        return rows[0], lambda sensitivity: stack.gradient(phases, rows, sensitivity, self._moving)
-
-    def single_moves(self, phases: Tensor, trials: Tensor) -> Tensor:
-        """Each move changes G by a matrix of rank one."""
-        assert self._fixed_stack is not None
-        g, *rows = self._fixed_stack.rows(phases)
-        feeds = torch.eye(g.shape[2], dtype=g.dtype, device=g.device)[None]
-        fields = leaving_layers(self._fixed_stack.gaps, phasor(phases), feeds)[1:]
-        through_atom = torch.stack(rows, 1).mT[..., None] * torch.stack(fields, 1).mT[..., None, :]
-        return g[:, None, None] + through_atom * (phasor(trials - phases) - 1)[..., None, None]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from torchsim.model.diffraction._gaps import Gap
@@ -14,14 +15,29 @@ def seen_from_layers(gaps: Sequence[Gap], responses: Tensor, h: Tensor) -> list[
     just after the phase shifts of layer `l`, and so the last item is `h`.
     """
     rows = [h]
-    for layer in reversed(range(len(gaps))):
-        rows.append(gaps[layer].backward(rows[-1] * responses[:, layer, None]))
+    for gap, response in zip(gaps[::-1], responses.unsqueeze(2).unbind(1)[::-1], strict=True):
+        rows.append(gap.backward(rows[-1] * response))
     return rows[::-1]
 
 
-def leaving_layers(gaps: Sequence[Gap], responses: Tensor, feed: Tensor) -> list[Tensor]:
-    """The field that leaves each plane: item 0 is `feed` [B, C, M], item `l + 1` is [B, C, N]."""
-    fields = [feed]
-    for layer, gap in enumerate(gaps):
-        fields.append(gap.forward(fields[-1]) * responses[:, layer, None])
-    return fields
+def through_layers(
+    gaps: Sequence[Gap], responses: Tensor, feed: Tensor
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The fields that arrive at each layer, and those that leave each plane.
+
+    Of the latter, item 0 is `feed` [B, C, M]. All others are [B, C, N].
+    """
+    arriving, leaving = [], [feed]
+    for gap, response in zip(gaps, responses.unsqueeze(2).unbind(1), strict=True):
+        arriving.append(gap.forward(leaving[-1]))
+        leaving.append(arriving[-1] * response)
+    return arriving, leaving
+
+
+def atom_products(rows: Sequence[Tensor], fields: Sequence[Tensor]) -> Tensor:
+    """[B, L, N] of Σ_k row·field, from one of each for every layer."""
+    return (_by_layer(rows) * _by_layer(fields)).sum(2)
+
+
+def _by_layer(parts: Sequence[Tensor]) -> Tensor:
+    return torch.stack(torch.broadcast_tensors(*parts), 1)

@@ -1,21 +1,23 @@
 """The dipole model along a solver's steps: its gradient, and the effect of changing one atom."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.model._propagation import Linearization, Propagation, Pullback
+from torchsim.kernels._layout import padded_length, planar
+from torchsim.model._propagation import Linearization, Propagation, Pullback, StateSearch
 from torchsim.model.channels._channel import Channel
 from torchsim.model.channels._plane_waves import PlaneWaves
 from torchsim.model.dipoles._fields import FarField
-from torchsim.model.dipoles._polarisability import Atom
+from torchsim.model.dipoles._polarisability import Lattice, by_dipole
 from torchsim.model.dipoles._solve import solve
 from torchsim.model.dipoles._system import FEED, MATCHED, System, dipole_positions
 from torchsim.model.shapes._limits import ShapeLimits
 
-_LEAST_SINE = 1e-7  # of φ/2; it keeps 1/α finite, and the atom transparent to float32
+_LEAST_CHANGE = 2e-7  # of s from 1; it keeps 1/α finite, and the atom transparent to float32
 _TRANSPARENT = 1e10  # 1/α of the points that pad the last group
 
 
@@ -28,12 +30,12 @@ class DipoleLinearization(Linearization):
         limits: ShapeLimits,
         channel: Channel,
         fixed: Tensor | None,
-        atom: Atom,
+        lattice: Lattice,
     ) -> None:
         super().__init__(propagation, limits, channel, fixed)
-        self.atom, self._receivers = atom, channel._receivers(limits.geometry)
+        self.lattice, self._receivers = lattice, channel._receivers(limits.geometry)
 
-    def responses(self, phases: Tensor) -> Tensor:
+    def scattering(self, responses: Tensor, rows: slice = slice(None)) -> Tensor:
         """[B, 2P + K, 2P + M]: the whole stack's response, [[W, E], [Y, G]].
 
         Columns are a unit moment added to each dipole, and then the feeds. Rows are the field that
@@ -41,28 +43,29 @@ class DipoleLinearization(Linearization):
         by δ, this matrix R grows by R[:, p] · δ(I − δ R[p, p])⁻¹ · R[p, :].
         """
         assert self.fixed is not None
-        system = System.of(self.limits.geometry, self.atom, phases, self.fixed)
-        seen = torch.cat([system.green, self._receivers.from_dipoles(system.positions)], 1)
+        system = System.of(self.limits.geometry, self.lattice, responses, self.fixed[rows])
+        receivers = self.channel[rows]._receivers(self.limits.geometry)
+        seen = torch.cat([system.green, receivers.from_dipoles(system.positions)], 1)
         added = solve(system.matrix().mT, seen.mT).mT
         return torch.cat([added, added @ system.feeds], 2)
 
-    def single_moves(self, phases: Tensor, trials: Tensor) -> Tensor:
+    def single_moves(self, responses: Tensor, trials: Tensor) -> Tensor:
         """Each move changes G by a matrix of rank two."""
-        antennas, responses = self.limits.geometry.antennas, self.responses(phases)
-        unknowns = responses.shape[2] - antennas
-        dipoles, users = responses[:, :unknowns].unflatten(1, (2, -1)), responses[:, unknowns:]
+        antennas, whole = self.limits.geometry.antennas, self.scattering(responses)
+        unknowns = whole.shape[2] - antennas
+        dipoles, users = whole[:, :unknowns].unflatten(1, (2, -1)), whole[:, unknowns:]
         own = dipoles[..., :unknowns].unflatten(3, (2, -1)).diagonal(0, 2, 4).movedim(3, 1)
         exciting = dipoles[..., unknowns:].movedim(2, 1)
         seen = users[..., :unknowns].unflatten(2, (2, -1)).movedim(3, 1)
         own, exciting, seen = (part[:, antennas:] for part in (own, exciting, seen))
-        change = self.atom.polarisability(trials) - self.atom.polarisability(phases)
-        change = change.flatten(2)[..., None, None]
+        change = self.lattice.polarisability(trials) - self.lattice.polarisability(responses)
+        change = change.flatten(3).mT.unsqueeze(-1)
         identity = torch.eye(2, dtype=own.dtype, device=own.device)
         added = torch.linalg.solve_ex(identity - change * own, change * exciting).result
-        return (users[:, None, :, unknowns:] + seen @ added).unflatten(2, phases.shape[1:])
+        return (users[:, None, :, unknowns:] + seen @ added).unflatten(2, responses.shape[2:])
 
 
-class KernelLinearization(DipoleLinearization):
+class CompiledDipoles(DipoleLinearization):
     """On a CPU in single precision, through `_dipole_kernel`.
 
     With Z = 1/α − G, the moments X = Z⁻¹·d/α and the receivers' rows R, the adjoint moments are
@@ -75,17 +78,16 @@ class KernelLinearization(DipoleLinearization):
         limits: ShapeLimits,
         channel: Channel,
         fixed: Tensor | None,
-        atom: Atom,
+        lattice: Lattice,
     ) -> None:
         from torchsim.kernels import _dipoles as _dipole_kernel  # imports Numba
 
-        super().__init__(propagation, limits, channel, fixed, atom)
+        super().__init__(propagation, limits, channel, fixed, lattice)
         geometry, drops, self._kernel = limits.geometry, channel.drops, _dipole_kernel
         antennas, points = geometry.antennas, geometry.antennas + limits.upper.size
         padded = points + -points % _dipole_kernel.LANES
         self._atoms, self._workspace = slice(antennas, points), _dipole_kernel.workspace(padded)
         self._shaping = fixed is None and any(limits.moving)
-        self._moving = np.array(limits.moving, np.float32)[:, None]
 
         shape = (
             channel.values.real.new_zeros(drops, *limits.upper.shape) if fixed is None else fixed
@@ -101,21 +103,18 @@ class KernelLinearization(DipoleLinearization):
         self._positions[..., :points] = positions.mT
         self._positions[:, 1, points:] = geometry.morph_range + 1 + np.arange(padded - points)
 
-        self._diagonal = np.zeros((drops, 2, padded), np.float32)
-        self._diagonal[:, 1, :antennas] = (1 / MATCHED).imag
-        self._diagonal[:, 1, self._atoms] = atom.offset.imag
-        self._diagonal[:, 0, points:] = _TRANSPARENT
+        self._diagonal = np.full((drops, 2, padded), _TRANSPARENT, np.complex64)
+        self._diagonal[..., :antennas] = 1 / MATCHED
         feeds = FEED / MATCHED * np.eye(antennas, points)
         self._sides = np.zeros((drops, antennas + channel.users, 2, points), np.complex64)
         self._sides[:, :antennas] = np.stack([feeds, -feeds], 1)
 
-    def __call__(self, phases: Tensor, morph: Tensor) -> tuple[Tensor, Pullback]:
-        atoms, antennas, drops = self._atoms, self._atoms.start, len(phases)
-        half = 0.5 * phases.detach().numpy().reshape(drops, -1)
-        sine = np.sin(half)
-        cosecant = 1 / np.copysign(np.maximum(np.abs(sine), _LEAST_SINE), sine)
-        cotangent = np.cos(half) * cosecant
-        self._diagonal[:, 0, atoms] = self.atom.offset.real + self.atom.width * cotangent
+    def __call__(self, responses: Tensor, morph: Tensor) -> tuple[Tensor, Pullback]:
+        atoms, antennas, drops = self._atoms, self._atoms.start, len(responses)
+        change = by_dipole(responses).flatten(2).numpy(force=True) - 1
+        change[np.abs(change) < _LEAST_CHANGE] = 1j * _LEAST_CHANGE
+        load = 2j * self.lattice.width / change
+        self._diagonal[..., atoms] = load + (self.lattice.offset + 1j * self.lattice.width)
         rows = self._rows
         if rows is None:
             self._positions[:, 1, atoms] = self._flat + morph.detach().numpy().reshape(drops, -1)
@@ -131,17 +130,31 @@ class KernelLinearization(DipoleLinearization):
         def pullback(sensitivity: Tensor) -> tuple[Tensor, Tensor]:
             weights = sensitivity.resolve_conj().numpy()
             mixed = (weights @ moments.reshape(drops, antennas, -1)).reshape(adjoint.shape)
-            by_load = (mixed[..., atoms] * adjoint[..., atoms]).real.sum((1, 2))
-            by_phase = by_load * cosecant * cosecant * (self.atom.width / 2)
+            by_load = (mixed[..., atoms] * adjoint[..., atoms]).sum(1)
+            if responses.shape[1] == 1:
+                by_load = by_load.sum(1, keepdims=True)
+            by_response = torch.from_numpy(by_load * load / change).view(responses.shape)
             by_height = np.zeros_like(self._positions[:, 1])
             if self._shaping:
                 by_height[:, : atoms.stop] = through_rows(mixed)
                 left, right = self._planar(adjoint), self._planar(mixed)
                 self._kernel.height_gradient(self._positions, left, right, by_height)
-            by_height = by_height[:, atoms].reshape(phases.shape) * self._moving
-            return torch.from_numpy(by_phase.reshape(phases.shape)), torch.from_numpy(by_height)
+            return by_dipole(by_response), torch.from_numpy(by_height[:, atoms]).view(morph.shape)
 
         return torch.from_numpy(g), pullback
+
+    def _search_states(self, search: StateSearch, rate_work: Any) -> None:
+        from torchsim.kernels._dipole_search import run_sweeps, search_space  # imports Numba
+
+        table = torch.from_numpy(search.responses)
+        alpha = self.lattice.polarisability(table[:, None])[:, 0].contiguous().numpy()
+        for row, levels in enumerate(search.levels):  # one large matrix at a time
+            responses = table[:, levels].view(1, -1, *self.limits.upper.shape).to(torch.complex64)
+            whole = self.scattering(responses, slice(row, row + 1))[0]
+            length = padded_length(whole.shape[1])
+            space = search_space(alpha, search.moves, length)
+            terms = search.share[row], search.terms[row], search.slack * search.scale[row]
+            run_sweeps(space, rate_work, planar(whole, length).numpy(), levels, *terms)
 
     def _moving_rows(self) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """R, and the map from X [B, K, 2, P] to the slope [B, P] of Re Σ R·X by the heights."""

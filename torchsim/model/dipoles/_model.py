@@ -1,18 +1,19 @@
 """The propagation model that obeys Maxwell's equations: every atom a pair of coupled dipoles."""
 
+import copy
 from dataclasses import dataclass
+from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim._support._tensors import is_constant
 from torchsim.model._geometry import Geometry
-from torchsim.model._propagation import COMPLEX_BYTES, Linearization, Propagation
+from torchsim.model._propagation import COMPLEX_BYTES, Linearization, Propagation, suits_kernels
 from torchsim.model.channels._channel import Channel
 from torchsim.model.dipoles._fields import radiated
-from torchsim.model.dipoles._linearization import DipoleLinearization, KernelLinearization
-from torchsim.model.dipoles._polarisability import Atom
+from torchsim.model.dipoles._linearization import CompiledDipoles, DipoleLinearization
+from torchsim.model.dipoles._polarisability import Lattice, by_dipole
 from torchsim.model.dipoles._system import System
 from torchsim.model.shapes._limits import ShapeLimits
 
@@ -41,7 +42,8 @@ class Dipoles(Propagation):
     the feed. The areas of `Geometry` play no part. Memory grows as $P^2$ and time as $P^3$.
 
     Args:
-        loss: An atom's ohmic resistance over its radiation resistance; 0 or more.
+        loss: An atom's ohmic resistance over its radiation resistance; 0 or more. It applies to the
+            ideal atom only, since the response of any other holds its loss.
 
     Example:
         >>> from torchsim import Geometry, cascaded_channel, sample_channels
@@ -49,6 +51,10 @@ class Dipoles(Propagation):
         >>> cascaded_channel(Geometry(layers=2), channel, phases, propagation=Dipoles(0.05)).shape
         torch.Size([3, 4, 6])
     """
+
+    conserves_energy: ClassVar[bool] = True
+    resonant: ClassVar[bool] = True
+    step_cost: ClassVar[float] = 8.0
 
     loss: float = 0.02
 
@@ -59,25 +65,26 @@ class Dipoles(Propagation):
     def name(self) -> str:
         return "dipoles"
 
-    def _atom(self, geometry: Geometry) -> Atom:
-        return Atom.in_lattice(geometry.atom_spacing, self.loss)
+    def _lattice(self, geometry: Geometry) -> Lattice:
+        return Lattice.of(geometry.atom_spacing, self.loss)
 
-    def _system(self, geometry: Geometry, phases: Tensor, morph: Tensor) -> System:
-        if phases.is_cpu and is_constant(phases) and is_constant(morph) and not phases.any():
+    def _system(self, geometry: Geometry, responses: Tensor, morph: Tensor) -> System:
+        readable = responses.is_cpu and is_constant(responses) and is_constant(morph)
+        if readable and (by_dipole(responses) == 1).all():
             # Transparent atoms have no moments, so the usual start costs next to nothing.
-            phases, morph = phases[..., :0], morph[..., :0]
-        return System.of(geometry, self._atom(geometry), phases, morph)
+            responses, morph = responses[..., :0], morph[..., :0]
+        return System.of(geometry, self._lattice(geometry), responses, morph)
 
-    def cascade(
-        self, geometry: Geometry, channel: Channel, phases: Tensor, morph: Tensor
+    def transfer(
+        self, geometry: Geometry, channel: Channel, responses: Tensor, morph: Tensor
     ) -> Tensor:
-        system = self._system(geometry, phases, morph)
+        system = self._system(geometry, responses, morph)
         return channel._receivers(geometry).from_dipoles(system.positions) @ system.moments()
 
-    def radiated_power(
-        self, geometry: Geometry, phases: Tensor, morph: Tensor, precoder: Tensor
+    def radiated(
+        self, geometry: Geometry, responses: Tensor, morph: Tensor, precoder: Tensor
     ) -> Tensor:
-        system = self._system(geometry, phases, morph)
+        system = self._system(geometry, responses, morph)
         return radiated(system.green, system.moments() @ precoder).sum(-1)
 
     def check(self, geometry: Geometry, channel: Channel | None) -> None:
@@ -104,9 +111,44 @@ class Dipoles(Propagation):
         columns = channel.users * (2 * channel.values.shape[2] + 16) + 4 * geometry.antennas
         return COMPLEX_BYTES * unknowns * (_MATRIX_COPIES * unknowns + columns)
 
-    def _linearize(
-        self, limits: ShapeLimits, channel: Channel, fixed: Tensor | None
+    def linearize(
+        self, limits: ShapeLimits, channel: Channel, fixed: Tensor | None, compiled: bool
     ) -> Linearization:
-        fits_kernel = channel.values.is_cpu and channel.values.dtype == torch.complex64
-        kind = KernelLinearization if fits_kernel else DipoleLinearization
-        return kind(self, limits, channel, fixed, self._atom(limits.geometry))
+        kind = CompiledDipoles if suits_kernels(channel, compiled) else DipoleLinearization
+        return kind(self, limits, channel, fixed, self._lattice(limits.geometry))
+
+    def _step_scale(self, geometry: Geometry, phases: Tensor) -> Tensor:
+        """Steps are even in the phase of what an atom scatters, not in that of its layer."""
+        return self._lattice(geometry).phase_per_own_phase(phases)
+
+    def _for_real_atoms(self) -> Propagation:
+        lossless = copy.copy(self)
+        vars(lossless).update(loss=0.0)
+        return lossless
+
+    def _without_stack(self, geometry: Geometry, channel: Channel, at_last_layer: bool) -> Tensor:
+        no_atoms = channel.values.new_zeros(1, 1, geometry.layers, 0)
+        system = System.of(geometry, self._lattice(geometry), no_atoms, no_atoms[:, 0].real)
+        positions = system.positions.clone()
+        if at_last_layer:
+            positions[..., 1] = 0
+        return channel._receivers(geometry).from_dipoles(positions) @ system.moments()
+
+    def _notes(self, channel: Channel, real_atoms: bool) -> list[str]:
+        notes = []
+        if real_atoms and self.loss not in (0, Dipoles.loss):
+            notes.append(f"loss={self.loss:g} is not used: the atom's response holds its loss.")
+        if behind := _users_behind(channel):
+            notes.append(
+                f"For {behind} of {channel.drops * channel.users} users the strongest path leaves "
+                "backwards, where dipoles send little. sample_channels(broadside=True) "
+                "(--broadside) draws users in front."
+            )
+        return notes
+
+
+def _users_behind(channel: Channel) -> int:
+    if channel.azimuth is None or channel.zenith is None:
+        return 0
+    strongest = channel.values.abs().argmax(2, keepdim=True)
+    return int(((channel.azimuth.sin() * channel.zenith.sin()).gather(2, strongest) > 0).sum())

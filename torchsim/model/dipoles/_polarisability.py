@@ -1,4 +1,4 @@
-"""The load that makes a Huygens atom shift the phase by φ."""
+"""The dipoles that make a layer of atoms transmit t and reflect r."""
 
 import functools
 import math
@@ -45,22 +45,33 @@ def lattice_sum(spacing: float) -> complex:
     return complex(6 * math.pi / k * (orders + neighbours + origin))
 
 
-class Atom(NamedTuple):
-    """An atom's dipoles have 1/α = `offset` + `width` · cot(φ/2)."""
+def by_dipole(responses: Tensor) -> Tensor:
+    """s = t + r for the electric dipole and t − r for the magnetic one, along the C axis.
+
+    The map is symmetric, so it also carries derivatives back. With C = 1, one s serves both.
+    """
+    if responses.shape[-3] == 1:
+        return responses
+    t, r = responses.unbind(-3)
+    return torch.stack([t + r, t - r], -3)
+
+
+class Lattice(NamedTuple):
+    """A dipole in it has 1/α = `offset` + j·`width`·(s + 1)/(s − 1); see `by_dipole` for s."""
 
     offset: complex  # Δ − j(1 + loss)
     width: float  # Γ
 
     @classmethod
-    def in_lattice(cls, spacing: float, loss: float) -> "Atom":
-        """The atom of which an endless flat layer without loss transmits exactly e^{jφ}."""
+    def of(cls, spacing: float, loss: float) -> "Lattice":
+        """Without loss, an endless flat layer then has exactly the response that s stands for."""
         return cls(complex(lattice_sum(spacing).real, -1 - loss), 3 / (4 * math.pi * spacing**2))
 
-    def polarisability(self, phases: Tensor) -> Tensor:
-        """α, which is 0 at φ = 0."""
-        sine, cosine = (phases / 2).sin(), (phases / 2).cos()
-        real = self.offset.real * sine + self.width * cosine
-        return sine / torch.complex(real, self.offset.imag * sine)
+    def polarisability(self, responses: Tensor) -> Tensor:
+        """α [..., (electric, magnetic), L, N] for responses [..., C, L, N]. It is 0 at s = 1."""
+        s = by_dipole(responses)
+        alpha = (s - 1) / (self.offset * (s - 1) + 1j * self.width * (s + 1))
+        return alpha.expand(*alpha.shape[:-3], 2, -1, -1)
 
     def phase_per_own_phase(self, phases: Tensor) -> Tensor:
         """dφ/dψ, where the atom alone would have 1/α = cot(ψ/2) − j(1 + loss)."""

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsim._support._tensors import constant_like
 from torchsim.model._geometry import Geometry
 from torchsim.model.dipoles._fields import green_matrix
-from torchsim.model.dipoles._polarisability import Atom
+from torchsim.model.dipoles._polarisability import Lattice
 from torchsim.model.dipoles._solve import solve
 
 MATCHED = 0.5j  # the polarisability of an antenna's dipoles
@@ -41,13 +41,14 @@ class System(NamedTuple):
     feeds: Tensor  # d [2P, M], for unit available power at each antenna
 
     @classmethod
-    def of(cls, geometry: Geometry, atom: Atom, phases: Tensor, morph: Tensor) -> "System":
-        positions, atoms = dipole_positions(geometry, morph), atom.polarisability(phases).flatten(1)
-        antennas = constant_like(MATCHED, atoms).expand(len(atoms), geometry.antennas)
+    def of(cls, geometry: Geometry, lattice: Lattice, responses: Tensor, morph: Tensor) -> "System":
+        positions = dipole_positions(geometry, morph)
+        atoms = lattice.polarisability(responses).flatten(2)
+        antennas = constant_like(MATCHED, atoms).expand(len(atoms), 2, geometry.antennas)
         own = torch.eye(
             positions.shape[1], geometry.antennas, dtype=atoms.dtype, device=atoms.device
         )
-        alpha = torch.cat([antennas, atoms, antennas, atoms], 1)
+        alpha = torch.cat([antennas, atoms], 2).flatten(1)
         return cls(positions, green_matrix(positions), alpha, FEED * own.repeat(2, 1))
 
     def matrix(self) -> Tensor:

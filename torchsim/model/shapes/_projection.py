@@ -1,6 +1,7 @@
 """The nearest valid shape."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -8,11 +9,12 @@ from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim._support._tensors import constant_like
+from torchsim.kernels._layout import padded, padded_length
 from torchsim.model._geometry import Geometry
 from torchsim.model.shapes._limits import ShapeLimits
 
 
-def isotonic_bounds(limits: ShapeLimits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _isotonic_bounds(limits: ShapeLimits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A shift [L, 1] such that y − shift must not fall from layer to layer, and its bounds."""
     shift = np.cumsum(limits.clearance)[:, None]
     lower = np.maximum.accumulate(limits.lower - shift)
@@ -29,7 +31,7 @@ class ColumnProjection:
 
     def __init__(self, limits: ShapeLimits, like: Tensor) -> None:
         self._whole_layers = limits.architecture == "dsim"
-        bounds = (*isotonic_bounds(limits), limits.lower, limits.upper)
+        self._bounds = bounds = (*_isotonic_bounds(limits), limits.lower, limits.upper)
         parts = [
             constant_like(part[:, :1] if self._whole_layers else part, like) for part in bounds
         ]
@@ -52,10 +54,34 @@ class ColumnProjection:
         # The last clamp only removes rounding, so that rigid layers are exactly flat.
         return self._unclamped(morph).clamp(self._lower, self._upper).expand_as(morph)
 
+    def kernel_bounds(self, length: int) -> np.ndarray:
+        """[5, L, length]: the shift, the bounds after it, and the plain bounds."""
+        return padded(
+            torch.from_numpy(np.stack(np.broadcast_arrays(*self._bounds))), length
+        ).numpy()
+
+    def compiled_values(self, morph: Tensor) -> Tensor:
+        """`values` by the CPU kernel, for float32."""
+        from torchsim.kernels._projection import project_all  # imports Numba
+
+        heights = padded(morph, self._padded_bounds.shape[2]).numpy()
+        found = np.empty_like(heights)
+        project_all(self._padded_bounds, heights, found)
+        return torch.from_numpy(found[..., : morph.shape[2]])
+
+    @cached_property
+    def _padded_bounds(self) -> np.ndarray:
+        return self.kernel_bounds(padded_length(self._bounds[1].shape[1]))
+
     def __call__(self, morph: Tensor) -> Tensor:
         result = self._unclamped(morph)
         exact = result.detach().clamp(self._lower, self._upper)
         return (exact + (result - result.detach())).expand_as(morph)
+
+
+def valid_shape(limits: ShapeLimits, morph: Tensor) -> Tensor:
+    """A valid shape near `morph` [B, L, N], without a quadratic program."""
+    return limits.shrunk(ColumnProjection(limits, morph)(morph)).contiguous()
 
 
 def projector(limits: ShapeLimits, like: Tensor) -> Callable[[Tensor], Tensor]:

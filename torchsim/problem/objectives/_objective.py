@@ -1,27 +1,62 @@
 """What makes one design better than another: the interface of an objective."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsim._support._tensors import has_values
+from torchsim.problem._link import Link
+
+_RATE_RANGE = (-2.0, 1.4)  # log₁₀ of the rates on which an objective is tried
+_TRIED_ROWS = 61
 
 
-class Objective(ABC):
-    """A number to maximise in each drop. Subclass it and write `value`.
+class Structure(NamedTuple):
+    """What a solver may assume about an objective.
 
-    Pass an instance as `objective=` to `Problem`. If you need no weights and no label, pass a plain
-    function of the rates instead. The fast solver gets the gradient from autograd, and always
-    uses the whole power budget, so the value must not fall when a rate rises.
+    Attributes:
+        by_duality: It reads only the rates and the power, and rises with every rate. The best
+            precoder then follows from K numbers.
+        chooses_power: It may gain from less than the whole budget.
+        exponent: It is (Σ (scale·rate)^exponent)^(1/exponent), or for a negative exponent the
+            minimum that this smooths, with the scales of `rate_scales`.
+        saves_power: It is the least power at which that minimum is reached.
+        one_user: The receivers are the antennas of one user, whose streams have the rates.
+        above_sum_rate: It is never under the sum rate, so a run begins from that design.
     """
 
-    # If set, the objective is the power sum (Σ (scale·rate)^exponent)^(1/exponent) or its limit,
-    # which the solver has in closed form.
-    _exponent: float | None = None
-    _saves_power = False
+    by_duality: bool = False
+    chooses_power: bool = False
+    exponent: float | None = None
+    saves_power: bool = False
+    one_user: bool = False
+    above_sum_rate: bool = False
+
+    @property
+    def is_sum_rate(self) -> bool:
+        return self.exponent == 1
+
+    @property
+    def is_minimum(self) -> bool:
+        return self.exponent is not None and self.exponent < 0
+
+
+class Objective:
+    """A number to maximise in each drop. Subclass it and write `value` or `score`.
+
+    Pass an instance as `objective=` to `Problem`. If you need no weights and no label, pass a plain
+    function of the rates instead. The gradient comes from autograd. The solver calls these methods
+    on any selection of drops, so each row must depend on that row only.
+
+    Example:
+        >>> class PerWatt(Objective):
+        ...     def score(self, link):
+        ...         return link.rates.sum(1) / (link.power_w + 1)
+    """
 
     @property
     def name(self) -> str:
@@ -34,64 +69,66 @@ class Objective(ABC):
         return self.name
 
     @property
-    def _is_minimum(self) -> bool:
-        return self._exponent is not None and self._exponent < 0
+    def structure(self) -> Structure:
+        """What the solver may assume; by default that follows from the method that you wrote."""
+        if type(self).score is Objective.score:
+            return Structure(by_duality=True)
+        return Structure(chooses_power=True)
 
-    @abstractmethod
     def value(self, rates: Tensor, weights: Tensor) -> Tensor:
-        """The objective; higher is better.
+        """An objective of the rates alone. It must not fall when a rate rises.
 
-        The solver calls it on any selection of drops, so each row must depend on that row only.
+        The solver then finds the precoder in closed form, and uses the whole power budget.
 
         Args:
             rates: [B, K] bit/s/Hz.
             weights: [B, K], the problem's weights; ones by default.
 
         Returns:
-            [B].
+            [B]; higher is better.
         """
+        raise TypeError(f"objective: expected {self.name} to have value or score, got neither")
 
-    def _merit(self, rates: Tensor, weights: Tensor, power_dbm: Tensor) -> Tensor:
-        """[B]: what designs are ranked by, once they meet the minimum rates."""
-        found = self.value(rates, weights)
-        if not isinstance(found, Tensor) or found.shape != rates.shape[:1] or found.is_complex():
-            got = f"{found.dtype} {list(found.shape)}" if isinstance(found, Tensor) else found
-            raise ValueError(
-                f"objective: expected {self.name} to turn rates {list(rates.shape)} into a real "
-                f"tensor [{len(rates)}], one value per drop, got {got}"
-            )
-        if self._exponent is None and has_values(found):
-            wrong = (found.isnan() | found.isposinf()) & rates.isfinite().all(1)
-            if wrong.any():
-                shown = [float(f"{rate:.3g}") for rate in rates[wrong][0].tolist()]
-                raise ValueError(
-                    f"objective: expected a number from {self.name}, got "
-                    f"{found[wrong][0].item()} for the rates {shown}"
-                )
-        return found.to(rates.dtype)
+    def score(self, link: Link) -> Tensor:
+        """Any objective of a `Link`; by default `value`.
 
-    def _figure(self, rates: Tensor, weights: Tensor, power_dbm: Tensor) -> Tensor:
-        """[B]: what `Result.history` shows."""
-        return self._merit(rates, weights, power_dbm)
+        If you write it, the precoder is a free variable and may use less than the budget.
 
-    def _rate_scales(self, weights: Tensor, min_rates: Tensor) -> Tensor:
-        """[B, K]: the scales of the power sum; 0 leaves a user out."""
+        Args:
+            link: The channels, the precoder, and what follows from them.
+
+        Returns:
+            [B]; higher is better.
+        """
+        return self.value(link.rates, link.weights)
+
+    def best_precoder(self, link: Link) -> Tensor | None:
+        """The best precoder in closed form, if `score` has one; by default `None`.
+
+        It is used under full precoding, unless it is shared or there are constraints on the link.
+
+        Args:
+            link: Its precoder has the whole budget on each subcarrier.
+
+        Returns:
+            [B, F, M, K], with no more power than that.
+        """
+        return None
+
+    def history_value(self, link: Link, score: Tensor) -> Tensor:
+        """[B]: what `Result.history` shows for a link with this `score`; by default that."""
+        return score
+
+    def reported_rates(self, link: Link) -> Tensor:
+        """[B, F, K]: the rates that results report; by default those of the link."""
+        return link.subcarrier_rates
+
+    def rate_scales(self, weights: Tensor, min_rates: Tensor) -> Tensor:
+        """[B, K]: the scales of a `structure` with an exponent; 0 leaves a user out."""
         return weights
 
-    def _check(self, users: int, weights: Tensor | None, min_rates: Tensor | str | None) -> None:
-        """Refuse what cannot be optimised. A custom objective is tried on made-up rates."""
-        if self._exponent is not None:
-            return
-        # The number of rows differs from K, so that a sum over the wrong axis shows.
-        rates = torch.linspace(1, 3, (users + 1) * users, dtype=torch.float64, device="cpu")
-        with torch.inference_mode(False), torch.enable_grad():
-            rates = rates.clone().view(-1, users).requires_grad_()
-            found = self._merit(rates, torch.ones_like(rates), torch.zeros_like(rates[:, 0]))
-        if not found.requires_grad:
-            raise ValueError(
-                f"objective: expected {self.name} to be a differentiable torch function of the "
-                "rates, got a result without a gradient"
-            )
+    def check_problem(self, problem: Any) -> None:
+        """Raise `ValueError`, with the reason, for a `Problem` that the objective cannot judge."""
 
 
 @dataclass(frozen=True)
@@ -107,10 +144,78 @@ class RateFunction(Objective):
     def value(self, rates: Tensor, weights: Tensor) -> Tensor:
         return self.function(rates)
 
-    def _check(self, users: int, weights: Tensor | None, min_rates: Tensor | str | None) -> None:
-        if weights is not None:
+    def check_problem(self, problem: Any) -> None:
+        if problem.weights is not None:
             raise ValueError(
                 f"weights: expected None with the objective function {self.name}, which gets only "
                 "the rates; apply the weights inside it"
             )
-        super()._check(users, weights, min_rates)
+
+
+def checked_score(objective: Objective, link: Link, numbers: bool = True) -> Tensor:
+    """The score [B] of a link. Unless `numbers`, it may be NaN."""
+    found, drops = objective.score(link), len(link.weights)
+    if not isinstance(found, Tensor) or found.shape != (drops,) or found.is_complex():
+        got = f"{found.dtype} {list(found.shape)}" if isinstance(found, Tensor) else found
+        raise ValueError(
+            f"objective: expected {objective.name} to turn rates {list(link.weights.shape)} into a "
+            f"real tensor [{drops}], one value per drop, got {got}"
+        )
+    unknown = objective.structure.exponent is None
+    if numbers and unknown and has_values(found) and not (found < torch.inf).all():
+        wrong = ~(found < torch.inf) & link.rates.isfinite().all(1)
+        if wrong.any():
+            shown = [float(f"{rate:.3g}") for rate in link.rates[wrong][0].tolist()]
+            raise ValueError(
+                f"objective: expected a number from {objective.name}, got "
+                f"{found[wrong][0].item()} for the rates {shown}"
+            )
+    return found.to(link.weights.dtype)
+
+
+def score_slopes(
+    objective: Objective, link: Link, *inputs: Tensor, numbers: bool = True
+) -> tuple[Tensor, ...]:
+    """The score [B], and its derivatives by the `inputs`, from which `link` is built."""
+    with torch.enable_grad():
+        found = checked_score(objective, link, numbers)
+        if not found.requires_grad:
+            raise ValueError(
+                f"objective: expected {objective.name} to be a differentiable torch function of "
+                "the rates, got a result without a gradient"
+            )
+        return found.detach(), *torch.autograd.grad(found.sum(), inputs, materialize_grads=True)
+
+
+def try_out(objective: Objective, typical_link: Callable[[int], Link]) -> None:
+    """Refuse an objective that cannot be optimised, by its answers to made-up links."""
+    structure = objective.structure
+    if structure.exponent is not None:
+        return
+    with torch.inference_mode(False):
+        # The number of rows differs from K, so that a sum over the wrong axis shows.
+        users = typical_link(1).weights.shape[1]
+        link = typical_link(users + 1)
+        with torch.enable_grad():
+            link.precoder.requires_grad_()
+            if structure.by_duality:
+                rates = torch.linspace(1, 3, link.weights.numel()).to(link.weights)
+                link._known(rates.view(-1, users) + 0 * link.rates, link.power_w)
+        score_slopes(objective, link, link.precoder)
+        if structure.by_duality:
+            _require_rising(objective, typical_link(_TRIED_ROWS))
+
+
+def _require_rising(objective: Objective, link: Link) -> None:
+    exponents = np.random.default_rng(0).uniform(*_RATE_RANGE, link.weights.shape)
+    rates = link.weights.new_tensor(10**exponents).requires_grad_()
+    _, slopes = score_slopes(objective, link._known(rates, link.power_w), rates, numbers=False)
+    falling = slopes < -1e-9 * slopes.abs().amax(1, keepdim=True)
+    if falling.any():
+        row, user = falling.nonzero()[0].tolist()
+        shown = [float(f"{rate:.3g}") for rate in rates[row].tolist()]
+        raise ValueError(
+            f"objective: expected {objective.name} not to fall when a rate rises, got one that "
+            f"falls with the rate of user {user} at {shown}; subclass torchsim.Objective and write "
+            "score(self, link), with link.rates, for which the precoder and the power are free"
+        )

@@ -9,9 +9,10 @@ from torchsim.model._rates import rate_of, signal_and_rest
 from torchsim.model.channels._channel import flat_paths
 from torchsim.model.channels._receivers import FlatPaths
 from torchsim.model.diffraction._adjoint import ShapedStack
+from torchsim.model.diffraction._coefficient import phasor
 from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.problem._constraints import qos_shortfall
 from torchsim.problem._problem import Problem
-from torchsim.problem._score import qos_shortfall
 from torchsim.solvers.ao._stack import DropStack, Layout
 
 
@@ -88,7 +89,7 @@ class Drop:
 
     def point(self, phases: Tensor, morph: Tensor, precoder: Tensor) -> Point:
         stack = DropStack(self.layout, self.paths, morph, self.passive)
-        rows = stack.rows(phases)
+        rows = stack.rows(phasor(phases))
         return Point(phases, morph, precoder, stack, rows, self.reception(rows[0][0] @ precoder))
 
     def with_precoder(self, point: Point, precoder: Tensor) -> Point:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsim.model._rates import LN2
+from torchsim.model.diffraction._coefficient import phasor
 from torchsim.model.shapes._projection import projector
 from torchsim.solvers.ao._drop import Drop, Point
 from torchsim.solvers.ao._settings import Settings
@@ -26,7 +27,9 @@ def rate_gradient(drop: Drop, point: Point, factors: Tensor) -> Tensor:
     by_power.diagonal().copy_(1 / total)
     by_received = (2 / LN2) * factors[:, None] * by_power * now.received.conj()
     sensitivity = (by_received @ point.precoder.T)[None]
-    return point.stack.gradient(point.phases, point.rows, sensitivity, drop.limits.moving)[1]
+    return point.stack.gradient(phasor(point.phases), point.rows, sensitivity, drop.limits.moving)[
+        1
+    ]
 
 
 def _violations(drop: Drop, point: Point) -> Tensor:

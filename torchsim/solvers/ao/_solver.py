@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 from torchsim.model._design import Design
-from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem._problem import Problem
 from torchsim.solvers._protocol import Outcome, Run
 from torchsim.solvers.ao._settings import ConicSettings, LocalSettings, Settings
@@ -15,15 +14,18 @@ class _AlternatingOptimization(Settings):
         moving_points = problem.channel.positions is not None and problem.limits.moving[-1]
         for unsupported, what, reason in (
             (
-                not isinstance(problem._model, Diffraction),
+                not problem._hardware.model._is_chain,
                 f"propagation={problem._model.name!r}",
                 "its steps need a channel that is linear in each layer's phase shifts",
             ),
             (
-                problem._objective.name != "sum-rate",
+                not problem._objective.structure.is_sum_rate,
                 f"objective={problem._objective.name!r}",
                 "its subproblems maximise the sum rate",
             ),
+            (problem.atom is not None, "an atom", "its steps assume phase shifts without loss"),
+            (problem._subcarriers > 1, "a band", "its subproblems have one frequency"),
+            (len(problem._probe_limits.sign) > 0, "probe levels", "it knows minimum rates only"),
             (bool(problem.shared), f"shared={problem.shared}", "it solves each drop on its own"),
             (moving_points, "points and a last layer that moves", "it assumes plane waves"),
         ):

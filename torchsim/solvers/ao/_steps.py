@@ -104,5 +104,5 @@ def update_phases(
                 phases[0, layer], responses, now = angles, projected, trial
                 break
         field = field * responses
-    rows = point.stack.rows(phases)
+    rows = point.stack.rows(phasor(phases))
     return Point(phases, point.morph, point.precoder, point.stack, rows, now), failures

@@ -1,59 +1,49 @@
 """From the solver's variables to a design, in float64 and with the precoder solved for."""
 
-import torch
 from torch import Tensor
 
+from torchsim._support._tensors import where_rows
 from torchsim.kernels._constants import TWO_PI
 from torchsim.model._design import Design
 from torchsim.model._rates import root_watts, sinr_of
-from torchsim.model.atoms._phases import quantize
-from torchsim.model.diffraction._gaps import unit_rows
-from torchsim.model.shapes._projection import ColumnProjection
+from torchsim.model.shapes._projection import valid_shape
 from torchsim.problem._balancing import balanced_shares, least_scaled
-from torchsim.problem._duality import precoder_from_shares
+from torchsim.problem._buildable import design_at, made_buildable
 from torchsim.problem._groups import group_first
 from torchsim.problem._hold import with_held
-from torchsim.problem._problem import Problem
-from torchsim.problem._score import is_better, judge_precoder, made_buildable
-from torchsim.solvers.fast._state import attenuation, beams, has_beams, shares, split
+from torchsim.problem._score import beats, judge_precoder
+from torchsim.solvers.fast._link_goal import LinkGoal
+from torchsim.solvers.fast._precoding import from_shares
 
 
-def finished_design(problem: Problem, x: Tensor, start: Design, hold: tuple[str, ...]) -> Design:
-    x = x.double()
-    _, phases, morph = split(problem, x)
-    phases = quantize(phases.remainder(TWO_PI), problem.bits)
-    morph = problem.limits.shrunk(ColumnProjection(problem.limits, morph)(morph))
-    stack = with_held(made_buildable(problem, Design(phases, morph, start.precoder)), start, hold)
-    unit = _precoder(problem, problem._cascade(stack.phases, stack.morph), x)
-    return Design(stack.phases, stack.morph, root_watts(problem.power_dbm) * unit)
+def finished_design(goal: LinkGoal, x: Tensor, start: Design) -> Design:
+    problem, x = goal.setup, x.double()
+    angles, morph = (goal.variables.view(x, name) for name in ("phases", "morph"))
+    stack = design_at(
+        problem, angles.remainder(TWO_PI), valid_shape(problem.limits, morph), start.precoder
+    )
+    stack = with_held(made_buildable(problem, stack), start, goal.hold)
+    unit = _precoder(goal, problem._cascade(problem._angles(stack), stack.morph), x)
+    return Design(stack.phases, stack.morph, root_watts(problem.power_dbm) * unit, stack.states)
 
 
-def _from_shares(problem: Problem, g: Tensor, share: Tensor) -> Tensor:
-    amplitude = torch.linalg.vector_norm(share, dim=1)[:, None, None]
-    diagonal = problem.precoding == "diagonal"
-    return amplitude * precoder_from_shares(amplitude * g, unit_rows(share), diagonal)
-
-
-def _precoder(problem: Problem, g: Tensor, x: Tensor) -> Tensor:
-    """For a budget of 1."""
-    objective, least_sinr = problem._objective, sinr_of(problem.thresholds)
-    share = shares(problem, x) * (-0.5 * attenuation(problem, x)).exp()[:, None]
-    if has_beams(problem):
-        found = unit_rows(beams(problem, x).mT).mT * share[:, None]
-    else:
-        found = _from_shares(problem, g, share)
+def _precoder(goal: LinkGoal, g: Tensor, x: Tensor) -> Tensor:
+    """[B, F, M, K] for a budget of 1."""
+    problem, precoding, parts = goal.setup, goal.precoding, goal._parts(x)
+    found, least_sinr = precoding.matrix(g, parts), sinr_of(problem.thresholds)
+    users = g[:, 0, : problem.users]
     if "precoder" in problem.shared:
         found = group_first(found, problem._group)
-        return (
-            least_scaled(g, found, least_sinr, problem._group) if objective._saves_power else found
-        )
-    if not objective._is_minimum:
+        if precoding.scales_power:
+            return least_scaled(users, found[:, 0], least_sinr, problem._group).unsqueeze(1)
+        return found
+    if not (goal.smoothing.is_minimum and goal.has_closed_form):
         return found
     scales = None
-    if not objective._saves_power:
-        scales = objective._rate_scales(problem.user_weights, problem.thresholds)
-    exact = balanced_shares(g, share, least_sinr, scales, problem.precoding == "diagonal")
-    balanced = _from_shares(problem, g, exact.nan_to_num(0, 0, 0))
+    if not precoding.scales_power:
+        scales = problem._objective.rate_scales(problem.user_weights, problem.thresholds)
+    share = precoding.shares(parts)[:, 0]
+    exact = balanced_shares(users, share, least_sinr, scales, precoding.diagonal)
+    balanced = from_shares(users[:, None], exact.nan_to_num(0, 0, 0)[:, None], precoding.diagonal)
     new, old = (judge_precoder(problem, g, each) for each in (balanced, found))
-    better = is_better(new.shortfall, new.merit, old.shortfall, old.merit)
-    return torch.where(better[:, None, None], balanced, found)
+    return where_rows(beats(new, old), balanced, found)

@@ -1,48 +1,52 @@
 """The fast solver's settings: they choose an engine and share the drops among threads."""
 
+import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar
 
+import torch
+from torch import Tensor
+
 from torchsim._support import _checks as check
-from torchsim.kernels._constants import MEMORY
+from torchsim.kernels._constants import MEMORY, jit_enabled
 from torchsim.model._design import Design
-from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS
-from torchsim.model.diffraction._model import Diffraction
-from torchsim.model.dipoles._model import Dipoles
+from torchsim.model.diffraction._model import kernel_covers, kernel_is_faster
+from torchsim.problem._buildable import fitted
+from torchsim.problem._hold import HOLDABLE
 from torchsim.problem._memory import chunk_bytes
 from torchsim.problem._problem import Problem
+from torchsim.problem._result import Status
+from torchsim.problem._score import score
+from torchsim.solvers._driver import Driver
+from torchsim.solvers._engine import Engine
 from torchsim.solvers._protocol import Outcome, Run, join_outcomes
-from torchsim.solvers.fast._climb import Climb
-from torchsim.solvers.fast._dipole_engine import DipoleEngine
-from torchsim.solvers.fast._dipole_plan import TOLERANCE_FACTOR, dipole_plan
-from torchsim.solvers.fast._held import as_planned, without_phase_steps
-from torchsim.solvers.fast._plan import plan
-from torchsim.solvers.fast._stages import Stage, within
-from torchsim.solvers.fast._state import Engine, row_length
-from torchsim.solvers.fast._torch_engine import TorchEngine
+from torchsim.solvers._ranking import keep_better
+from torchsim.solvers._stepper import PLAIN_RULE, RESONANT_RULE
+from torchsim.solvers._variables import Variables
+from torchsim.solvers.fast._finish import finished_design
+from torchsim.solvers.fast._link_goal import LinkGoal
+from torchsim.solvers.fast._plan import Plan
+from torchsim.solvers.fast._precoding import Precoding
 
 _LEAST_ATOMS_PER_THREAD = 1500  # in all layers and drops; under it Python's share dominates
-_DIPOLE_ATOM_WEIGHT = 8  # a dipole's step takes at least this much longer
+_MOST_DESIGN_SUBCARRIERS, _DESIGN_SUBCARRIERS = 63, 16
 
 
-def _beyond_kernel(problem: Problem) -> str:
-    """What the CPU kernel cannot do in this problem, or nothing."""
-    if type(problem._model) is not Diffraction:
-        return f"propagation={problem._model.name!r}"
-    if problem._objective._exponent is None:
-        return f"objective={problem._objective.name!r}"
-    if problem.channel.positions is not None and problem.limits.moving[-1]:
-        return "points and a last layer that moves"
-    return "a shared precoder" if "precoder" in problem.shared else ""
+def supports(problem: Problem) -> bool:
+    """Whether the fused kernel can take whole iterations of this problem."""
+    precoding, structure = Precoding(problem), problem._objective.structure
+    plain = precoding.by_duality and structure.exponent is not None and not problem.shared
+    return plain and problem._hardware.is_papers and kernel_covers(problem.limits, problem.channel)
 
 
 @dataclass(frozen=True)
 class FastSolver:
     """The default solver: Adam from several trial starts, then L-BFGS from the best.
 
-    The precoder is solved for in closed form at every step. One iteration is 20 gradient steps, or
+    Where the objective allows it, the precoder is solved for in closed form at every step. From 64
+    subcarriers on, the stack is designed on 16, and the precoders are then solved on all. One iteration is 20 gradient steps, or
     20 sweeps of the search over discrete phases, for each trial start that is still running.
 
     Args:
@@ -51,8 +55,8 @@ class FastSolver:
         tolerance: A drop has converged when its objective has changed by less than this share
             over three iterations, and over the latest quarter, of the last stage. With dipoles,
             and after a start so good that the wide search is left out, the share is ten times this.
-        backend: `"numba"` (the CPU kernel), `"torch"`, or `"auto"`: the kernel on a CPU for the
-            problems that it covers, except for large flat layers, for which torch uses the FFT.
+        backend: `"auto"` uses CPU kernels wherever they are faster, and `"torch"` never. `"numba"`
+            insists on the kernel that takes whole iterations, which serves the paper's system.
 
     Example:
         >>> FastSolver(effort=3).name
@@ -73,46 +77,67 @@ class FastSolver:
         )
 
     def check(self, problem: Problem) -> None:
-        """Refuse `backend="numba"` for a problem that the kernel does not cover."""
-        if self.backend == "numba" and (reason := _beyond_kernel(problem)):
-            raise check.expected("backend", f"'auto' or 'torch' with {reason}", self.backend)
-
-    def _uses_kernel(self, problem: Problem) -> bool:
-        on_cpu = problem.device.type == "cpu"
-        if self.backend == "numba" and not on_cpu:
+        """Refuse `backend="numba"` for a problem that the kernels do not cover."""
+        if self.backend != "numba":
+            return
+        if problem.device.type != "cpu":
             raise check.expected("backend", f"'auto' or 'torch' on {problem.device}", self.backend)
-        if self.backend != "auto":
-            return self.backend == "numba"
-        large = problem.geometry.atoms_per_layer >= FFT_MIN_ATOMS
-        suited = not large or "flexible" in problem.limits.kinds
-        return on_cpu and suited and not _beyond_kernel(problem)
+        if not (
+            jit_enabled() and supports(problem.replace(shared=set(problem.shared) & {"precoder"}))
+        ):
+            what = (
+                "'auto' or 'torch' beyond the paper's system: with another propagation, objective "
+                "or atom, a band, probe levels, a shared precoder, points and a last layer that "
+                "moves, or NUMBA_DISABLE_JIT"
+            )
+            raise check.expected("backend", what, self.backend)
 
-    def _stages(
-        self, problem: Problem, hold: tuple[str, ...], warm: bool, hot_search: bool
-    ) -> list[Stage]:
-        planned = as_planned(problem, hold)
-        if type(problem._model) is Dipoles:
-            stages = dipole_plan(planned, warm, self.effort, hot_search, "phases" in hold)
-        else:
-            stages = plan(planned, warm, self.effort, hot_search)
-        return without_phase_steps(stages) if "phases" in hold else stages
+    def _compiled(self, problem: Problem) -> bool:
+        return self.backend != "torch" and problem.device.type == "cpu" and jit_enabled()
+
+    def _fuses(self, problem: Problem) -> bool:
+        wanted = self.backend == "numba" or kernel_is_faster(problem.limits, problem.channel)
+        return self._compiled(problem) and wanted and supports(problem)
+
+    def _engine(self, goal: LinkGoal) -> Engine:
+        problem, variables = goal.setup, goal.variables
+        if self._fuses(problem):
+            from torchsim.solvers.fast._fused_engine import FusedEngine  # imports Numba
+
+            return FusedEngine(goal)
+        model = problem._hardware.model
+
+        def step_scale(x: Tensor) -> Tensor:
+            scale = torch.ones_like(x)
+            angles, of_angles = (
+                variables.view(part.view(-1, *goal.state.x.shape[1:]), "phases")
+                for part in (x, scale)
+            )
+            of_angles[:] = model._step_scale(problem.geometry, angles)
+            return scale
+
+        rule = RESONANT_RULE._replace(step_scale=step_scale) if model.resonant else PLAIN_RULE
+        return Engine(goal, self._compiled(problem), rule)
 
     def working_bytes(self, problem: Problem) -> int:
-        layers, length = problem.geometry.layers, row_length(problem)
-        trials = max(len(stage.trials) for stage in self._stages(problem, (), False, False))
+        variables = Variables(problem, Precoding(problem).blocks)
+        layers, length = problem.geometry.layers, variables.length
+        trials = max(len(stage.trials) for stage in Plan(problem, self.effort, 0.0).stages())
         paths = 2 * problem.channel.values[0].numel() if problem.channel.matrix is None else 0
-        row = (2 * layers + 1) * (4 * MEMORY + 16) + 2 * (paths + problem.users)
+        row = len(variables.row_sizes) * (4 * MEMORY + 16) + 2 * (paths + problem.users)
         state = 4 * length * row * (trials + 1)
-        if self._uses_kernel(problem):
+        if self._fuses(problem):
             return state + (16 * layers + 16) * length**2
-        # Torch takes the trials through the stack together, as far as one chunk holds them.
-        others = min((trials - 1) * problem._bytes_per_drop, chunk_bytes(problem.device))
-        return state + others // problem._group
+        # The trials go through the stack together, as far as one chunk holds them.
+        together = min(
+            trials * problem._bytes_per_drop, chunk_bytes(problem.device) + problem._bytes_per_drop
+        )
+        return state + (problem._subcarriers * together - problem._bytes_per_drop) // problem._group
 
     def solve(self, problem: Problem, start: Design, run: Run) -> Outcome:
         groups = problem.drops // problem._group
-        atoms = start.phases.numel() * _DIPOLE_ATOM_WEIGHT ** (type(problem._model) is Dipoles)
-        threads = min(run.workers, groups, atoms // _LEAST_ATOMS_PER_THREAD)
+        work = start.phases.numel() * problem._hardware.model.step_cost
+        threads = min(run.workers, groups, int(work // _LEAST_ATOMS_PER_THREAD))
         if threads <= 1 or problem.device.type != "cpu":
             return self._solve_part(problem, start, run)
         # Parts never wait for each other, so a thread that loses its core holds up no other.
@@ -124,19 +149,40 @@ class FastSolver:
             ]
             return join_outcomes([task.result() for task in tasks])
 
+    @torch.no_grad()
     def _solve_part(self, problem: Problem, start: Design, run: Run) -> Outcome:
-        kernel: Engine | None = None
-        if self._uses_kernel(problem):
-            from torchsim.solvers.fast._numba_engine import NumbaEngine  # imports Numba
+        """Some problems begin with the design for a simpler one."""
+        shaping = set(run.hold) != set(HOLDABLE)
+        half = dataclasses.replace(run, advance=lambda drops: run.advance(drops / 2))
+        if shaping and problem._subcarriers > _MOST_DESIGN_SUBCARRIERS:
+            simpler, then = problem._with_subcarriers(_DESIGN_SUBCARRIERS), {"hold": HOLDABLE}
+            first = self._solve_part(simpler, fitted(simpler, start, start=True), half)
+        elif problem._objective.structure.above_sum_rate:
+            simpler, then = problem.replace(objective="sum-rate"), {}
+            first = self._solve_part(simpler, start, half)
+        else:
+            return self._drive(problem, start, run)
+        second = fitted(problem, first.design, start=True)
+        found = self._drive(problem, second, dataclasses.replace(half, warm=True, **then))  # type: ignore[arg-type]
+        # The solver's float32 must not cost what the simpler design already has.
+        fallback = dataclasses.replace(found, design=second, history=found.history[:, :1])
+        runs = ((each, score(problem, each.design)) for each in (fallback, found))
+        return keep_better(problem, *runs)[0]
 
-            kernel = NumbaEngine(problem)
-        engine = kernel if kernel and not problem.shared else TorchEngine(problem, run.hold, kernel)
-        # Only the kernel is quick enough for a hundred sweeps over the atoms.
-        hot_search = kernel is not None and "phases" not in problem.shared
-        tolerance = self.tolerance
-        if type(problem._model) is Dipoles:
-            engine = DipoleEngine(problem, run.hold, compiled=self.backend != "torch")
-            hot_search, tolerance = engine.has_search_kernel, TOLERANCE_FACTOR * tolerance
-        stages = self._stages(problem, run.hold, run.warm, hot_search)
+    def _drive(self, problem: Problem, start: Design, run: Run) -> Outcome:
+        goal = LinkGoal(problem, start, run.hold, self._compiled(problem))
+        engine = self._engine(goal)
+        searches = problem._controls.count is not None and engine.has_search_kernel(goal.state)
+        stages = Plan(problem, self.effort, self.tolerance, run.hold, run.warm, searches).stages()
         limit = run.max_iterations or sum(stage.iterations for stage in stages)
-        return Climb(problem, start, run, engine).solve(within(stages, limit), tolerance)
+        found = Driver(engine, run.seed, run.stop, run.advance).solve(stages, limit)
+        unfinished = Status.INTERRUPTED if found.interrupted else Status.ITERATION_LIMIT
+        converged = [False] * problem.drops if start.phases.is_meta else found.converged.tolist()
+        return Outcome(
+            design=finished_design(goal, found.best.x, start),
+            status=tuple(Status.CONVERGED if done else unfinished for done in converged),
+            iterations=found.iterations,
+            history=found.history,
+            failures=torch.zeros_like(found.iterations),
+            stages=found.stages,
+        )

@@ -6,12 +6,12 @@ from torch import Tensor
 from torchsim.model._rates import squared
 from torchsim.model.atoms._phases import quantize
 from torchsim.model.channels._channel import flat_paths
-from torchsim.model.diffraction._adjoint import ShapedStack, atom_products
+from torchsim.model.diffraction._adjoint import ShapedStack
 from torchsim.model.diffraction._coefficient import phasor
-from torchsim.model.diffraction._sweeps import leaving_layers
+from torchsim.model.diffraction._sweeps import atom_products, through_layers
 from torchsim.problem._duality import sinr_for
 from torchsim.problem._problem import Problem
-from torchsim.problem._utility import utility
+from torchsim.problem._utility import linearized_sinr
 from torchsim.warmstart.one_geometry._policy import UserPolicy, overlaps
 
 _TINY = 1e-30
@@ -51,7 +51,7 @@ class Pass:
 
     def sum_rate_nats(self) -> Tensor:
         """[B], weighted."""
-        g = self._stack.rows(self.phases)[0].to(torch.complex128)
+        g = self._stack.rows(phasor(self.phases))[0].to(torch.complex128)
         return (self._weights * sinr_for(g, self.share, self._diagonal).log1p()).sum(1)
 
     def _last_layer(self, heights: Tensor) -> Tensor:
@@ -76,7 +76,7 @@ class Pass:
         """Turn each atom part of the way to where its own contribution would be largest."""
         momentum, damping, shape_size, power_size = settings[: len(STEP_SETTINGS)]
         stack, share, real = self._stack, self.share, self.phases.dtype
-        rows = stack.rows(self.phases)
+        rows = stack.rows(phasor(self.phases))
         g = rows[0].to(torch.complex128)
         self._memory, emphasis, change, stride = self._policy(
             self._memory,
@@ -88,13 +88,14 @@ class Pass:
             progress=progress,
         )
         weights = self._weights * emphasis.exp()
-        no_demands = torch.zeros_like(weights)
-        terms = torch.stack([weights, no_demands, no_demands], 1)
-        found = utility(g, share, terms, self._diagonal)
+        sinr, slopes_for = linearized_sinr(g, share, self._diagonal)
+        by_cascade, by_share = slopes_for(weights / (1 + sinr))
         # Dividing by the derivative by log amplitude makes the steps alike at any SNR.
-        radial = (share * found.by_share).sum(1, keepdim=True).abs() + _TINY
-        by_cascade = (found.by_cascade / radial[..., None]).to(rows[0].dtype)
-        products = atom_products(rows, leaving_layers(stack.gaps, phasor(self.phases), by_cascade))
+        radial = (share * by_share).sum(1, keepdim=True).abs() + _TINY
+        by_cascade = (by_cascade / radial[..., None]).to(rows[0].dtype)
+        products = atom_products(
+            rows[1:], through_layers(stack.gaps, phasor(self.phases), by_cascade)[1][1:]
+        )
         size = (squared(products) + _TINY).sqrt()
         turn = -products.imag / (size + damping.exp() * size.mean(2, keepdim=True))
         sizes = settings[len(STEP_SETTINGS) :].exp()[:, None] * stride.exp()[:, None, None]
@@ -103,13 +104,13 @@ class Pass:
         if reshape and self._problem.limits.moving[-1]:
             self._reshape(rows, by_cascade, shape_size.exp())
         self.phases = self.phases + self._velocity * free
-        advantage = (found.by_share / (share * radial) - 1).clamp(-1, 1).to(real)
+        advantage = (by_share / (share * radial) - 1).clamp(-1, 1).to(real)
         log_power = self._log_power + power_size.exp() * advantage + 0.5 * change
         self._log_power = (log_power - log_power.amax(1, keepdim=True)).clamp(min=-_LOG_POWER_RANGE)
 
     def _reshape(self, rows: list[Tensor], by_cascade: Tensor, size: Tensor) -> None:
         only_last = [False] * (len(self._heights) - 1) + [True]
-        slope = self._stack.gradient(self.phases, rows, by_cascade, only_last)[1][:, -1]
+        slope = self._stack.gradient(phasor(self.phases), rows, by_cascade, only_last)[1][:, -1]
         slope = slope / (slope.square().mean(1, keepdim=True) + _TINY).sqrt()
         self._heights = [*self._heights[:-1], self._last_layer(self._heights[-1] + size * slope)]
         self._build()

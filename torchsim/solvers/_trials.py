@@ -8,9 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from torchsim.kernels._constants import TWO_PI
-from torchsim.model.shapes._projection import ColumnProjection
-from torchsim.problem._problem import Problem
-from torchsim.solvers.fast._state import split
+from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.model.shapes._projection import valid_shape
+from torchsim.solvers._variables import Variables
 
 _LEAST_RANDOM_AMPLITUDE = 0.2
 
@@ -33,13 +33,16 @@ class Trial:
     depth: float = 1.0
 
 
-def trial_shapes(problem: Problem) -> list[np.ndarray]:
+KEPT = Trial(powers="kept")
+
+
+def trial_shapes(limits: ShapeLimits, passive: bool) -> list[np.ndarray]:
     """Shapes in other basins than the flat one, the most promising first.
 
     Layers that alternately close up and open out, as a whole or in stripes, hold the narrowest
     gaps, which couple most strongly. No gradient path from the flat stack finds them all.
     """
-    geometry, kinds = problem.geometry, problem.limits.kinds
+    geometry, kinds = limits.geometry, limits.kinds
     row, column = np.divmod(np.arange(geometry.atoms_per_layer), geometry.atoms[0])
     alternate = (-1.0) ** np.arange(geometry.layers, 0, -1)[:, None] * np.ones_like(row)
     packed = np.linspace(1, -1, geometry.layers)[:, None] * np.ones_like(row)
@@ -54,28 +57,31 @@ def trial_shapes(problem: Problem) -> list[np.ndarray]:
     stripes = [depth * alternate * (-1.0) ** index for index in (column, row)]
     if depth < geometry.morph_range / 2:
         return whole_layers
-    if problem.passive or problem.architecture == "hsim":
+    if passive or limits.architecture == "hsim":
         return [bowl, stripes[0], *whole_layers[:2], -bowl]
     return [*stripes, whole_layers[0], bowl, -stripes[0]]
 
 
 def begin_trials(
-    problem: Problem, x: Tensor, trials: Sequence[Trial], random: np.random.Generator
+    variables: Variables, x: Tensor, trials: Sequence[Trial], random: np.random.Generator
 ) -> None:
     """Change the copies in `x` [trials · B, R, P]. Every drop gets the same random numbers."""
     for trial, rows in zip(trials, x.chunk(len(trials)), strict=True):
-        amplitudes, phases, heights = split(problem, rows)
+        phases, heights = (variables.view(rows, name) for name in ("phases", "morph"))
         if trial.shape is not None:
             shape = heights.new_tensor(trial.shape)[None]
-            heights.copy_(problem.limits.shrunk(ColumnProjection(problem.limits, shape)(shape)))
+            heights.copy_(valid_shape(variables.limits, shape))
         heights *= trial.depth
         if trial.phases == "turned":
             phases += phases.new_tensor(random.uniform(0, TWO_PI, (phases.shape[1], 1)))
         elif trial.phases != "kept":
             largest = TWO_PI if trial.phases == "random" else 0.0
             phases.copy_(phases.new_tensor(random.uniform(0, largest, phases.shape[1:])))
-        if trial.powers == "equal":
-            amplitudes.fill_(1.0)
-        elif trial.powers == "random":
-            drawn = random.exponential(size=problem.users) ** 2 + _LEAST_RANDOM_AMPLITUDE
+        if trial.powers == "kept":
+            continue
+        for name in (name for name, block in variables.blocks.items() if block.resets):
+            variables.view(rows, name).zero_()
+        amplitudes = variables.view(rows, "amplitudes").fill_(1.0)
+        if trial.powers == "random":
+            drawn = random.exponential(size=amplitudes.shape[-1]) ** 2 + _LEAST_RANDOM_AMPLITUDE
             amplitudes.copy_(amplitudes.new_tensor(drawn / np.sqrt(np.mean(drawn**2))))

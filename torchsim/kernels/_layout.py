@@ -1,0 +1,34 @@
+"""Tensors as the kernels want them: float32, in whole lanes. Importing this needs no Numba."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim.kernels._constants import LANES
+
+_ALIGNMENT = 16  # float32 numbers in a cache line
+
+
+def padded_length(count: int, unit: int = LANES) -> int:
+    return math.ceil(count / unit) * unit
+
+
+def padded(values: Tensor, length: int, fill: float = 0.0) -> Tensor:
+    """In float32, with the last axis filled up to `length`."""
+    extra = (0, length - values.shape[-1])
+    return torch.nn.functional.pad(values.float(), extra, value=fill).contiguous()
+
+
+def planar(values: Tensor, length: int) -> Tensor:
+    """Complex [..., N] as `padded` [..., 2, length]."""
+    return padded(torch.view_as_real(values.resolve_conj()).mT, length)
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """float32 on a cache line, so that no vector straddles two."""
+    size = math.prod(shape)
+    flat = np.zeros(size + _ALIGNMENT, np.float32)
+    skip = -(flat.ctypes.data // flat.itemsize) % _ALIGNMENT
+    return flat[skip : skip + size].reshape(shape)

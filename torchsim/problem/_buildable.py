@@ -1,0 +1,102 @@
+"""Whether the hardware can do a design, and the nearest design that it can do."""
+
+import torch
+from torch import Tensor
+
+from torchsim._support import _checks as check
+from torchsim._support._tensors import has_values
+from torchsim.model._band import nearest_subcarriers
+from torchsim.model._design import Design, by_subcarrier, combine_designs
+from torchsim.model._rates import root_watts, squared
+from torchsim.model.atoms._controls import PHASE_TOLERANCE
+from torchsim.model.diffraction._coefficient import phasor
+from torchsim.model.shapes._projection import projector
+from torchsim.problem._constraints import TOLERANCE
+from torchsim.problem._groups import group_first
+from torchsim.problem._problem import Problem
+
+_ROUNDING = 1e-12
+
+
+def fitted(problem: Problem, design: Design, name: str = "design", start: bool = False) -> Design:
+    """`design` checked against the problem, detached, in float64, with one item per drop.
+
+    One precoder serves every subcarrier. A `start` may also be for other subcarriers.
+    """
+    check.instance(name, design, Design)
+    geometry, precoder = problem.geometry, by_subcarrier(design.precoder)
+    if start or precoder.shape[1] == 1:
+        precoder = precoder[:, nearest_subcarriers(precoder.shape[1], problem._subcarriers)]
+    design = Design(design.phases, design.morph, precoder, design.states)
+    band = [problem._subcarriers] if problem._subcarriers > 1 else []
+    for part, sizes in (
+        ("phases", [geometry.layers, geometry.atoms_per_layer]),
+        ("precoder", [*band, geometry.antennas, problem.users]),
+    ):
+        shape = list(getattr(design, part).shape)
+        if shape not in ([1, *sizes], [problem.drops, *sizes]):
+            raise check.expected(f"{name}.{part}", f"shape {[problem.drops, *sizes]}", shape)
+    return combine_designs(
+        lambda part: part.detach().expand(problem.drops, *part.shape[1:]).clone(),
+        design.to(problem.device, torch.float64),
+    )
+
+
+def diagonal_mask(precoder: Tensor) -> Tensor:
+    """[M, K]: true where antenna k meets user k."""
+    return torch.eye(*precoder.shape[-2:], dtype=torch.bool, device=precoder.device)
+
+
+def design_at(problem: Problem, angles: Tensor, morph: Tensor, precoder: Tensor) -> Design:
+    """With the states that are nearest to `angles`."""
+    phases, states = problem._controls.setting(angles)
+    return Design(phases, morph, precoder, states)
+
+
+def made_buildable(problem: Problem, design: Design) -> Design:
+    """The nearest design that the hardware can do within the budget, from a `fitted` one.
+
+    A shared part is taken from the first drop of each group.
+    """
+    angles, morph, precoder = (
+        group_first(part, problem._group) if name in problem.shared else part
+        for name, part in _parts(problem, design).items()
+    )
+    if not has_values(morph) or problem.limits.violation(morph).max() > _ROUNDING:
+        morph = projector(problem.limits, morph)(morph).contiguous()
+    if problem.precoding == "diagonal":
+        precoder = precoder * diagonal_mask(precoder)
+    excess = torch.linalg.matrix_norm(precoder, keepdim=True) / root_watts(problem.power_dbm)
+    return design_at(problem, angles, morph, precoder / excess.clamp(min=1))
+
+
+def _parts(problem: Problem, design: Design) -> dict[str, Tensor]:
+    precoder = by_subcarrier(design.precoder)
+    return {"phases": problem._angles(design), "morph": design.morph, "precoder": precoder}
+
+
+def differs_in_group(problem: Problem, design: Design, name: str) -> Tensor:
+    """[B]: whether a drop's part of a design is not that of the first drop of its group."""
+    part = _parts(problem, design)[name]
+    if name != "morph":
+        part = phasor(part) if name == "phases" else part / root_watts(problem.power_dbm)
+    return (part - group_first(part, problem._group)).abs().flatten(1).amax(1) > PHASE_TOLERANCE
+
+
+def broken_limits(problem: Problem, design: Design) -> dict[str, Tensor]:
+    """For each limit of the hardware, in words, where [B] a `fitted` design breaks it."""
+    power = squared(by_subcarrier(design.precoder) / root_watts(problem.power_dbm))
+    shapes = f"the limits on the shape of {problem.architecture.upper()} (morph_range, min_distance, max_step)"
+    phases = f"the levels of bits={problem.bits}" if problem.bits else "the atom's states"
+    broken = {
+        f"the power budget of {problem.power_dbm:g} dBm": ~(
+            power.sum((2, 3)).amax(1) <= 1 + TOLERANCE
+        ),
+        shapes: ~(problem.limits.violation(design.morph) <= TOLERANCE),
+        phases: ~problem._controls.can_set(design.phases),
+    }
+    if problem.precoding == "diagonal":
+        broken["diagonal precoding"] = (power * ~diagonal_mask(power)).sum((1, 2, 3)) > TOLERANCE**2
+    for name in problem.shared:
+        broken[f"the shared {name}"] = differs_in_group(problem, design, name)
+    return broken

@@ -1,0 +1,71 @@
+"""The objectives that are a weighted sum or a minimum of the rates."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsim._support import _checks as check
+from torchsim.model._rates import dbm_of
+from torchsim.problem._link import Link
+from torchsim.problem.objectives._objective import Objective, Structure
+
+_SOFT_MINIMUM = -1.5  # lower is sharper, but ends in worse optima; multipliers remove the bias
+
+
+def _reciprocal_or_zero(values: Tensor) -> Tensor:
+    return torch.where(values > 0, values, torch.inf).reciprocal()
+
+
+class SumRate(Objective):
+    name = "sum-rate"
+    label = "sum rate (bit/s/Hz)"
+    structure = Structure(by_duality=True, exponent=1.0)
+
+    def value(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return (weights * rates).sum(1)
+
+    def history_value(self, link: Link, score: Tensor) -> Tensor:
+        return link.rates.sum(1)
+
+
+class MaxMin(Objective):
+    """The least of rate / weight, over the users whose weight is not zero."""
+
+    name = "max-min"
+    label = "lowest rate (bit/s/Hz)"
+    structure = Structure(by_duality=True, exponent=_SOFT_MINIMUM)
+
+    def value(self, rates: Tensor, weights: Tensor) -> Tensor:
+        return (rates * _reciprocal_or_zero(weights)).masked_fill(weights == 0, torch.inf).amin(1)
+
+    def rate_scales(self, weights: Tensor, min_rates: Tensor) -> Tensor:
+        return _reciprocal_or_zero(weights)
+
+
+class MinPower(Objective):
+    """At each power, the rates go in the proportions of the minimum rates, until they just hold."""
+
+    name = "min-power"
+    label = "transmit power (dBm)"
+    structure = Structure(True, chooses_power=True, exponent=_SOFT_MINIMUM, saves_power=True)
+
+    def score(self, link: Link) -> Tensor:
+        return -dbm_of(link.power_w)
+
+    def history_value(self, link: Link, score: Tensor) -> Tensor:
+        return -score
+
+    def rate_scales(self, weights: Tensor, min_rates: Tensor) -> Tensor:
+        return _reciprocal_or_zero(min_rates)
+
+    def check_problem(self, problem: Any) -> None:
+        least = problem.min_rate
+        if isinstance(least, float):
+            least = torch.tensor([least], device="cpu")
+        if least is None or not (isinstance(least, str) or (least > 0).any(-1).all()):
+            what = "a positive rate in every drop for objective='min-power'"
+            raise check.expected("min_rate", what, None if least is None else least.tolist())
+        if problem.weights is not None:
+            what = "None for objective='min-power' (give each user its own min_rate instead)"
+            raise check.expected("weights", what, torch.as_tensor(problem.weights).tolist())
