@@ -1,13 +1,9 @@
-"""What the benchmarks share: a line on the hardware, and Markdown tables."""
+"""What the benchmarks share: their drops, a line on the hardware, timing and tables."""
 
 import argparse
-import hashlib
-import json
 import os
 import platform
 import statistics
-import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -17,35 +13,9 @@ import torch
 
 import torchsim
 from torchsim.sweeps._sweep_data import mean_and_interval
-from torchsim.sweeps._sweep_folder import processor
+from torchsim.sweeps._sweep_folder import processor, write_csv
 
 RESULTS = Path(__file__).parent / "results"
-
-
-class Worker(subprocess.Popen):
-    """A process that solves cases with the torchsim in `folder`; by default this one."""
-
-    def __init__(self, folder: Path | None = None) -> None:
-        folder = (folder or Path(torchsim.__file__).parents[1]).resolve()
-        files = sorted([*folder.glob("torchsim/**/*.py"), *folder.glob("checkpoints/*")])
-        if not files:
-            raise SystemExit(f"--baseline: expected a folder with torchsim in it, got {folder}")
-        self.version = hashlib.sha256(b"".join(map(Path.read_bytes, files))).hexdigest()[:12]
-        super().__init__(
-            [sys.executable, Path(__file__).with_name("solve_cases.py")],
-            env=os.environ | {"PYTHONPATH": str(folder)},
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-
-    def solve(self, case: dict, effort: float = 1, **options) -> dict:
-        """The CPU `seconds`, each drop's sum rate as `rates`, and `feasible`."""
-        request = {"case": case, "options": options, "effort": effort}
-        print(json.dumps(request), file=self.stdin, flush=True)
-        if not (answer := self.stdout.readline()):
-            raise SystemExit("The solving process ended; its message is above.")
-        return json.loads(answer)
 
 
 def hardware() -> str:
@@ -59,6 +29,16 @@ def hardware() -> str:
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def write_rows(path: Path, rows: Iterable[dict]) -> None:
+    """A CSV file whose numbers have five significant digits."""
+
+    def short(cell: object) -> object:
+        return float(f"{cell:.5g}") if isinstance(cell, float) else cell
+
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_csv(path, [{name: short(cell) for name, cell in row.items()} for row in rows])
 
 
 def interval(values: torch.Tensor | np.ndarray, digits: int = 2) -> str:

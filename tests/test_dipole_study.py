@@ -2,11 +2,11 @@
 
 import numpy as np
 import torch
-from dipole_report import share_of_gain
-from dipole_study import resized
 
+from benchmarks.hardware.dipole_report import share_of_gain
+from benchmarks.hardware.dipole_study import resized
 from torchsim import Design, Geometry
-from torchsim.model.dipoles._polarisability import Atom
+from torchsim.model.dipoles._polarisability import Lattice
 from torchsim.model.dipoles._system import System
 
 
@@ -15,7 +15,12 @@ def test_resizing_scales_every_distance_and_keeps_every_load():
     phases, morph = np.random.default_rng(0).uniform(-3, 3, (2, 2, 4))
     design = Design(phases, morph / 10, np.eye(2))
     before, after = (
-        System.of(stack, Atom.in_lattice(stack.atom_spacing, 0.02), *built.parts[:2])
+        System.of(
+            stack,
+            Lattice.of(stack.atom_spacing, 0.02),
+            (1j * built.phases).exp().unsqueeze(1),
+            built.morph,
+        )
         for stack, built in ((geometry, design), resized(geometry, design, 1.05))
     )
     torch.testing.assert_close(after.positions, 1.05 * before.positions)

@@ -14,9 +14,8 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.fixture
-def script(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    return importlib.import_module("reproduce")
+def script():
+    return importlib.import_module("benchmarks.paper.reproduce")
 
 
 def verdicts(script, name, rate):

@@ -5,15 +5,15 @@ import itertools
 import numpy as np
 import pytest
 import torch
-from dipole_speed import plain_adam
-
-import torchsim
-from torchsim import Channel, Design, FastSolver, Geometry, Problem, optimize
-from torchsim._starts import random_start
-from torchsim.model.atoms._phases import phase_step
 from torchsim.solvers.fast._dipole_engine import DipoleEngine
 from torchsim.solvers.fast._qos import set_demands
 from torchsim.solvers.fast._state import attenuation, initial_state, split
+
+import torchsim
+from benchmarks.speed.dipoles import plain_adam
+from torchsim import Channel, Design, FastSolver, Geometry, Problem, optimize
+from torchsim._starts import random_start
+from torchsim.model.atoms._phases import phase_step
 
 SMALL = Geometry(layers=2, atoms=(3, 3), antennas=3, gaps=1.0)
 CHANNEL = torchsim.sample_channels(2, users=3, seed=5, broadside=True)

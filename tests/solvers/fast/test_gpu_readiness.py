@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 import torch
-from gpu import OperationCount
+from torchsim.solvers.fast._state import initial_state
+from torchsim.solvers.fast._torch_engine import TorchEngine
 
 import torchsim as ts
+from benchmarks.speed.gpu import OperationCount
 from torchsim.kernels._constants import MEMORY
 from torchsim.model.diffraction._adjoint import ShapedStack
 from torchsim.model.diffraction._batched_stack import BatchedStack
 from torchsim.problem import _memory
 from torchsim.solvers._stepper import _direction
-from torchsim.solvers.fast._state import initial_state
-from torchsim.solvers.fast._torch_engine import TorchEngine
 
 SMALL = ts.Geometry(layers=4, atoms=(3, 2), gaps=[0.8, 0.5, 0.7, 2.3], antenna_area=0.2)
 TORCH_ROUTE = {"solver": ts.FastSolver(backend="torch"), "init": "zf"}

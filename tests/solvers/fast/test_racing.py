@@ -1,19 +1,19 @@
 """The choice among trials, and which drops get the wide search."""
 
 import numpy as np
-import problems
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-
-import torchsim as ts
 from torchsim.solvers.fast._numba_engine import NumbaEngine
-from torchsim.solvers.fast._plan import plan
 from torchsim.solvers.fast._race import Rows, ranking
 from torchsim.solvers.fast._stages import within
 from torchsim.solvers.fast._state import State, initial_state, split
 from torchsim.solvers.fast._trials import Trial, begin_trials, trial_shapes
+
+import torchsim as ts
+from benchmarks.quality import problems
+from torchsim.solvers.fast._plan import plan
 
 SMALL = ts.Geometry(layers=3, atoms=(4, 3), antennas=3, gaps=0.7)
 SCORES = st.sampled_from([None, float("nan"), -1.0, 0.0, 2.0, 2.5])  # None: the row is gone

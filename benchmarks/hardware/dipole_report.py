@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from common import interval, table
 
+from benchmarks.common import interval, table
 from torchsim.model.shapes._limits import ARCHITECTURES
 from torchsim.plots._figures import (
     RATE_LABEL,

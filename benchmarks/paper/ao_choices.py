@@ -1,6 +1,6 @@
 """How the choices that Magbool et al. leave open change their algorithm's sum rate on SFIM.
 
-Usage: python benchmarks/reproduce_constants.py [--drops 6]
+Usage: python -m benchmarks.paper.ao_choices [--drops 6]
 """
 
 import argparse
@@ -8,9 +8,8 @@ import contextlib
 import time
 from unittest import mock
 
-from common import add_drop_options, chosen_drops, hardware, interval, table
-
 import torchsim
+from benchmarks.common import add_drop_options, chosen_drops, hardware, interval, table
 from torchsim.solvers.ao._morphing import MorphingStep
 
 

@@ -2,6 +2,8 @@
 
 The stacks are those of "Two-Dimensional Direction-of-Arrival Estimation Using Stacked Intelligent
 Metasurfaces". Times are CPU seconds on one thread.
+
+Usage: python -m benchmarks.quality.fit dft|trade-off
 """
 
 import argparse
@@ -10,9 +12,9 @@ import time
 
 import numpy as np
 import torch
-from common import hardware, table
 
 import torchsim
+from benchmarks.common import hardware, table
 from torchsim.model.diffraction._gaps import build_gaps
 from torchsim.model.diffraction._sweeps import seen_from_layers
 

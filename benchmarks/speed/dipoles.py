@@ -1,6 +1,6 @@
 """The fast solver against Plain Adam in the dipole model, one drop at a time on one core.
 
-python benchmarks/dipole_speed.py [--cases FOLDER] [--drops 8] [--architectures sfim]
+python -m benchmarks.speed.dipoles [--cases FOLDER] [--drops 8] [--architectures sfim]
 """
 
 import argparse
@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import hardware, interval, table
 
 import torchsim
-from torchsim.model.dipoles._polarisability import Atom
+from benchmarks.common import hardware, interval, table
+from torchsim.model.dipoles._polarisability import Lattice
 from torchsim.model.dipoles._system import System
 from torchsim.model.shapes._limits import ARCHITECTURES
 from torchsim.model.shapes._projection import ColumnProjection
@@ -30,7 +30,7 @@ def plain_adam(problem: torchsim.Problem, steps: int = STEPS) -> tuple[np.ndarra
     began = time.process_time()
     geometry, moves = problem.geometry, any(problem.limits.moving)
     receivers = problem.scaled_channel.to(torch.float32)._receivers(geometry)
-    atom = Atom.in_lattice(geometry.atom_spacing, problem._model.loss)
+    lattice = Lattice.of(geometry.atom_spacing, problem._model.loss)
     phases = torch.zeros(1, *problem.limits.upper.shape, requires_grad=True)
     morph = torch.zeros_like(phases, requires_grad=moves)
     amplitudes = torch.full((problem.users, 1), problem.users**-0.5, requires_grad=True)
@@ -38,17 +38,21 @@ def plain_adam(problem: torchsim.Problem, steps: int = STEPS) -> tuple[np.ndarra
     optimizer = torch.optim.Adam([{"params": [p], "lr": lr} for p, lr in groups], betas=(0.9, 0.99))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     project = ColumnProjection(problem.limits, morph.detach())
-    rigid = System.of(geometry, atom, phases.detach(), morph.detach())  # G is then built once
-    antennas = rigid.polarisability[:, : geometry.antennas]
+
+    def responses() -> torch.Tensor:
+        return torch.complex(phases.cos(), phases.sin()).unsqueeze(1)
+
+    rigid = System.of(geometry, lattice, responses().detach(), morph.detach())  # G is built once
+    antennas = rigid.polarisability.view(1, 2, -1)[..., : geometry.antennas]
     seconds, sums = [], []
     for _ in range(steps):
         if moves:
             shifts = morph.mean(2, keepdim=True).expand_as(morph)
             shape = shifts if problem.architecture == "dsim" else morph
-            system = System.of(geometry, atom, phases, shape)
+            system = System.of(geometry, lattice, responses(), shape)
         else:
-            alpha = torch.cat([antennas, atom.polarisability(phases).flatten(1)], 1)
-            system = rigid._replace(polarisability=alpha.repeat(1, 2))
+            alpha = torch.cat([antennas, lattice.polarisability(responses()).flatten(2)], 2)
+            system = rigid._replace(polarisability=alpha.flatten(1))
         moments = torch.linalg.solve(system.matrix()[0], system.feeds)
         g = receivers.from_dipoles(system.positions)[0] @ moments
         uplink = g * amplitudes / amplitudes.norm()

@@ -1,6 +1,6 @@
 """What layers and morphing gain in the dipole model: the tables and the figure of docs/dipoles.md.
 
-python benchmarks/dipole_study.py [--out FOLDER] [--drops 24] [--figure FILE]
+python -m benchmarks.hardware.dipole_study [--out FOLDER] [--drops 24] [--figure FILE]
 
 Each finished run is kept in the folder, so the script can be stopped and started again.
 """
@@ -13,13 +13,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import hardware
-from dipole_report import LAYERS, LOSSES, MODELS, draw, tables
 
 import torchsim
+from benchmarks.common import hardware
+from benchmarks.hardware.dipole_report import LAYERS, LOSSES, MODELS, draw, tables
 from torchsim import Design, Dipoles, Geometry, Problem
 from torchsim._support._files import atomic_path
-from torchsim.model.dipoles._polarisability import Atom
+from torchsim.model.dipoles._polarisability import Lattice
 from torchsim.model.shapes._limits import ARCHITECTURES
 
 BOTH = ("morph", "phases")
@@ -31,7 +31,7 @@ def resized(geometry: Geometry, design: Design, factor: float) -> tuple[Geometry
     lengths = "thickness", "atom_spacing", "antenna_spacing", "morph_range", "min_distance"
     larger = geometry.replace(**{name: factor * getattr(geometry, name) for name in lengths})
     # A phase stands for a load only at one spacing, so find the phase of the same load.
-    old, new = (Atom.in_lattice(each.atom_spacing, 0.0) for each in (geometry, larger))
+    old, new = (Lattice.of(each.atom_spacing, 0.0) for each in (geometry, larger))
     sine, cosine = (design.phases / 2).sin(), (design.phases / 2).cos()
     cosine = ((old.offset - new.offset).real * sine + old.width * cosine) / new.width
     return larger, Design(2 * torch.atan2(sine, cosine), factor * design.morph, design.precoder)
@@ -73,7 +73,7 @@ class Study:
         return Design(zeros, zeros, torch.eye(self._geometry.antennas, self._channel.users) / 10)
 
     def run(self) -> None:
-        self._solve(("bare",), self._problem("rsim"), init=self._flat(), hold=BOTH)
+        self.rates["bare",] = torchsim.baseline(self._problem("rsim"), "bare").sum_rate.numpy()
         designs = {}
         for architecture in ARCHITECTURES:
             for model in MODELS:

@@ -1,15 +1,15 @@
 """The fast solver's mean sum rates with default settings, for each architecture.
 
-Usage: python benchmarks/rates.py [--cases FOLDER]
+Usage: python -m benchmarks.quality.rates [--cases FOLDER]
 """
 
 import argparse
 import time
 
 import torch
-from common import add_drop_options, chosen_drops, hardware, table
 
 import torchsim
+from benchmarks.common import add_drop_options, chosen_drops, hardware, table
 
 CASES = [
     ("Continuous", {}, "auto"),

@@ -1,6 +1,6 @@
 """Time and peak memory as drops and atoms grow. Each case runs in a process of its own.
 
-Usage: python benchmarks/scaling.py [--large]
+Usage: python -m benchmarks.speed.scaling [--large]
 """
 
 import argparse
@@ -10,9 +10,8 @@ import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 
-from common import hardware, table
-
 import torchsim
+from benchmarks.common import hardware, table
 
 
 def measure(architecture: str, drops: int, side: int, layers: int) -> list[str]:

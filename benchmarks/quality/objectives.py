@@ -1,15 +1,15 @@
 """Max-min, least power, shared variables and robust designs, each beside its rival.
 
-Usage: python benchmarks/objectives.py [--cases FOLDER] [--parts fair shared robust scaling]
+Usage: python -m benchmarks.quality.objectives [--cases FOLDER] [--parts fair shared robust scaling]
 """
 
 import argparse
 import time
 
 import torch
-from common import add_drop_options, chosen_drops, hardware, interval, table, warm_up
 
 import torchsim
+from benchmarks.common import add_drop_options, chosen_drops, hardware, interval, table, warm_up
 from torchsim import Channel, Geometry, Problem
 
 BISECTION_STEPS = 8

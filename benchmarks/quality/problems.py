@@ -1,7 +1,7 @@
 """The problems of the quality benchmark: eight named kinds, and randomly drawn ones.
 
 The solver is tuned on the part "tuning" and reported on the part "reported"; they share no drop
-and no drawn problem. A case is plain data, so that another version of torchsim can build it too.
+and no drawn problem.
 """
 
 import numpy as np
@@ -76,11 +76,7 @@ def cases(part: str) -> dict[str, dict]:
 
 def build(case: dict) -> torchsim.Problem:
     geometry, users = torchsim.Geometry(**case.get("geometry", {})), case.get("users", 4)
-    if "file" in case:
-        with np.load(case["file"]) as file:
-            paths = (file[name][: case["drops"]] for name in ("gain", "azimuth", "zenith"))
-            channel = torchsim.Channel.from_paths(*paths)
-    elif case.get("rayleigh"):
+    if case.get("rayleigh"):
         shape = (case["drops"], users, geometry.atoms_per_layer, 2)
         parts = np.random.default_rng(case["seed"]).normal(size=shape)
         h = parts @ [1, 1j] * (10 ** (RAYLEIGH_GAIN_DB / 10) / 2) ** 0.5

@@ -1,6 +1,6 @@
 """Check that a GPU agrees with the CPU, print the speed of both, and count tensor operations.
 
-Usage: python benchmarks/gpu.py [--device cuda] [--drops 256]
+Usage: python -m benchmarks.speed.gpu [--device cuda] [--drops 256]
 
 With `--device cpu` the torch route runs on the CPU, which checks the script and gives the counts.
 The exit status is 1 if the device disagrees with the CPU.
@@ -10,10 +10,10 @@ import argparse
 import time
 
 import torch
-from common import table
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsim
+from benchmarks.common import table
 
 CASES = {
     "SFIM": {},

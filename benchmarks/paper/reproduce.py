@@ -1,7 +1,7 @@
 """Run the sweeps behind docs/reproduction.md, and write its tables and figures.
 
-    python benchmarks/reproduce.py run fast      # also: ao, passive, variants
-    python benchmarks/reproduce.py report
+    python -m benchmarks.paper.reproduce run fast      # also: ao, passive, variants
+    python -m benchmarks.paper.reproduce report
 
 A run that was stopped resumes where it was.
 """
@@ -14,9 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import table
-from reproduce_claims import CLAIMS, Results
-from reproduce_figures import (
+
+import torchsim
+from benchmarks.common import table
+from benchmarks.paper.claims import CLAIMS, Results
+from benchmarks.paper.figures import (
     RUN_TITLES,
     VARIANT_SWEEPS,
     flexibility_figure,
@@ -25,8 +27,6 @@ from reproduce_figures import (
     variant_points,
     variants_figure,
 )
-
-import torchsim
 from torchsim._support._files import atomic_path
 from torchsim.plots._figures import save_figure
 from torchsim.sweeps._paper_sweeps import ARCHITECTURES, PAPER_SWEEPS
@@ -34,7 +34,7 @@ from torchsim.sweeps._sweep_data import SweepData, mean_and_interval
 from torchsim.sweeps._sweep_folder import SETTINGS_FILE, write_csv
 from torchsim.sweeps._sweep_plots import shapes_figure
 
-ROOT = Path(__file__).resolve().parents[1]
+ROOT = Path(__file__).resolve().parents[2]
 TABLES_PAGE = "reproduction-tables.md"
 SETTINGS: dict[str, dict[str, Any]] = {
     "ao": {"solver": "ao-local"},

@@ -1,8 +1,6 @@
-"""CPU time to a target rate, against Plain Adam and against an earlier version; the first run.
+"""CPU time to a target rate, against Plain Adam; and the time of the first run.
 
-Usage: python benchmarks/speed.py [--cases FOLDER] [--baseline FOLDER] [--parts adam default first]
-
-The baseline's folder holds the earlier version, as from `git worktree add FOLDER e045d30`.
+Usage: python -m benchmarks.speed.time_to_rate [--cases FOLDER] [--parts adam first]
 """
 
 import argparse
@@ -16,15 +14,14 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import Worker, add_drop_options, chosen_drops, hardware, table, timed, warm_up
-from plain_adam import plain_adam
 
 import torchsim
-from torchsim.solvers.fast._trials import trial_shapes
+from benchmarks.common import add_drop_options, chosen_drops, hardware, table, timed, warm_up
+from benchmarks.speed.plain_adam import plain_adam
+from torchsim.solvers._trials import trial_shapes
 
 LIMITS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 26, None)  # of the iterations
 SHORTER_ADAM = (100, 200, 350)  # steps; a shorter decay may reach the target sooner
-ROUNDS = 5  # in which two versions take turns
 
 
 def time_to(target: float, problem: torchsim.Problem, init: str | torchsim.Design) -> float:
@@ -41,7 +38,7 @@ def time_to(target: float, problem: torchsim.Problem, init: str | torchsim.Desig
 
 def against_plain_adam(channel: torchsim.Channel) -> str:
     sfim = torchsim.Problem(torchsim.Geometry(), channel)
-    stripes = trial_shapes(sfim)[0]
+    stripes = trial_shapes(sfim.limits, passive=False)[0]
     warm_up()
     plain_adam(sfim[0], 3)
     rows = []
@@ -61,40 +58,21 @@ def against_plain_adam(channel: torchsim.Channel) -> str:
     return table(["", "Drops", "Target", "Plain Adam, ms", '`"fast"`, ms', "Ratio"], rows)
 
 
-def against_baseline(case: dict, baseline: Path) -> str:
-    with Worker() as ours, Worker(baseline) as theirs:
-        target = np.mean(theirs.solve(case)["rates"])
-        runs = {"Baseline": (theirs, {}), "This version": (ours, {})}
-        for limit in LIMITS[:-1]:
-            if np.mean(ours.solve(case, max_iterations=limit)["rates"]) >= target:
-                runs[f"This version, `max_iterations={limit}`"] = ours, {"max_iterations": limit}
-                break
-        turns = [[w.solve(case, **options) for w, options in runs.values()] for _ in range(ROUNDS)]
-    rows = []
-    for index, name in enumerate(runs):
-        seconds = statistics.median(turn[index]["seconds"] for turn in turns)
-        share = statistics.median(turn[index]["seconds"] / turn[0]["seconds"] for turn in turns)
-        rate = np.mean(turns[0][index]["rates"])
-        rows.append([name, f"{rate:.2f}", f"{1e3 * seconds / case['drops']:.1f}", f"{share:.2f}"])
-    return table(["Default call", "Sum rate", "ms a drop", "Share of the baseline's time"], rows)
+def first_run() -> str:
+    root = Path(torchsim.__file__).parents[1]
 
-
-def first_run(baseline: Path | None) -> str:
-    def seconds(folder: Path, cache: str, flags: list[str]) -> float:
+    def seconds(cache: str, flags: list[str]) -> float:
         before = resource.getrusage(resource.RUSAGE_CHILDREN)
         command = [sys.executable, "-m", "torchsim", "optimize", *flags]
-        settings = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(folder)}
+        settings = os.environ | {"NUMBA_CACHE_DIR": cache, "PYTHONPATH": str(root)}
         subprocess.run(command, cwd=cache, env=settings, check=True, capture_output=True)
         after = resource.getrusage(resource.RUSAGE_CHILDREN)
         return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
-    here, rows = Path(torchsim.__file__).parents[1], []
-    cases = [("This version", here, []), ("This version, `--bits 2`", here, ["--bits", "2"])]
-    for name, folder, flags in (
-        [("Baseline", baseline.resolve(), []), *cases] if baseline else cases
-    ):
+    rows = []
+    for name, flags in (("Default", []), ("`--bits 2`", ["--bits", "2"])):
         with tempfile.TemporaryDirectory() as cache:
-            first, *others = (seconds(folder, cache, flags) for _ in range(3))
+            first, *others = (seconds(cache, flags) for _ in range(3))
         later = statistics.mean(others)
         rows.append([name, f"{first:.1f}", f"{later:.1f}", f"{first / later:.1f}×"])
     return table(["`torchsim optimize`", "First run, s", "Later run, s", "Ratio"], rows)
@@ -103,21 +81,15 @@ def first_run(baseline: Path | None) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_drop_options(parser, drops=32)
-    parser.add_argument("--baseline", type=Path)
-    parts = ["adam", "default", "first"]
+    parts = ["adam", "first"]
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     options = parser.parse_args()
     channel, source = chosen_drops(options)
     torch.set_num_threads(1)
-    if "default" in options.parts and options.baseline:
-        case = {"drops": channel.drops, "seed": options.seed}
-        if options.cases:
-            case["file"] = str(options.cases.resolve() / "paper_drops.npz")
-        print(against_baseline(case, options.baseline), end="\n\n", flush=True)
     if "adam" in options.parts:
         print(against_plain_adam(channel), end="\n\n", flush=True)
     if "first" in options.parts:
-        print(first_run(options.baseline), end="\n\n", flush=True)
+        print(first_run(), end="\n\n", flush=True)
     print(f"{source}. CPU time on one thread. {hardware()}.")
 
 

@@ -1,6 +1,6 @@
 """The fast solver against two public optimisers, on their own channels and geometries.
 
-Usage: python benchmarks/peers.py CASES_FOLDER
+Usage: python -m benchmarks.quality.peers CASES_FOLDER
 """
 
 import argparse
@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from common import hardware, table, warm_up
 
 import torchsim
+from benchmarks.common import hardware, table, warm_up
 
 PEERS = {
     "an_mumiso_L2_N100": "An, SIM-2-MUMISO, 2 layers",
