@@ -181,7 +181,8 @@ def _trainer(recipe: Recipe, folder: Path, options: dict[str, Any]) -> Trainer:
 def _claim(folder: Path, recipe: Recipe, channel: Channel | None, ranks: int) -> None:
     """Mark the folder as this run's, or refuse one that holds anything else."""
     digest = hashlib.sha256()
-    for part in [] if channel is None else vars(channel).values():
+    parts = {} if channel is None else vars(channel)
+    for part in (part for name, part in parts.items() if name != "delay"):  # training has no band
         digest.update(b"" if part is None else part.detach().cpu().resolve_conj().numpy().tobytes())
     version = 2 if recipe.init is not None or recipe.random_geometries else 1
     run = {"format_version": version, **recipe.record(), "ranks": ranks}

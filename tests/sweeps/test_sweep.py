@@ -138,11 +138,14 @@ def test_the_first_order_column_matches_a_finite_difference(tmp_path):
     assert far_power / 0.3 == pytest.approx(near_power / step, rel=1e-5)
 
 
-def test_a_folder_of_format_1_is_still_read(tmp_path):
-    data = SweepData.load(FIXTURE, "stored")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_folder_of_any_format_is_still_read(tmp_path, version):
+    folder = FIXTURE.with_name(f"format_{version}")
+    data = SweepData.load(folder, "stored")
     rows = [{key: str(cell) for key, cell in row.items()} for row in data.rows()]
-    assert data.whole and rows == read(FIXTURE / "stored" / "results.csv")
-    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
+    written = read(folder / "stored" / "results.csv")
+    assert data.whole and rows == [{k: v for k, v in row.items() if v} for row in written]
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
     (tmp_path / "stored" / "settings.json").write_text(json.dumps(data.settings | {"format": 3}))
     with pytest.raises(ValueError, match="expected sweep format 1 to 2, got 3"):
         sweep(Sweep("stored", {"bits": [1]}), out=tmp_path)

@@ -14,10 +14,11 @@ EXAMPLE = Path(__file__).parents[2] / "examples" / "sweep.toml"
 
 
 def test_the_example_file_is_the_sweep_that_python_would_give():
-    vary = {"users": np.arange(2, 5), "architecture": ("sfim", "rsim"), "bits": [None, 2]}
+    schemes = {"SFIM": {}, "RSIM, 2 bits": {"architecture": "rsim", "bits": 2}}
+    schemes["Random phases"] = {"baseline": "random", "min_rate": None}
     fixed = {"layers": 4, "atoms": (5, 5), "morph_range": 0.25, "broadside": True}
     fixed |= {"min_rate": "zf", "solver": FastSolver(effort=0.5)}
-    assert Sweep.from_toml(EXAMPLE) == Sweep("users", vary, fixed)
+    assert Sweep.from_toml(EXAMPLE) == Sweep("users", {"users": np.arange(2, 5)}, fixed, schemes)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -60,6 +61,16 @@ def test_a_sweep_is_named_after_its_file(tmp_path, name):
         ("[schemes]\nbits = 2", "schemes.'bits': expected a table"),
         ("[[schemes]]\nname = 'A'", "the settings of each name"),
         ("[schemes.' ']", "one line of text"),
+        ("[schemes.A]\nbaseline = 'bare'\nsolver = 'ao'", "no effect on a baseline"),
+        ("[schemes.A]\nbaseline = 'bar'", "did you mean 'bare'"),
+        ("[schemes.A]\nbaseline = 'bare'\nscenario = 'rayleigh'", "matrix"),
+        ("[vary]\nbandwidth_hz = [1e9]", "no effect without subcarriers"),
+        ("[vary]\nband = [{subcarrier = 2}]", "did you mean 'subcarriers'"),
+        ("[vary]\nband = [2]", "band: expected"),
+        ("[vary]\nobjective = [{static_w = 2}]", "objective.name: expected"),
+        ("[vary]\natom = [3]", "atom: expected"),
+        ("[vary]\nprobes = [0]", "probes: expected an integer"),
+        ("[vary]\nprobes = [{cont = 2}]", "did you mean 'count'"),
         ("[vary\n", "line 1"),
         ("", "at least one setting"),
     ],

@@ -6,6 +6,7 @@ import tomllib
 from typing import Any
 
 from torchsim._support import _checks as check
+from torchsim.problem.objectives._named import OBJECTIVES
 from torchsim.solvers._registry import SOLVERS
 from torchsim.sweeps._jobs import SETTINGS
 from torchsim.sweeps._paper_sweeps import PAPER_SWEEPS
@@ -22,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--init", metavar="START", help="zf (default), random, learned, auto or a checkpoint")
     add("--passive", action="store_true", default=None, help="limit each gap's gain to 1")
     add("--propagation", metavar="NAME", help="diffraction (default) or dipoles")
-    add("--objective", metavar="NAME", help="sum-rate (default), max-min or min-power")
+    add("--objective", metavar="NAME", help=f"{', '.join(OBJECTIVES)} (default sum-rate)")
     add("--max-iterations", type=int, metavar="N", help="default: the solver's own limit")
     add("--seed", type=int, metavar="N", help="seed of the drops and random starts (default 0)")
     add(

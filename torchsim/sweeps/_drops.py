@@ -22,6 +22,7 @@ _SAMPLERS = {
 }
 _FILE = {"channel": None, **defaults(load_channel, "path", "geometry"), "seed": 0}
 DROP_SETTINGS = ("scenario", *(_SAMPLERS["paper"] | _SAMPLERS["rayleigh"] | _FILE))
+_PROBE_SEED_OFFSET = 2**31  # so that probes never stand where the users of another seed do
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,21 @@ class Drops:
         names = [name for name in known if name != "scenario"]
         return cls(scenario, {name: settings.get(name, known[name]) for name in names})
 
+    def probes(self, given: Any) -> "Drops":
+        """From a number to draw as these users are, a file, or a table with `count` or `file`."""
+        if not isinstance(given, Mapping):
+            given = {"file" if isinstance(given, str) else "count": given}
+        keys = [name for name in DROP_SETTINGS if name not in ("users", "channel")]
+        table = check.table("probes", given, ["count", "file", *keys])
+        if "count" in table:
+            table["users"] = check.integer("probes", table.pop("count"))
+        if "file" in table:
+            return Drops.of(table | {"channel": table["file"]})
+        scenario = check.choice("probes.scenario", table.get("scenario", self.scenario), _SAMPLERS)
+        usual = {k: v for k, v in self.arguments.items() if k in _SAMPLERS[scenario]}
+        usual |= {"scenario": scenario, "users": 1, "seed": self.seed + _PROBE_SEED_OFFSET}
+        return Drops.of(usual | table)
+
     @property
     def seed(self) -> int:
         return check.integer("seed", self.arguments["seed"], 0)
@@ -58,7 +74,9 @@ class Drops:
             return self.arguments | {"channel": content_hash(self.arguments["channel"])}
         return self.arguments | {"scenario": self.scenario}
 
-    def take(self, geometry: Geometry, first_drop: int, drops: int) -> Channel:
+    def take(
+        self, geometry: Geometry, first_drop: int, drops: int, probes: bool = False
+    ) -> Channel:
         if self.scenario == "paper":
             return sample_channels(drops, first_drop=first_drop, **self.arguments)
         if self.scenario == "rayleigh":
@@ -66,11 +84,16 @@ class Drops:
         path = self.arguments["channel"]
         reading = {k: v for k, v in self.arguments.items() if k not in ("channel", "seed")}
         channel = _loaded(path, _stamp(path), geometry=geometry, **reading)
-        if first_drop + drops > channel.drops:
-            raise check.expected(
-                "drops", f"at most the {channel.drops} of {path}", first_drop + drops
-            )
-        return channel[first_drop : first_drop + drops]
+        return part_of(channel, path, first_drop, drops, probes)
+
+
+def part_of(channel: Channel, name: str, first_drop: int, drops: int, probes: bool) -> Channel:
+    """Probes may have one drop for all."""
+    if probes and channel.drops == 1:
+        return channel
+    if first_drop + drops > channel.drops:
+        raise check.expected("drops", f"at most the {channel.drops} of {name}", first_drop + drops)
+    return channel[first_drop : first_drop + drops]
 
 
 def _stamp(path: str | Path) -> tuple[int, int, int]:

@@ -13,12 +13,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchsim._baselines import BASELINES, baseline
 from torchsim._starts import resolve_start
 from torchsim._support import _checks as check
 from torchsim._version import __version__
 from torchsim.io._load_result import load_result
+from torchsim.model._band import DEFAULT_FREQUENCY_HZ, Band
 from torchsim.model._design import Design
 from torchsim.model._geometry import Geometry
+from torchsim.model.channels._channel import Channel
 from torchsim.model.dipoles._model import Dipoles
 from torchsim.problem._buildable import fitted
 from torchsim.problem._groups import PARTS
@@ -26,30 +29,30 @@ from torchsim.problem._hold import HOLDABLE, admitting
 from torchsim.problem._options import checked_parts
 from torchsim.problem._problem import Problem
 from torchsim.solvers._protocol import Solver
-from torchsim.solvers._registry import SOLVERS
-from torchsim.sweeps._drops import DROP_SETTINGS, Drops, content_hash
+from torchsim.sweeps._drops import DROP_SETTINGS, Drops, content_hash, part_of
 from torchsim.sweeps._fingerprint import fingerprint
-from torchsim.sweeps._settings import attributes, defaults, is_object, located, plain, solver_from
+from torchsim.sweeps._settings import (
+    KNOWN_KINDS,
+    atom_from,
+    attributes,
+    built,
+    defaults,
+    is_object,
+    located,
+    plain,
+)
 from torchsim.warmstart._shipped import shipped_digest
 
 Arrays = dict[str, np.ndarray]  # each has one item per drop
 
 _GEOMETRY = defaults(Geometry)
-_PROBLEM = defaults(Problem, "geometry", "channel")
-_METHOD = {"solver": "fast", "init": "zf", "max_iterations": None, "restarts": 1, "hold": ()}
+PROBLEM = defaults(Problem, "geometry", "channel")
+METHOD = {"solver": "fast", "init": "zf", "max_iterations": None, "restarts": 1, "hold": ()}
+_BAND = defaults(Band)
 _ERRORS = ("gain_error_db", "angle_error")
-SETTINGS = (
-    *_GEOMETRY,
-    *DROP_SETTINGS,
-    *_ERRORS,
-    "error_samples",
-    *_PROBLEM,
-    "dipole_loss",
-    *_METHOD,
-)
+_OTHERS = ("error_samples", "dipole_loss", "baseline", "baseline_samples")
+SETTINGS = (*_GEOMETRY, *DROP_SETTINGS, *PROBLEM, *_BAND, *METHOD, *_ERRORS, *_OTHERS)
 
-PROBLEM_SETTINGS = tuple(_PROBLEM)
-_WHOLLY_DESCRIBED = (Dipoles, *SOLVERS.values())  # by their `attributes`
 _PLAIN_STARTS = ("zf", "random")
 _NAMED_STARTS = (*_PLAIN_STARTS, "learned", "auto")
 _BLOCK_DROPS = 10
@@ -74,14 +77,17 @@ class Job:
     hold: tuple[str, ...]
     errors: dict[str, Any]
     error_samples: int
+    baseline: dict[str, Any]  # the arguments of `baseline`, if it takes the place of `optimize`
     fingerprints: dict[str, str]
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Job":
         """Check one point's settings as `optimize` would, without solving anything."""
+        rival = _baseline(settings)
+        settings = _with_band({**settings, **METHOD} if rival else dict(settings))
         geometry, problem, method = (
-            {name: settings.get(name, default) for name, default in group.items()}
-            for group in (_GEOMETRY, _PROBLEM, _METHOD)
+            {name: built(name, settings.get(name, default)) for name, default in group.items()}
+            for group in (_GEOMETRY, PROBLEM, METHOD)
         )
         init, limit = method["init"], method["max_iterations"]
         if not isinstance(init, str):
@@ -90,19 +96,22 @@ class Job:
             if not (path := located(init)).is_file():
                 check.choice("init (or the path of a checkpoint)", init, _NAMED_STARTS)
             init = str(path.resolve())
-        solver = solver_from(method["solver"])
+        solver, drops = method["solver"], Drops.of(settings)
+        problem["atom"] = atom_from(problem["atom"])
         fingerprints = {
             name: fingerprint(value)
             for name, value in (problem | {"solver": solver}).items()
-            if is_object(value) and type(value) not in _WHOLLY_DESCRIBED
+            if is_object(value) and type(value) not in (Dipoles, *KNOWN_KINDS)
         }
+        if not isinstance(problem["probes"], Channel | None):
+            problem["probes"] = drops.probes(problem["probes"])
         errors = {name: settings[name] for name in _ERRORS if settings.get(name) is not None}
         samples = check.integer(
             "error_samples", settings.get("error_samples", _DEFAULT_ERROR_SAMPLES), 0
         )
         job = cls(
             Geometry(**geometry),
-            Drops.of(settings),
+            drops,
             _canonical(problem, settings.get("dipole_loss")),
             solver,
             init,
@@ -111,6 +120,7 @@ class Job:
             checked_parts("hold", method["hold"], HOLDABLE),
             errors,
             samples if errors else 0,
+            rival,
             fingerprints,
         )
         job._check()
@@ -128,6 +138,8 @@ class Job:
                 )
             problem.channel.perturbed(1, **self.errors)
         problem = self.with_errors(problem, 0)
+        if self.baseline:
+            baseline(problem, self.baseline["kind"], max_iterations=0)
         if hasattr(self.solver, "check"):
             self.solver.check(problem)
         init = self.start_on(0, drops, problem.drops // drops)
@@ -150,14 +162,21 @@ class Job:
 
     def problem_on(self, first_drop: int, drops: int) -> Problem:
         channel = self.drops.take(self.geometry, first_drop, drops)
-        return Problem(self.geometry, channel, **self.problem)
+        probes = self._probes_on(first_drop, drops)
+        return Problem(self.geometry, channel, **self.problem | {"probes": probes})
+
+    def _probes_on(self, first_drop: int, drops: int) -> Channel | None:
+        if isinstance(probes := self.problem["probes"], Drops):
+            return probes.take(self.geometry, first_drop, drops, probes=True)
+        return None if probes is None else part_of(probes, "probes", first_drop, drops, True)
 
     def with_errors(self, problem: Problem, seed: int) -> Problem:
         """The problem that the design is made for."""
         if not self.error_samples:
             return problem
         channel = problem.channel.perturbed(self.error_samples, seed=seed, **self.errors)
-        return problem.replace(channel=channel, shared=PARTS, group_size=self.error_samples)
+        copies = problem[torch.arange(problem.drops).repeat_interleave(self.error_samples)]
+        return copies.replace(channel=channel, shared=PARTS, group_size=self.error_samples)
 
     def start_on(self, first_drop: int, drops: int, copies: int) -> str | Design:
         """A saved result of one drop, or of one group, starts every drop."""
@@ -178,6 +197,7 @@ class Job:
         """Every setting, defaults included. Files are known by their present content."""
         settings = dataclasses.asdict(self.geometry) | self.drops.description
         for name, value in self.problem.items():
+            value = value.description if isinstance(value, Drops) else value
             settings[name] = attributes(value) if is_object(value) else value
         settings |= self.errors | {"error_samples": self.error_samples, "hold": self.hold}
         if self.init in ("learned", "auto"):
@@ -185,6 +205,7 @@ class Job:
             settings["shipped_checkpoint"] = shipped_digest(problem)
         return plain("settings", settings) | {
             "solver": attributes(self.solver) | {"class": type(self.solver).__name__},
+            "baseline": self.baseline,
             "fingerprints": self.fingerprints,
             "init": self.init if self.init in _NAMED_STARTS else content_hash(self.init),
             "max_iterations": self.max_iterations,
@@ -199,6 +220,7 @@ class Job:
 
     def tasks(self, drops: int) -> list["Task"]:
         self.drops.take(self.geometry, drops - 1, 1)  # a file may hold too few
+        self._probes_on(drops - 1, 1)
         self.start_on(drops - 1, 1, 1)
         size = 1 if self.solver.name == "ao" else _BLOCK_DROPS  # one AO drop can take minutes
         if self.problem["shared"]:
@@ -207,6 +229,26 @@ class Job:
                 raise check.expected("drops", f"a multiple of group_size={group}", drops)
             size = group * math.ceil(size / group)
         return [Task(self, first, min(size, drops - first)) for first in range(0, drops, size)]
+
+
+def _baseline(settings: Mapping[str, Any]) -> dict[str, Any]:
+    if settings.get("baseline") is None:
+        return {}
+    kind = check.choice("baseline", settings["baseline"], BASELINES)
+    samples = check.integer("baseline_samples", settings.get("baseline_samples", 1))
+    return {"kind": kind, "samples": samples if kind == "random" else 1}
+
+
+def _with_band(settings: dict[str, Any]) -> dict[str, Any]:
+    """The carrier and the frequency of the drawn path loss are one, unless both are given."""
+    band = built("band", settings.get("band"))
+    if changes := {name: settings[name] for name in _BAND if name in settings}:
+        band = band or Band(settings.get("frequency_hz", DEFAULT_FREQUENCY_HZ))
+        check.instance("band", band, Band)
+        band = dataclasses.replace(band, **changes)
+    if isinstance(band, Band) and settings.get("channel") is None:
+        settings = {"frequency_hz": band.carrier_hz} | settings
+    return settings | {"band": band}
 
 
 def _canonical(problem: dict[str, Any], dipole_loss: Any) -> dict[str, Any]:

@@ -9,10 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from torchsim._support import _checks as check
-from torchsim.solvers._protocol import Solver
+from torchsim.io._load_atom import load_atom
+from torchsim.model._band import Band
+from torchsim.problem.objectives._named import OBJECTIVES
 from torchsim.solvers._registry import SOLVERS, resolve_solver
 
 _LONGEST_ATTRIBUTE = 24
+_NAMED_KINDS: dict[str, Mapping[str, Any]] = {
+    "solver": SOLVERS,
+    "objective": {name: type(objective) for name, objective in OBJECTIVES.items()},
+}
+# Their `attributes` say all about their objects, and each has a default.
+KNOWN_KINDS = (Band, *SOLVERS.values(), *_NAMED_KINDS["objective"].values())
 
 
 class TomlText(str):
@@ -69,10 +77,24 @@ def attributes(value: Any) -> dict[str, Any]:
     return short | {"name": str(name).strip("<>")}
 
 
-def solver_from(value: Any) -> Solver:
-    """A solver from its name, its settings object, or a table such as {name="fast", effort=3}."""
-    if not isinstance(value, Mapping):
-        return resolve_solver(value)
-    kind = SOLVERS[check.choice("solver.name", value.get("name"), SOLVERS)]
-    options = {key: item for key, item in value.items() if key != "name"}
-    return kind(**check.table("solver", options, defaults(kind)))
+def built(key: str, value: Any) -> Any:
+    """The object that a table such as {name="fast", effort=3} stands for, else the value itself."""
+    if isinstance(value, Mapping) and key in (*_NAMED_KINDS, "band"):
+        kind, options = Band, dict(value)
+        if kinds := _NAMED_KINDS.get(key):
+            kind = kinds[check.choice(f"{key}.name", options.pop("name", None), kinds)]
+        return kind(**check.table(key, options, defaults(kind)))
+    return resolve_solver(value) if key == "solver" else value
+
+
+def atom_from(value: Any) -> Any:
+    """From a file, a list of them, or a table with `file` and the keywords of `load_atom`."""
+    if value is None or is_object(value):
+        return value
+    table = value if isinstance(value, Mapping) else {"file": value}
+    table = check.table("atom", table, ["file", *defaults(load_atom, "path")])
+    given = table.pop("file", None)
+    files = given if isinstance(given, list) else [given]
+    if not all(isinstance(file, str) for file in files):
+        raise check.expected("atom", "an Atom, or a file or a list of files", given)
+    return load_atom([located(file) for file in files], **table)

@@ -39,6 +39,11 @@ class PointData:
         return self.arrays["rates"].sum(1)
 
     @property
+    def one_user(self) -> bool:
+        """Whether the rates are those of one user's streams."""
+        return bool(np.any(self.arrays.get("one_user")))
+
+    @property
     def objective(self) -> str:
         objective = self.settings.get("objective", "sum-rate")
         return objective if isinstance(objective, str) else objective["name"]
@@ -112,7 +117,10 @@ class SweepData:
             names = ("power_gain", "feasible", "iterations", "status", "start")
             columns = {"drop": point.arrays["drop"], "sum_rate": point.sum_rate}
             columns |= {name: point.arrays[name] for name in names}
-            columns |= {f"rate_{k}": rate for k, rate in enumerate(point.arrays["rates"].T)}
+            kind = "stream" if point.one_user else "rate"
+            columns |= {f"{kind}_{k}": rate for k, rate in enumerate(point.arrays["rates"].T)}
+            if (levels := point.arrays.get("probe_dbm")) is not None:
+                columns |= {f"probe_{p}_dbm": level for p, level in enumerate(levels.T)}
             if (predicted := self.first_order(point)) is not None:
                 columns["first_order"] = predicted
             if other_objectives:

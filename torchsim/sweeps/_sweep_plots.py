@@ -40,7 +40,7 @@ _AXIS_LABELS = {
     "scatter_loss_db": "Scattering loss (dB)",
 }
 # By the last word of any other setting's name.
-_NAMED_UNITS = {"db": "dB", "dbm": "dBm", "hz": "Hz", "m": "m"}
+_NAMED_UNITS = {"db": "dB", "dbm": "dBm", "hz": "Hz", "m": "m", "s": "s"}
 _IMPLIED_UNITS = {"area": "λ²", "spacing": "λ", "thickness": "λ", "azimuth": "rad", "zenith": "rad"}
 
 
@@ -52,7 +52,7 @@ def _setting_label(key: str) -> str:
 
 
 def _shown(key: str, value: Label) -> str:
-    text = f"{value:.6g}" if isinstance(value, float) else str(value)
+    text = f"{value:.6g}" if isinstance(value, float) or key.endswith("_hz") else str(value)
     if len(text) > _LONGEST_TEXT and key != "scheme":
         text = text[: _LONGEST_TEXT // 2] + "…" + text[-_LONGEST_TEXT // 2 :]
     return literal(text.upper() if key == "architecture" else text)
@@ -72,7 +72,9 @@ def _architecture(data: SweepData, labels: dict[str, Label]) -> str | None:
     if "architecture" in data.varied and "architecture" not in labels:
         return None  # it is the horizontal axis
     scheme = data.settings.get("schemes", {}).get(labels.get("scheme"), {})
-    if "baseline" in scheme or ("solver" in scheme and "architecture" not in scheme):
+    if (scheme | labels).get("baseline", "none") != "none" or (
+        "solver" in scheme and "architecture" not in scheme
+    ):
         return None
     return (data.settings["fixed"] | scheme | labels).get("architecture", "sfim").lower()
 
@@ -153,6 +155,8 @@ def draw_rates(axes: Axes, data: SweepData) -> None:
         axes.set_xticks(places, ticks)
     if not joined:
         axes.set_xlim(-0.5, len(places) - 0.5)
+    if key == "users" and all(point.one_user for point in data.points):
+        key = "receive_antennas"
     tidy(axes, _setting_label(key), RATE_LABEL if in_rates else _objective_label(data))
 
 
@@ -189,7 +193,7 @@ def _caption(data: SweepData) -> str:
     if fixed.get("propagation", "diffraction") != "diffraction":
         parts.append(literal(fixed["propagation"]))
     if missed := sum(int((~point.arrays["feasible"]).sum()) for point in data.points):
-        parts.append(f"{missed} design(s) miss QoS")
+        parts.append(f"{missed} design(s) not feasible")
     if not data.whole:
         parts.append("INCOMPLETE")
     return "; ".join(parts)

@@ -13,23 +13,26 @@ from typing import Any
 from torchsim._support import _checks as check
 from torchsim._support._files import PathLike
 from torchsim._support._text import read_toml
-from torchsim.solvers._registry import SOLVERS
+from torchsim.problem._options import options_of
+from torchsim.problem._problem import Problem
 from torchsim.sweeps._fingerprint import fingerprint
-from torchsim.sweeps._jobs import PROBLEM_SETTINGS, SETTINGS, Job
-from torchsim.sweeps._settings import TomlText, attributes, is_object, plain, solver_from
+from torchsim.sweeps._jobs import METHOD, PROBLEM, SETTINGS, Job
+from torchsim.sweeps._settings import KNOWN_KINDS, TomlText, attributes, built, is_object, plain
 
 Label = str | int | float
 
 _NAME = re.compile(r"[^\W_][\w -]{0,63}(?<! )")
 _MOST_POINTS = 10_000
 _LONGEST_LABEL = 60
-_FILE_SETTINGS = ("channel", "init")
-_PART_LISTS = ("shared", "hold")
+_FILE_SETTINGS = ("channel", "init", "atom", "probes")
+_KINDS = {name: option.kind for name, option in options_of(Problem).items()} | {"hold": "parts"}
 # Settings that act only where another one has been set.
 _NEEDS = {
     "dipole_loss": ("propagation",),
     "group_size": ("shared",),
     "error_samples": ("gain_error_db", "angle_error"),
+    "bandwidth_hz": ("subcarriers", "band"),
+    "baseline_samples": ("baseline",),
 }
 
 
@@ -45,9 +48,10 @@ class Point:
 class Sweep:
     """Every combination of some settings, each solved on the same drops. `sweep` runs it.
 
-    A setting is any argument of `Geometry`, `Problem` or `sample_channels`, or one of `solver`,
-    `init`, `max_iterations`, `restarts`, `hold`, `dipole_loss`, `gain_error_db`, `angle_error` and
-    `error_samples`. Each has its usual default, but `init` is `"zf"`.
+    A setting is any argument of `Geometry`, `Problem`, `Band` or `sample_channels`, or one of
+    `solver`, `init`, `max_iterations`, `restarts`, `hold`, `baseline`, `baseline_samples`,
+    `dipole_loss`, `gain_error_db`, `angle_error` and `error_samples`. Each has its usual default,
+    but `init` is `"zf"`.
     With `scenario="rayleigh"`, the arguments of `sample_rayleigh` take the place of those of
     `sample_channels`; with `channel`, the path of a file, those of `load_channel` do.
 
@@ -159,20 +163,22 @@ def _label(key: str, value: Any) -> Label:
     if is_object(value):
         shown = attributes(value)
         name = shown.pop("name")
-        if type(value) in SOLVERS.values():
+        if type(value) in KNOWN_KINDS:
             usual = attributes(type(value)())
             shown = {option: item for option, item in shown.items() if item != usual[option]}
         while shown and len(f"{name}({describe(shown)})") > _LONGEST_LABEL:
             shown.popitem()
         return f"{name}({describe(shown)})" if shown else name
     value = plain(key, value)
-    if key in _PART_LISTS and isinstance(value, list):
+    if _KINDS.get(key) == "parts" and isinstance(value, list):
         return "+".join(map(str, value)) or "none"
     if value is None:
         return "continuous" if key == "bits" else "none"
     if key == "atoms" and isinstance(value, list):
         return "x".join(map(str, value))
-    if isinstance(value, bool | list | dict):
+    if isinstance(value, dict):
+        return describe(value)
+    if isinstance(value, bool | list):
         return json.dumps(value)
     return str(value) if isinstance(value, TomlText) else value
 
@@ -210,18 +216,23 @@ def _schemes(given: Any) -> dict[str, dict[str, Any]]:
     for name in given:
         if not isinstance(name, str) or not name.strip() or not name.isprintable():
             raise check.expected("schemes", "one line of text as a name", name)
-    return {name: _fixed(f"schemes.{name!r}", table) for name, table in given.items()}
+    schemes = {name: _fixed(f"schemes.{name!r}", table) for name, table in given.items()}
+    for name, scheme in schemes.items():
+        if scheme.get("baseline") and (unused := [key for key in scheme if key in METHOD]):
+            raise ValueError(f"schemes.{name!r}: {unused[0]} has no effect on a baseline")
+    return schemes
 
 
 def _value(key: str, value: Any) -> Any:
-    if key == "solver":
-        return solver_from(value)
-    if key in PROBLEM_SETTINGS and is_object(value):
+    value = built(key, value)
+    if key == "solver" or (key in PROBLEM and is_object(value)):
         return value
     value = plain(key, value)
-    if key in _PART_LISTS and isinstance(value, str) and value != "none":
+    if _KINDS.get(key) == "parts" and isinstance(value, str) and value != "none":
         return re.split(r"[,+ ]+", value.strip())
     # TOML has no null.
+    if _KINDS.get(key) == "per probe" and isinstance(value, list):
+        return [None if str(item) in ("none", "nan") else item for item in value]
     return None if value == "none" or (key, value) == ("bits", "continuous") else value
 
 
