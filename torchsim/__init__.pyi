@@ -32,6 +32,7 @@ from .model.channels._channel import Channel as Channel
 from .model.channels._rayleigh import sample_rayleigh as sample_rayleigh
 from .model.channels._scenario import sample_channels as sample_channels
 from .model.dipoles._model import Dipoles as Dipoles
+from .model.dipoles._wires import Wires as Wires
 from .model.shapes._projection import project_morph as project_morph
 from .model.shapes._qp_projection import MorphProjection as MorphProjection
 from .plots._fit_plot import plot_fit as plot_fit

@@ -13,7 +13,7 @@ from torch.func import jacfwd, jacrev, vmap
 
 from torchsim import Channel, Dipoles, Geometry, cascaded_channel, project_morph, sample_channels
 from torchsim.model.dipoles._fields import green_matrix, point_receivers
-from torchsim.model.dipoles._polarisability import Atom, lattice_sum
+from torchsim.model.dipoles._polarisability import Lattice, lattice_sum
 from torchsim.model.dipoles._system import System
 
 SMALL = Geometry(layers=2, atoms=(3, 2), antennas=2, gaps=(0.9, 0.7), atom_spacing=0.45)
@@ -24,6 +24,11 @@ def drawn(geometry, seed, drops=1):
     shape = 2, drops, geometry.layers, geometry.atoms_per_layer
     phases, heights = torch.from_numpy(np.random.default_rng(seed).uniform(-1, 1, shape))
     return math.pi * phases, project_morph(geometry, heights / 2)
+
+
+def system_of(geometry, phases, morph, loss=0.02):
+    lattice = Lattice.of(geometry.atom_spacing, loss)
+    return System.of(geometry, lattice, (1j * phases).exp()[:, None], morph)
 
 
 def through(geometry, channel, phases, morph=None, loss=0.02):
@@ -83,7 +88,7 @@ def test_radiated_absorbed_and_returned_power_add_up_to_the_available(seed, loss
     geometry = SMALL.replace(atom_spacing=spacing)
     phases, morph = drawn(geometry, seed)
     precoder = torch.from_numpy(np.random.default_rng(seed).normal(size=(1, 2, 3, 2)) @ [1, 1j])
-    system = System.of(geometry, Atom.in_lattice(spacing, loss), phases, morph)
+    system = system_of(geometry, phases, morph, loss)
     moments = (system.moments() @ precoder).unflatten(1, (2, -1))
     fed = (system.feeds @ precoder).unflatten(1, (2, -1))
     absorbed = loss * moments[:, :, 2:].abs().square().sum()
@@ -95,7 +100,7 @@ def test_radiated_absorbed_and_returned_power_add_up_to_the_available(seed, loss
 
 def test_radiated_power_is_the_integral_of_both_polarisations_over_the_sphere():
     phases, morph = drawn(SMALL, 1)
-    system = System.of(SMALL, Atom.in_lattice(0.45, 0.02), phases, morph)
+    system = system_of(SMALL, phases, morph)
     electric, magnetic = system.moments()[0, :, 0].view(2, -1).numpy()
     cosine, weights = np.polynomial.legendre.leggauss(40)
     turn, sine = np.arange(80)[:, None] * np.pi / 40, np.sqrt(1 - cosine**2)
@@ -113,32 +118,35 @@ def test_a_link_is_the_same_in_both_directions():
     point = torch.tensor([[[0.7, 3.0, -0.4]]], dtype=torch.float64)
     outwards = through(SMALL, Channel.from_points(point), phases, morph)[0, 0]
     # The receiver now sends, facing back, and the antennas receive.
-    system = System.of(SMALL, Atom.in_lattice(0.45, 0.02), phases, morph)
+    system = system_of(SMALL, phases, morph)
     place = point + torch.tensor([0.45, 0, 0.225], dtype=torch.float64)
     coupling = green_matrix(torch.cat([system.positions, place], 1))[0].view(2, 15, 2, 15)
     incident = (coupling[:, :-1, 0, -1] - coupling[:, :-1, 1, -1]).flatten() * 1j / math.sqrt(2)
     moments = torch.linalg.solve(system.matrix()[0], system.polarisability[0] * incident)
-    electric, magnetic = (incident + system.green[0] @ moments).view(2, -1)[:, :2]
+    electric, magnetic = (incident + green_matrix(system.positions)[0] @ moments).view(2, -1)[:, :2]
     torch.testing.assert_close((electric - magnetic) / math.sqrt(8), outwards)
 
 
-@pytest.mark.parametrize("phase", [0.7, math.pi, -2.0])
-def test_a_large_uniform_layer_tends_to_a_pure_phase_shift(phase):
+@pytest.mark.parametrize(
+    ("t", "r"), [(np.exp(0.7j), 0), (-1, 0), (np.exp(-2j), 0), (0.6j, 0.5), (0.5 - 0.4j, -0.3j)]
+)
+def test_a_large_uniform_layer_tends_to_the_atoms_transmission_and_reflection(t, r):
     def errors(side):
         """Of transmission and reflection, for a Gaussian beam that fits the layer."""
         x, z = (Geometry(atoms=(side, side)).atom_xz() - (side - 1) / 4).unbind(1)
         beam = (-(x**2 + z**2) / (side / 8) ** 2).exp().to(torch.complex128)
-        atom = Atom.in_lattice(0.5, 0.0)
-        alpha = atom.polarisability(torch.tensor(phase, dtype=torch.float64))
-        matrix = torch.eye(2 * side**2) - alpha * green_matrix(torch.stack([x, 0 * x, z], 1))
+        responses = torch.tensor([t, r], dtype=torch.complex128).view(2, 1, 1)
+        alpha = Lattice.of(0.5, 0.0).polarisability(responses).repeat_interleave(side**2)
+        green = green_matrix(torch.stack([x, 0 * x, z], 1))
+        matrix = torch.eye(2 * side**2) - alpha[:, None] * green
         electric, magnetic = torch.linalg.solve(matrix, alpha * beam.repeat(2)).view(2, -1) @ beam
         scale = 1j * 3 / math.pi / (beam @ beam)  # a sheet of unit moments sends jΓ each way
         transmitted, reflected = 1 + scale * (electric + magnetic), scale * (electric - magnetic)
-        return abs(transmitted - np.exp(1j * phase)).item(), abs(reflected).item()
+        return abs(transmitted - t).item(), abs(reflected - r).item()
 
     (small, _), (large, reflected) = errors(8), errors(18)
     assert large < min(0.04, small / 3)
-    assert reflected < 1e-9
+    assert reflected < (0.02 if r else 1e-9)
 
 
 def test_a_bare_antenna_has_a_gain_of_three_and_obeys_friis():

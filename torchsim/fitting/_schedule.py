@@ -35,7 +35,9 @@ def working_bytes(problem: FitProblem) -> int:
     entries = _jacobian_entries(problem)
     needs_moves = problem._controls.count is not None or entries <= _MOST_JACOBIAN_ENTRIES
     numbers = _JACOBIAN_COPIES * entries * needs_moves + _POINT_COPIES * problem.limits.upper.size
-    return 8 * numbers + problem._hardware.bytes_per_drop(problem.limits, problem.channel)
+    return 8 * numbers + problem._hardware.bytes_per_drop(
+        problem.limits, problem.channel, dense=True
+    )
 
 
 def _stages(problem: FitProblem, warm: bool) -> list[FitStage]:

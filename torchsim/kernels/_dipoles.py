@@ -63,27 +63,45 @@ def _separation(positions: ndarray, point: int, first: int) -> Any:
 
 
 @inner
-def _build(
-    positions: ndarray, diagonal: ndarray, group: int, electric: ndarray, magnetic: ndarray
-) -> None:
-    """The two panels of Z for one group of sources, down to the diagonal."""
-    first = group * LANES
+def _couplings(positions: ndarray, point: int, first: int) -> Any:
+    """G_ee, G_mm and G_em from `LANES` sources to `point`."""
+    x, y, z, near, wave = _separation(positions, point, first)
+    # wave · (1/(kr)² − j/kr), from which all three follow
+    re, im = (wave[0] * near + wave[1]) * near, (wave[1] * near - wave[0]) * near
+    side, axis = (wave[0] - re, wave[1] - im), (3.0 * re - wave[0], 3.0 * im - wave[1])
+    x, z = x * x, z * z
+    electric = side[0] + axis[0] * z, side[1] + axis[1] * z
+    magnetic = side[0] + axis[0] * x, side[1] + axis[1] * x
+    return electric, magnetic, (y * (wave[0] - wave[1] * near), y * (wave[1] + wave[0] * near))
+
+
+@inner
+def _negated(a: Any) -> Any:
+    return 0.0 - a[0], 0.0 - a[1]
+
+
+@inner
+def _row(point: int, kind: int, coupled: bool) -> int:
+    """Of a point's electric (0) or magnetic (1) moment, in its system."""
+    return point + (point // LANES + kind) * LANES if coupled else point
+
+
+@inner
+def _build(positions: ndarray, diagonal: ndarray, group: int, panels: Any, coupled: bool) -> None:
+    """The electric and the magnetic panel of Z for one group of sources, down to the diagonal."""
+    first, (electric, magnetic) = group * LANES, panels
     for point in range(first + LANES):
-        x, y, z, near, wave = _separation(positions, point, first)
-        row = point + point // LANES * LANES
-        # wave · (1/(kr)² − j/kr), from which all three couplings follow
-        re, im = (wave[0] * near + wave[1]) * near, (wave[1] * near - wave[0]) * near
-        side, axis = (wave[0] - re, wave[1] - im), (3.0 * re - wave[0], 3.0 * im - wave[1])
-        cross = y * (wave[0] - wave[1] * near), y * (wave[1] + wave[0] * near)
-        x, z = x * x, 0.0 - z * z
-        put(electric, row, 0, (axis[0] * z - side[0], axis[1] * z - side[1]))
-        put(electric, row + LANES, 0, cross)
-        put(magnetic, row, 0, (0.0 - cross[0], 0.0 - cross[1]))
-        put(magnetic, row + LANES, 0, (axis[0] * x + side[0], axis[1] * x + side[1]))
+        g_ee, g_mm, g_em = _couplings(positions, point, first)
+        upper, lower = _row(point, 0, coupled), _row(point, 1, coupled)
+        put(electric, upper, 0, _negated(g_ee))
+        put(magnetic, lower, 0, g_mm)
+        if coupled:
+            put(electric, lower, 0, g_em)
+            put(magnetic, upper, 0, _negated(g_em))
     for lane in range(LANES):
-        row, own = 2 * first + lane, diagonal[0, first + lane]
+        row, own = _row(first + lane, 0, coupled), diagonal[0, first + lane]
         electric[row, 0, lane], electric[row, 1, lane] = own.real, own.imag
-        row, own = row + LANES, diagonal[1, first + lane]
+        row, own = _row(first + lane, 1, coupled), diagonal[1, first + lane]
         magnetic[row, 0, lane], magnetic[row, 1, lane] = -own.real, -own.imag
 
 
@@ -120,14 +138,23 @@ def _eliminate(source: ndarray, panel: ndarray, row: int, pivoting: bool) -> Non
             put(panel, below, 0, _less_product(pair(panel, below, 0), known, *entry))
 
 
-@inner
-def _factorise(positions: ndarray, diagonal: ndarray, factor: ndarray) -> None:
+@kernel
+def factorise(positions: ndarray, diagonal: ndarray, factors: ndarray) -> None:
+    """Fill the `factors` of `workspace` for one set of points.
+
+    `positions` is [3, padded P], and `diagonal` is 1/α as [(electric, magnetic), padded P].
+    """
+    coupled = len(factors) == 1
+    width = 2 if coupled else 1  # the panels that a group adds to each system
     for group in range(positions.shape[1] // LANES):
-        _build(positions, diagonal, group, factor[2 * group], factor[2 * group + 1])
-        for row in range(0, GROUP * (group + 1), _TILE):
-            source = row // LANES
-            for index in range(max(source, 2 * group), 2 * group + 2):
-                _eliminate(factor[source], factor[index], row, index == source)
+        first, stop = width * group, width * (group + 1)
+        _build(positions, diagonal, group, (factors[0, first], factors[-1, stop - 1]), coupled)
+        for system in range(len(factors)):
+            factor = factors[system]
+            for row in range(0, LANES * stop, _TILE):
+                source = row // LANES
+                for index in range(max(source, first), stop):
+                    _eliminate(factor[source], factor[index], row, index == source)
 
 
 @inner
@@ -156,43 +183,76 @@ def _substitute(factor: ndarray, panel: ndarray) -> None:
             put(panel, above, 0, rest)
 
 
-def workspace(points: int) -> tuple[ndarray, ndarray]:
-    """The `factor` and `panel` that `solve` needs for a whole number of groups of points."""
-    rows = 2 * points
-    memory = np.empty((rows // LANES + 1) * rows * GROUP + GROUP, np.float32)
+def workspace(points: int, coupled: bool = True) -> tuple[ndarray, ndarray]:
+    """The `factors` and the scratch `panels` for a whole number of groups of points.
+
+    In a flat layer the two kinds of dipole are not `coupled`: two systems of half the size.
+    """
+    systems, rows = (1, 2 * points) if coupled else (2, points)
+    memory = np.empty(systems * (rows // LANES + 1) * rows * GROUP + GROUP, np.float32)
     # With this start, each row of a panel is one cache line.
     start = -memory.ctypes.data % (4 * GROUP) // 4
     panels = memory[start : start - GROUP].reshape(-1, rows, 2, LANES)
-    return panels[:-1], panels[-1]
+    return panels[:-systems].reshape(systems, -1, rows, 2, LANES), panels[-systems:]
 
 
 @kernel
-def solve(
-    positions: ndarray, diagonal: ndarray, columns: ndarray, factor: ndarray, panel: ndarray
-) -> None:
-    """Replace `columns` [B, C, (electric, magnetic), P] with Z⁻¹ times them.
+def substitute(columns: ndarray, factors: ndarray, panels: ndarray) -> None:
+    """Replace `columns` [C, (electric, magnetic), P] with Z⁻¹ times them."""
+    (count, _, points), coupled = columns.shape, len(factors) == 1
+    for first in range(0, count, LANES):
+        panels[:] = 0
+        for lane in range(min(LANES, count - first)):
+            for kind in range(2):
+                panel = panels[0 if coupled else kind]
+                for point in range(points):
+                    row, value = _row(point, kind, coupled), columns[first + lane, kind, point]
+                    panel[row, 0, lane], panel[row, 1, lane] = value.real, value.imag
+        for system in range(len(factors)):
+            _substitute(factors[system], panels[system])
+        for lane in range(min(LANES, count - first)):
+            for kind in range(2):
+                panel = panels[0 if coupled else kind]
+                for point in range(points):
+                    row = _row(point, kind, coupled)
+                    value = complex(panel[row, 0, lane], panel[row, 1, lane])
+                    columns[first + lane, kind, point] = value
 
-    `positions` is [B, 3, padded P], and `diagonal` is 1/α as [B, (electric, magnetic), padded P].
+
+@kernel
+def add_fields(
+    positions: ndarray, sources: Any, targets: Any, moments: ndarray, out: ndarray, kept: ndarray
+) -> None:
+    """Add −Z times the `moments` of the points `sources` to `out`, at the points `targets`.
+
+    Both are (first, stop), in whole groups. `moments` and `out` are [C, (electric, magnetic), P].
+    `kept` [any, 3, 2, LANES] is scratch space: for couplings, which serve all C columns, and in its
+    last item for the sums.
     """
-    drops, count, _, points = columns.shape
-    for drop in range(drops):
-        _factorise(positions[drop], diagonal[drop], factor)
-        for first in range(0, count, LANES):
-            for row in range(len(panel)):
-                put(panel, row, 0, zero())
-            for lane in range(min(LANES, count - first)):
+    sums, most = kept[-1], len(kept) - 1
+    for first in range(targets[0], targets[1], LANES):
+        for begin in range(sources[0], sources[1], most):
+            count = min(most, sources[1] - begin)
+            for n in range(count):
+                g_ee, g_mm, g_em = _couplings(positions, begin + n, first)
+                put(kept[n], 0, 0, g_ee)
+                put(kept[n], 1, 0, _negated(g_mm))
+                put(kept[n], 2, 0, g_em)  # towards the source, so with the opposite sign
+            for column in range(len(moments)):
+                e_by_e = e_by_m = m_by_e = m_by_m = zero()
+                for n in range(count):
+                    e, m = moments[column, 0, begin + n], moments[column, 1, begin + n]
+                    cross = pair(kept[n], 2, 0)
+                    e_by_e = add_product(e_by_e, *pair(kept[n], 0, 0), e.real, e.imag)
+                    m_by_m = add_product(m_by_m, *pair(kept[n], 1, 0), m.real, m.imag)
+                    e_by_m = add_product(e_by_m, *cross, m.real, m.imag)
+                    m_by_e = add_product(m_by_e, *cross, e.real, e.imag)
+                put(sums, 0, 0, (e_by_e[0] - e_by_m[0], e_by_e[1] - e_by_m[1]))
+                put(sums, 1, 0, (m_by_m[0] + m_by_e[0], m_by_m[1] + m_by_e[1]))
                 for kind in range(2):
-                    for point in range(points):
-                        row = point + (point // LANES + kind) * LANES
-                        value = columns[drop, first + lane, kind, point]
-                        panel[row, 0, lane], panel[row, 1, lane] = value.real, value.imag
-            _substitute(factor, panel)
-            for lane in range(min(LANES, count - first)):
-                for kind in range(2):
-                    for point in range(points):
-                        row = point + (point // LANES + kind) * LANES
-                        value = complex(panel[row, 0, lane], panel[row, 1, lane])
-                        columns[drop, first + lane, kind, point] = value
+                    for lane in range(LANES):
+                        value = complex(sums[kind, 0, lane], sums[kind, 1, lane])
+                        out[column, kind, first + lane] += value
 
 
 @inner

@@ -20,10 +20,11 @@ from torchsim.model.atoms._table_controls import TableControls
 from torchsim.model.channels._channel import Channel, check_fits
 from torchsim.model.diffraction._model import Diffraction
 from torchsim.model.dipoles._model import Dipoles
+from torchsim.model.dipoles._wires import Wires
 from torchsim.model.shapes._limits import ShapeLimits
 
 PROPAGATIONS: dict[str, type[Propagation]] = {"diffraction": Diffraction, "dipoles": Dipoles}
-STORED_PROPAGATIONS = PROPAGATIONS  # those that a saved result holds whole
+STORED_PROPAGATIONS = PROPAGATIONS | {"wires": Wires}  # those that a saved result holds whole
 
 
 def resolve_propagation(propagation: str | Propagation, passive: bool = False) -> Propagation:
@@ -126,9 +127,13 @@ class Hardware:
         same = geometry is limits.geometry
         return limits if same else dataclasses.replace(limits, geometry=geometry)
 
-    def bytes_per_drop(self, limits: ShapeLimits, channel: Channel) -> int:
-        """For one subcarrier."""
-        return self.model.bytes_per_drop(limits, channel._at(self.band, 0))
+    def bytes_per_drop(self, limits: ShapeLimits, channel: Channel, dense: bool = False) -> int:
+        """For one subcarrier. `dense` is for a caller that needs single moves or has no kernels."""
+        usual = self.model.bytes_per_drop(limits, channel._at(self.band, 0))
+        searches = self.controls.count is not None
+        if dense or searches or overrides(self.model, "transfer", "linearize"):
+            return max(usual, self.model._dense_bytes(limits.geometry))
+        return usual
 
     def transfer(
         self,
@@ -145,13 +150,14 @@ class Hardware:
         if overrides(self.model, "transfer", "_transfer_within"):
             limits = None
         for index, responses in enumerate(self.controls.responses(angles)):
-            shape, rows = morph * self.band.ratios[index], []
+            ratio, rows = self.band.ratios[index], []
+            model, shape = self.model._at_frequency(ratio), morph * ratio
             for channel in channels:
                 stack = channel._at(self.band, index), responses, shape
                 if limits is None:
-                    rows.append(self.model.transfer(self._geometries[index], *stack))
+                    rows.append(model.transfer(self._geometries[index], *stack))
                 else:
-                    rows.append(self.model._transfer_within(self.limits_at(limits, index), *stack))
+                    rows.append(model._transfer_within(self.limits_at(limits, index), *stack))
             found.append(torch.cat(rows, 1))
         return torch.stack(found, 1)
 
@@ -159,7 +165,9 @@ class Hardware:
         """[B]: the mean over the band of the power that leaves, for a precoder [B, F, M, K]."""
         parts = self._geometries, self.controls.responses(angles), self.band.ratios
         powers = [
-            self.model.radiated(geometry, responses, morph * ratio, precoder[:, index])
+            self.model._at_frequency(ratio).radiated(
+                geometry, responses, morph * ratio, precoder[:, index]
+            )
             for index, (geometry, responses, ratio) in enumerate(zip(*parts, strict=True))
         ]
         return torch.stack(powers).mean(0)

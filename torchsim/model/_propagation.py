@@ -116,6 +116,10 @@ class Propagation:
         geometry = limits.geometry
         return COMPLEX_BYTES * _GRAPH_COPIES * geometry.layers * geometry.atoms_per_layer**2
 
+    def _dense_bytes(self, geometry: Geometry) -> int:
+        """The least memory for `single_moves` or autograd, where `bytes_per_drop` is less."""
+        return 0
+
     def _memory_advice(self, limits: ShapeLimits) -> str:
         return "use fewer atoms, layers or users"
 
@@ -135,6 +139,10 @@ class Propagation:
 
     def _for_real_atoms(self) -> "Propagation":
         """The model for responses that hold the atoms' loss themselves."""
+        return self
+
+    def _at_frequency(self, ratio: float) -> "Propagation":
+        """The model for a subcarrier, if it has lengths of its own."""
         return self
 
     def _without_stack(self, geometry: Geometry, channel: Channel, at_last_layer: bool) -> Tensor:

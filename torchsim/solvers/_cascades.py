@@ -132,7 +132,7 @@ class _Pass:
         self._hardware, self._limits, self._compiled = hardware, limits, compiled
         self._size, self._users, self._channel = size, channel.users, joined(size, channel)
         self._fixed = None if fixed is None else fixed[::size]
-        per_drop = model.bytes_per_drop(limits, self._channel)
+        per_drop = hardware.bytes_per_drop(limits, self._channel, dense=not compiled)
         self._parts = memory.drop_slices(self._channel.drops, per_drop, device=device)
         self._kept: dict[tuple[int, int], Linearization] = {}
         self._keeps = len(self._parts) <= _KEPT_CHUNKS

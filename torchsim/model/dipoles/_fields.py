@@ -14,6 +14,8 @@ from torch import Tensor
 from torchsim.kernels._constants import DIPOLE_GAIN, TWO_PI
 from torchsim.model.diffraction._coefficient import phasor
 
+PAIRS_AT_ONCE = 2**15  # their couplings stay in the cache
+
 
 def _couplings(offset: Tensor, apart: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
     """G_ee, G_mm and G_em across `offset` [..., 3], from the source; 0 where not `apart`."""
@@ -38,6 +40,19 @@ def green_matrix(positions: Tensor) -> Tensor:
     apart = ~torch.eye(positions.shape[-2], dtype=torch.bool, device=positions.device)
     electric, magnetic, cross = _couplings(positions.unsqueeze(-2) - positions.unsqueeze(-3), apart)
     return torch.cat([torch.cat([electric, cross], -1), torch.cat([cross, magnetic], -1)], -2)
+
+
+def exciting_fields(positions: Tensor, moments: Tensor) -> Tensor:
+    """G·`moments` [..., 2P, C], a few rows at a time, so that G is never in memory."""
+    points = positions.shape[-2]
+    index, (a, b) = torch.arange(points, device=positions.device), moments.chunk(2, -2)
+    electric_fields, magnetic_fields = [], []
+    for rows in index.split(max(PAIRS_AT_ONCE // points, 1)):
+        offset = positions[..., rows, None, :] - positions.unsqueeze(-3)
+        electric, magnetic, cross = _couplings(offset, rows[:, None] != index)
+        electric_fields.append(electric @ a + cross @ b)
+        magnetic_fields.append(cross @ a + magnetic @ b)
+    return torch.cat(electric_fields + magnetic_fields, -2)
 
 
 def point_receivers(points: Tensor, positions: Tensor) -> Tensor:
@@ -92,6 +107,6 @@ def far_field(gain: Tensor, directions: Tensor, positions: Tensor) -> Tensor:
     return FarField.of(gain, directions).rows(positions)
 
 
-def radiated(green: Tensor, moments: Tensor) -> Tensor:
+def radiated(positions: Tensor, moments: Tensor) -> Tensor:
     """[..., C]: the power cᴴ[(G − Gᴴ)/2j + I]c that each column of `moments` [..., 2P, C] sends."""
-    return (moments.conj() * (green @ moments + 1j * moments)).imag.sum(-2)
+    return (moments.conj() * (exciting_fields(positions, moments) + 1j * moments)).imag.sum(-2)

@@ -1,6 +1,7 @@
 """The dipole model along a solver's steps: its gradient, and the effect of changing one atom."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,15 @@ from torchsim.kernels._layout import padded_length, planar
 from torchsim.model._propagation import Linearization, Propagation, Pullback, StateSearch
 from torchsim.model.channels._channel import Channel
 from torchsim.model.channels._plane_waves import PlaneWaves
-from torchsim.model.dipoles._fields import FarField
+from torchsim.model.dipoles._fields import FarField, green_matrix
+from torchsim.model.dipoles._layered import TRANSPARENT, LayeredSystem
 from torchsim.model.dipoles._polarisability import Lattice, by_dipole
 from torchsim.model.dipoles._solve import solve
 from torchsim.model.dipoles._system import FEED, MATCHED, System, dipole_positions
 from torchsim.model.shapes._limits import ShapeLimits
 
 _LEAST_CHANGE = 2e-7  # of s from 1; it keeps 1/α finite, and the atom transparent to float32
-_TRANSPARENT = 1e10  # 1/α of the points that pad the last group
+_STEP_TOLERANCE = 1e-2  # of the residual; the error of G is about a tenth of its square
 
 
 class DipoleLinearization(Linearization):
@@ -45,7 +47,8 @@ class DipoleLinearization(Linearization):
         assert self.fixed is not None
         system = System.of(self.limits.geometry, self.lattice, responses, self.fixed[rows])
         receivers = self.channel[rows]._receivers(self.limits.geometry)
-        seen = torch.cat([system.green, receivers.from_dipoles(system.positions)], 1)
+        positions = system.positions
+        seen = torch.cat([green_matrix(positions), receivers.from_dipoles(positions)], 1)
         added = solve(system.matrix().mT, seen.mT).mT
         return torch.cat([added, added @ system.feeds], 2)
 
@@ -85,8 +88,7 @@ class CompiledDipoles(DipoleLinearization):
         super().__init__(propagation, limits, channel, fixed, lattice)
         geometry, drops, self._kernel = limits.geometry, channel.drops, _dipole_kernel
         antennas, points = geometry.antennas, geometry.antennas + limits.upper.size
-        padded = points + -points % _dipole_kernel.LANES
-        self._atoms, self._workspace = slice(antennas, points), _dipole_kernel.workspace(padded)
+        padded, self._atoms = padded_length(points), slice(antennas, points)
         self._shaping = fixed is None and any(limits.moving)
 
         shape = (
@@ -103,7 +105,7 @@ class CompiledDipoles(DipoleLinearization):
         self._positions[..., :points] = positions.mT
         self._positions[:, 1, points:] = geometry.morph_range + 1 + np.arange(padded - points)
 
-        self._diagonal = np.full((drops, 2, padded), _TRANSPARENT, np.complex64)
+        self._diagonal = np.full((drops, 2, padded), TRANSPARENT, np.complex64)
         self._diagonal[..., :antennas] = 1 / MATCHED
         feeds = FEED / MATCHED * np.eye(antennas, points)
         self._sides = np.zeros((drops, antennas + channel.users, 2, points), np.complex64)
@@ -123,9 +125,9 @@ class CompiledDipoles(DipoleLinearization):
         solved = self._sides.copy()
         moments, adjoint = solved[:, :antennas], solved[:, antennas:]
         adjoint[:] = rows.reshape(adjoint.shape)
-        self._kernel.solve(self._positions, self._diagonal, solved, *self._workspace)
+        remainder = self._solve(solved)
         adjoint[:, :, 1] *= -1  # the kernel negates the magnetic rows
-        g = FEED / MATCHED * adjoint[..., :antennas].sum(2)
+        g = FEED / MATCHED * adjoint[..., :antennas].sum(2) + remainder
 
         def pullback(sensitivity: Tensor) -> tuple[Tensor, Tensor]:
             weights = sensitivity.resolve_conj().numpy()
@@ -142,6 +144,18 @@ class CompiledDipoles(DipoleLinearization):
             return by_dipole(by_response), torch.from_numpy(by_height[:, atoms]).view(morph.shape)
 
         return torch.from_numpy(g), pullback
+
+    @cached_property
+    def _workspace(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._kernel.workspace(self._positions.shape[2])
+
+    def _solve(self, columns: np.ndarray) -> np.ndarray | float:
+        """Replace `columns` [B, M + K, 2, P] with Z⁻¹ times them; give what Y·d/α lacks of G."""
+        factors, panels = self._workspace
+        for positions, diagonal, own in zip(self._positions, self._diagonal, columns, strict=True):
+            self._kernel.factorise(positions, diagonal, factors)
+            self._kernel.substitute(own, factors, panels)
+        return 0.0
 
     def _search_states(self, search: StateSearch, rate_work: Any) -> None:
         from torchsim.kernels._dipole_search import run_sweeps, search_space  # imports Numba
@@ -179,3 +193,23 @@ class CompiledDipoles(DipoleLinearization):
             values.imag,
         )
         return parts
+
+
+class LayeredDipoles(CompiledDipoles):
+    """For large stacks: X and Y by iteration, from those of the last step."""
+
+    _last: np.ndarray | None = None
+
+    def _solve(self, columns: np.ndarray) -> np.ndarray:
+        antennas, points, remainders = self._atoms.start, self._atoms.stop, []
+        for drop, own in enumerate(columns):
+            stack = self._positions[drop, :, :points], self._diagonal[drop, :, :points]
+            system = LayeredSystem(self.limits.geometry, *stack)
+            moments, adjoint = own[:antennas], own[antennas:]
+            last = (None, None) if self._last is None else np.split(self._last[drop], [antennas])
+            moments[:], _ = system.solve(moments, _STEP_TOLERANCE, last[0])
+            adjoint[:], rest = system.solve(adjoint, _STEP_TOLERANCE, last[1], backwards=True)
+            # With this term, the error of G is the product of those of X and Y.
+            remainders.append(np.einsum("kdp,mdp->km", rest, moments))
+        self._last = columns.copy()
+        return np.stack(remainders)

@@ -12,9 +12,14 @@ from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import COMPLEX_BYTES, Linearization, Propagation, suits_kernels
 from torchsim.model.channels._channel import Channel
 from torchsim.model.dipoles._fields import radiated
-from torchsim.model.dipoles._linearization import CompiledDipoles, DipoleLinearization
+from torchsim.model.dipoles._layered import iterates, iteration_bytes, refined_moments
+from torchsim.model.dipoles._linearization import (
+    CompiledDipoles,
+    DipoleLinearization,
+    LayeredDipoles,
+)
 from torchsim.model.dipoles._polarisability import Lattice, by_dipole
-from torchsim.model.dipoles._system import System
+from torchsim.model.dipoles._system import System, point_count
 from torchsim.model.shapes._limits import ShapeLimits
 
 _MATRIX_COPIES = 6  # at the peak of building and solving the system
@@ -39,7 +44,8 @@ class Dipoles(Propagation):
     exactly $e^{j\varphi}$, and an atom with $\varphi = 0$ is transparent.
 
     This is one way to build an atom: no substrate, no higher multipoles, and one polarisation of
-    the feed. The areas of `Geometry` play no part. Memory grows as $P^2$ and time as $P^3$.
+    the feed. The areas of `Geometry` play no part. On a CPU, a stack of 400 atoms or more is
+    solved by iteration from layer to layer. Otherwise memory grows as $P^2$ and time as $P^3$.
 
     Args:
         loss: An atom's ohmic resistance over its radiation resistance; 0 or more. It applies to the
@@ -68,24 +74,31 @@ class Dipoles(Propagation):
     def _lattice(self, geometry: Geometry) -> Lattice:
         return Lattice.of(geometry.atom_spacing, self.loss)
 
-    def _system(self, geometry: Geometry, responses: Tensor, morph: Tensor) -> System:
+    def _solved(
+        self, geometry: Geometry, responses: Tensor, morph: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The positions [B or 1, P, 3] and the moments [B or 1, 2P, M]."""
         readable = responses.is_cpu and is_constant(responses) and is_constant(morph)
-        if readable and (by_dipole(responses) == 1).all():
+        transparent = readable and (by_dipole(responses) == 1).all()
+        if transparent:
             # Transparent atoms have no moments, so the usual start costs next to nothing.
             responses, morph = responses[..., :0], morph[..., :0]
-        return System.of(geometry, self._lattice(geometry), responses, morph)
+        system, moments = System.of(geometry, self._lattice(geometry), responses, morph), None
+        if readable and not transparent and iterates(geometry, responses):
+            moments = refined_moments(geometry, system)
+        return system.positions, system.moments() if moments is None else moments
 
     def transfer(
         self, geometry: Geometry, channel: Channel, responses: Tensor, morph: Tensor
     ) -> Tensor:
-        system = self._system(geometry, responses, morph)
-        return channel._receivers(geometry).from_dipoles(system.positions) @ system.moments()
+        positions, moments = self._solved(geometry, responses, morph)
+        return channel._receivers(geometry).from_dipoles(positions) @ moments
 
     def radiated(
         self, geometry: Geometry, responses: Tensor, morph: Tensor, precoder: Tensor
     ) -> Tensor:
-        system = self._system(geometry, responses, morph)
-        return radiated(system.green, system.moments() @ precoder).sum(-1)
+        positions, moments = self._solved(geometry, responses, morph)
+        return radiated(positions, moments @ precoder).sum(-1)
 
     def check(self, geometry: Geometry, channel: Channel | None) -> None:
         if channel is not None and channel.matrix is not None:
@@ -107,14 +120,22 @@ class Dipoles(Propagation):
 
     def bytes_per_drop(self, limits: ShapeLimits, channel: Channel) -> int:
         geometry = limits.geometry
-        unknowns = 2 * (geometry.antennas + geometry.layers * geometry.atoms_per_layer)
+        unknowns = 2 * point_count(geometry)
         columns = channel.users * (2 * channel.values.shape[2] + 16) + 4 * geometry.antennas
-        return COMPLEX_BYTES * unknowns * (_MATRIX_COPIES * unknowns + columns)
+        solving = self._dense_bytes(geometry)
+        if iterates(geometry, channel.values):
+            solving = iteration_bytes(geometry, channel.users)
+        return solving + COMPLEX_BYTES * unknowns * columns
+
+    def _dense_bytes(self, geometry: Geometry) -> int:
+        return COMPLEX_BYTES * _MATRIX_COPIES * (2 * point_count(geometry)) ** 2
 
     def linearize(
         self, limits: ShapeLimits, channel: Channel, fixed: Tensor | None, compiled: bool
     ) -> Linearization:
-        kind = CompiledDipoles if suits_kernels(channel, compiled) else DipoleLinearization
+        kind = DipoleLinearization
+        if suits_kernels(channel, compiled):
+            kind = LayeredDipoles if iterates(limits.geometry, channel.values) else CompiledDipoles
         return kind(self, limits, channel, fixed, self._lattice(limits.geometry))
 
     def _step_scale(self, geometry: Geometry, phases: Tensor) -> Tensor:

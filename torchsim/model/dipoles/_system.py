@@ -17,6 +17,11 @@ MATCHED = 0.5j  # the polarisability of an antenna's dipoles
 FEED = 1j / math.sqrt(2)  # each of its moments, alone in space, for unit available power
 
 
+def point_count(geometry: Geometry) -> int:
+    """P, the antennas and the atoms together."""
+    return geometry.antennas + geometry.layers * geometry.atoms_per_layer
+
+
 def dipole_positions(geometry: Geometry, morph: Tensor) -> Tensor:
     """[B, P, 3]: the M antennas and then the L·N atoms, from atom 0 of the flat last layer.
 
@@ -36,7 +41,6 @@ class System(NamedTuple):
     """(I − diag(α) G) c = d, for the moments c of P points."""
 
     positions: Tensor  # [B or 1, P, 3]
-    green: Tensor  # G [B or 1, 2P, 2P]
     polarisability: Tensor  # α [B or 1, 2P]
     feeds: Tensor  # d [2P, M], for unit available power at each antenna
 
@@ -49,11 +53,12 @@ class System(NamedTuple):
             positions.shape[1], geometry.antennas, dtype=atoms.dtype, device=atoms.device
         )
         alpha = torch.cat([antennas, atoms], 2).flatten(1)
-        return cls(positions, green_matrix(positions), alpha, FEED * own.repeat(2, 1))
+        return cls(positions, alpha, FEED * own.repeat(2, 1))
 
     def matrix(self) -> Tensor:
+        green = green_matrix(self.positions)
         identity = torch.eye(len(self.feeds), dtype=self.feeds.dtype, device=self.feeds.device)
-        return torch.addcmul(identity, -self.polarisability.unsqueeze(-1), self.green)
+        return torch.addcmul(identity, -self.polarisability.unsqueeze(-1), green)
 
     def moments(self) -> Tensor:
         """c [B or 1, 2P, M]."""

@@ -129,9 +129,10 @@ class FastSolver:
         if self._fuses(problem):
             return state + (16 * layers + 16) * length**2
         # The trials go through the stack together, as far as one chunk holds them.
-        together = min(
-            trials * problem._bytes_per_drop, chunk_bytes(problem.device) + problem._bytes_per_drop
-        )
+        each = problem._bytes_per_drop
+        if not self._compiled(problem):
+            each = max(each, problem._hardware.model._dense_bytes(problem.geometry))
+        together = min(trials * each, chunk_bytes(problem.device) + each)
         return state + (problem._subcarriers * together - problem._bytes_per_drop) // problem._group
 
     def solve(self, problem: Problem, start: Design, run: Run) -> Outcome:
