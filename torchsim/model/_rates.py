@@ -49,9 +49,10 @@ def sinr_of(rate: Tensor) -> Tensor:
 
 
 def over_noise(cascade: Tensor, noise_dbm: check.ArrayLike, drops: int) -> Tensor:
-    """G with each user's row divided by its noise amplitude."""
-    noise = check.per_user("noise_dbm", noise_dbm, drops, cascade.shape[1])
-    return cascade * check.cast(1 / root_watts(noise), *check.common_type(cascade)).unsqueeze(-1)
+    """G [B, K, M] or [B, F, K, M] with each user's row divided by its noise amplitude."""
+    noise = check.per_user("noise_dbm", noise_dbm, drops, cascade.shape[-2])
+    factor = check.cast(1 / root_watts(noise), *check.common_type(cascade)).unsqueeze(-1)
+    return cascade * (factor.unsqueeze(1) if cascade.ndim == 4 else factor)
 
 
 def sinr(
@@ -64,15 +65,22 @@ def sinr(
     $$\gamma_k = \frac{|g_k^T w_k|^2}{\sum_{i \ne k} |g_k^T w_i|^2 + \sigma_k^2}.$$
 
     Args:
-        cascade: G [B, K, M] or [K, M], with the rows $g_k^T$.
-        precoder: W [B, M, K] or [M, K], with the columns $w_k$, in √W.
+        cascade: G [B, K, M] or [K, M], with the rows $g_k^T$; [B, F, K, M] over a band.
+        precoder: W [B, M, K] or [M, K], with the columns $w_k$, in √W. Over a band, [B, F, M, K]
+            gives each subcarrier its own.
         noise_dbm: σ²: a number, [K] or [B, K].
 
     Returns:
-        [B, K], as a ratio and not in dB.
+        [B, K] or [B, F, K], as a ratio and not in dB.
     """
-    g = check.batched("cascade", cascade, complex_valued=True, K=None, M=None)
-    w = check.batched("precoder", precoder, complex_valued=True, M=g.shape[2], K=g.shape[1])
+    g = check.tensor("cascade", cascade, complex_valued=True)
+    w = check.tensor("precoder", precoder, complex_valued=True)
+    if g.ndim != 4:
+        g = check.batched("cascade", g, complex_valued=True, K=None, M=None)
+    band = {"F": g.shape[1]} if g.ndim == w.ndim == 4 else {}
+    w = check.batched("precoder", w, complex_valued=True, **band, M=g.shape[-1], K=g.shape[-2])
+    if w.ndim < g.ndim:
+        w = w.unsqueeze(1)
     drops = check.common_drops(cascade=len(g), precoder=len(w))
     g, w = (check.cast(part, *check.common_type(g, w)) for part in (g, w))
     return unit_noise_sinr(over_noise(g, noise_dbm, drops) @ w)
@@ -90,12 +98,12 @@ def rates(
     with $\gamma_k$ from `sinr`.
 
     Args:
-        cascade: G [B, K, M] or [K, M].
-        precoder: W [B, M, K] or [M, K], in √W.
+        cascade: G [B, K, M] or [K, M]; [B, F, K, M] over a band.
+        precoder: W [B, M, K] or [M, K], in √W; over a band also [B, F, M, K].
         noise_dbm: The noise power: a number, [K] or [B, K].
 
     Returns:
-        [B, K] in bit/s/Hz.
+        [B, K] in bit/s/Hz; [B, F, K] over a band, whose mean over F is `Result.rates`.
 
     Example:
         >>> rates([[1.0]], [[1.0]], noise_dbm=30)
