@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchsim._support import _checks as check
 from torchsim._support._tensors import has_values
@@ -32,7 +33,7 @@ class Channel:
     """The channel from the last layer to the users, in linear amplitude with path loss included.
 
     Build one with `from_paths`, `from_matrix`, `from_points` or `sample_channels`. `channel[i]`
-    and `channel[i:j]` pick drops.
+    and `channel[i:j]` pick drops, and a `DataLoader` yields batches of drops as channels.
 
     Attributes:
         gain: [B, K, I] complex for paths, [B, K, 1] for points, `None` for a matrix.
@@ -288,6 +289,20 @@ class Channel:
         check.common_drops(channel=self.drops, heights=len(last))
         like = check.common_type(self.values, last)
         return self.to(*like)._receivers(geometry).from_layer(last.to(*like))[0]
+
+
+def _collated(channels: Sequence[Channel], **_: Any) -> Channel:
+    """The drops of all as one channel."""
+    parts = {name: [vars(each)[name] for each in channels] for name in vars(channels[0])}
+    for name, alike in parts.items():
+        if len({None if part is None else part.shape[1:] for part in alike}) > 1:
+            what = f"channels of one kind and size, but their {name} differs"
+            raise check.expected("batch", what, list(channels))
+    return Channel(*(None if alike[0] is None else torch.cat(alike) for alike in parts.values()))
+
+
+# Torch's documented way to batch a type. `__getitems__` would not reach a list or a ConcatDataset.
+default_collate_fn_map[Channel] = _collated
 
 
 def _cheap_to_read(values: Tensor) -> bool:
