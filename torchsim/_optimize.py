@@ -132,7 +132,16 @@ def evaluate(problem: Problem, design: Design) -> Result:
         for drops in _plan_chunks(problem, 0, None):
             judged = score(problem[drops], design[drops])
             parts.append((unchanged(design[drops], judged.figure, Status.EVALUATED), judged))
-        return _assemble(problem, parts, began, "none", "given")
+        result = _assemble(problem, parts, began, "none", "given")
+        said = (f"The design breaks {it}." for it in _broken(problem, design, result.feasible))
+        return dataclasses.replace(result, remarks=tuple(said))
+
+
+def _broken(problem: Problem, design: Design, valid: torch.Tensor) -> list[str]:
+    """The hardware's limits that any drop breaks. A drop that is `valid` [B] breaks none."""
+    if not has_values(valid) or valid.all():
+        return []
+    return [limit for limit, where in broken_limits(problem, design).items() if where.any()]
 
 
 def _plan_chunks(problem: Problem, solver_bytes: int, max_memory_gb: float | None) -> list[slice]:
@@ -165,12 +174,10 @@ def _solve_chunk(
             outcome = method.solve(problem, combine_designs(torch.clone, begin), terms)
         design = with_held(fitted(problem, outcome.design, "the solver's design"), start, run.hold)
         found = score(problem, design)
-        if has_values(found.buildable) and not found.buildable.all():
-            remarks.extend(
-                f"The solver's design breaks {limit}. Where it does, the start is kept instead."
-                for limit, where in broken_limits(problem, design).items()
-                if where.any()
-            )
+        remarks.extend(
+            f"The solver's design breaks {limit}. Where it does, the start is kept instead."
+            for limit in _broken(problem, design, found.buildable)
+        )
         history = outcome.history.detach().to(found.figure, copy=True)
         return dataclasses.replace(outcome, design=design, history=history), found
 

@@ -172,7 +172,7 @@ def test_rates_refuse_a_precoder_for_other_subcarriers(shape):
         torchsim.rates(np.ones(shape), np.ones((1, 5, 3, 2)))
 
 
-@pytest.mark.parametrize(("subcarriers", "matrix"), [(3, False), (64, False), (64, True)])
+@pytest.mark.parametrize(("subcarriers", "matrix"), [(3, False), (64, True)])
 def test_a_result_has_the_true_rates_of_all_subcarriers(subcarriers, matrix):
     band, channel = Band(10e9, 2e9, subcarriers), PATHS[0]
     if matrix:

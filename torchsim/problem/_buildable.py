@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim._support._tensors import has_values
+from torchsim.kernels._constants import TWO_PI
 from torchsim.model._band import nearest_subcarriers
 from torchsim.model._design import Design, by_subcarrier, combine_designs
 from torchsim.model._rates import root_watts, squared
@@ -49,6 +50,8 @@ def diagonal_mask(precoder: Tensor) -> Tensor:
 
 def design_at(problem: Problem, angles: Tensor, morph: Tensor, precoder: Tensor) -> Design:
     """With the states that are nearest to `angles`."""
+    if problem.atom is not None:  # its response need not be periodic
+        angles = angles.remainder(TWO_PI)
     phases, states = problem._controls.setting(angles)
     return Design(phases, morph, precoder, states)
 

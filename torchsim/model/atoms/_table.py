@@ -15,6 +15,7 @@ from torchsim.model.atoms._atom import Atom
 ACTIVE_ABOVE = 1 + 1e-6  # of |t ± r|
 _LEAST_RISE = 0.02  # radians over a table's frequencies; less may be rounding
 _EDGE = 1e-9  # a frequency may lie outside the table by this share
+_TIE = 1e-6  # of states with the same delay, the strongest is nearest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -118,7 +119,8 @@ class AtomTable(Atom):
     def response(self, phases: Tensor, frequency_ratio: float = 1.0) -> Tensor:
         """For a table of one frequency, t of the state whose delay is nearest to each phase."""
         states = check.cast(torch.from_numpy(self._at(None)[0, 0]), *check.common_type(phases))
-        return states[(phases[..., None] - states.angle()).cos().argmax(-1)]
+        nearness = (phases[..., None] - states.angle()).cos()
+        return states[(nearness + _TIE * states.abs()).argmax(-1)]
 
 
 def largest_gain(values: np.ndarray) -> float:
