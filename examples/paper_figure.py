@@ -14,7 +14,7 @@ figure = torchsim.Sweep(
         "RSIM, 2 bits": {"architecture": "rsim", "bits": 2},
         "Random phases": {"baseline": "random"},
         "No SIM": {"baseline": "bare"},
-        "My method": {"solver": my_solver},
+        "My method": {"solver": my_solver, "bits": 2},
     },
 )
 print(torchsim.sweep(figure, drops=int(sys.argv[1]) if sys.argv[1:] else 10, out="runs"))

@@ -137,6 +137,17 @@ def test_a_solver_may_be_a_plain_class(tmp_path):
     assert [run(tmp_path, solver=Plain(effort)).solved for effort in (1, 1, 2)] == [1, 0, 1]
 
 
+def test_an_objective_may_count_its_calls(tmp_path):
+    class Counting(torchsim.Objective):
+        calls = 0
+
+        def value(self, rates, weights):
+            self.calls += 1
+            return rates.sum(1)
+
+    assert run(tmp_path, Sweep("a", {"bits": [1, 2]}, TINY), objective=Counting()).solved == 2
+
+
 def test_workers_give_the_numbers_of_the_code_in_this_process(tmp_path, monkeypatch):
     (tmp_path / "my_goal.py").write_text("SCALE = 1\ndef goal(r): return SCALE * r.sum(1)")
     monkeypatch.syspath_prepend(tmp_path)

@@ -162,8 +162,8 @@ class Job:
 
     def problem_on(self, first_drop: int, drops: int) -> Problem:
         channel = self.drops.take(self.geometry, first_drop, drops)
-        probes = self._probes_on(first_drop, drops)
-        return Problem(self.geometry, channel, **self.problem | {"probes": probes})
+        options: dict[str, Any] = self.problem | {"probes": self._probes_on(first_drop, drops)}
+        return Problem(self.geometry, channel, **options)
 
     def _probes_on(self, first_drop: int, drops: int) -> Channel | None:
         if isinstance(probes := self.problem["probes"], Drops):

@@ -23,7 +23,8 @@ def solve_task(task: Task) -> Arrays:
     job = task.job
     # Another machine may have another release, and a file may change while the sweep runs.
     for name, found in job.describe().items():
-        if found != (planned := job.description.get(name)):
+        # The user's objects may change their own attributes as they run.
+        if found != (planned := job.description.get(name)) and name not in job.fingerprints:
             raise RuntimeError(f"expected {name} {planned} as when the sweep began, got {found}")
     # `optimize` counts drops from 0, so with one seed all blocks would share their random starts.
     seed = int(np.random.default_rng([job.drops.seed, task.first_drop]).integers(2**30))
