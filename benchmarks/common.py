@@ -1,17 +1,20 @@
 """What the benchmarks share: their drops, a line on the hardware, timing and tables."""
 
 import argparse
+import json
 import os
 import platform
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 import torchsim
+from torchsim._support._files import atomic_path
 from torchsim.sweeps._sweep_data import mean_and_interval
 from torchsim.sweeps._sweep_folder import processor, write_csv
 
@@ -45,6 +48,31 @@ def interval(values: torch.Tensor | np.ndarray, digits: int = 2) -> str:
     """The mean and the half-width of its 95% interval."""
     mean, half = mean_and_interval(np.asarray(values, dtype=float))
     return f"{mean:.{digits}f} ± {half:.{digits}f}"
+
+
+def share_interval(part: np.ndarray, whole: np.ndarray) -> tuple[float, float]:
+    """mean(part) / mean(whole) over the same drops, and its interval by the delta method."""
+    share = part.mean() / whole.mean()
+    return tuple(map(float, mean_and_interval(share + (part - share * whole) / whole.mean())))
+
+
+def remembered(path: Path, key: object, measure: Callable[[], Any]) -> Any:
+    """`measure()`, unless the JSON file at `path` has it already; so a stopped run resumes."""
+    record = json.loads(path.read_text()) if path.exists() else {}
+    name = json.dumps([torchsim.__version__, key], sort_keys=True)
+    if name not in record:
+        record[name] = measure()
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_path(path, overwrite=True) as partial:
+            partial.write_text(json.dumps(record))
+    return record[name]
+
+
+def finished(result: torchsim.Result) -> torchsim.Result:
+    """After Ctrl-C, `optimize` returns what it has; a benchmark must not keep that."""
+    if result.interrupted:
+        raise SystemExit("Interrupted; run the same command to resume.")
+    return result
 
 
 def paper_drops(cases: Path) -> torchsim.Channel:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import interval, table
+from benchmarks.common import interval, share_interval, table
 from torchsim.model.shapes._limits import ARCHITECTURES
 from torchsim.plots._figures import (
     RATE_LABEL,
@@ -35,9 +35,8 @@ Rates = dict[tuple, np.ndarray]
 
 def share_of_gain(rates: np.ndarray, rigid: np.ndarray, morphing: np.ndarray) -> str:
     """mean(rates − rigid) / mean(morphing − rigid) in %, with its interval by the delta method."""
-    kept, gain = rates - rigid, morphing - rigid
-    share = kept.mean() / gain.mean()
-    return interval(100 * (share + (kept - share * gain) / gain.mean()), 0)
+    share, half = share_interval(rates - rigid, morphing - rigid)
+    return f"{100 * share:.0f} ± {100 * half:.0f}"
 
 
 def tables(rates: Rates) -> Iterator[str]:

@@ -8,7 +8,6 @@ after changing the solver. The exit status is 1 if more freedom costs over 1% on
 """
 
 import argparse
-import json
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -17,9 +16,8 @@ import numpy as np
 import torch
 
 import torchsim
-from benchmarks.common import RESULTS, hardware, interval, table, write_rows
+from benchmarks.common import RESULTS, finished, hardware, interval, remembered, table, write_rows
 from benchmarks.quality import problems
-from torchsim._support._files import atomic_path
 
 LONG_SEARCH = {"effort": 4, "restarts": 4}
 LARGEST_COST = 0.01
@@ -41,9 +39,7 @@ def measure(case: dict, init: str, effort: float = 1, **options) -> tuple[list[f
     torchsim.optimize(problem[0], init="zf", max_iterations=5, workers=1)
     torchsim.optimize(problem.replace(), init=init, max_iterations=0, workers=1)
     began = time.process_time()
-    result = torchsim.optimize(problem, solver=solver, init=init, workers=1, **options)
-    if result.interrupted:
-        raise SystemExit("Interrupted; run the same command to resume.")
+    result = finished(torchsim.optimize(problem, solver=solver, init=init, workers=1, **options))
     return (result.sum_rate * result.feasible).tolist(), time.process_time() - began
 
 
@@ -51,14 +47,8 @@ def recording(path: Path, init: str) -> Solve:
     """`measure`, which first looks in the file at `path`."""
 
     def solve(case: dict, **options) -> tuple[np.ndarray, float]:
-        record = json.loads(path.read_text()) if path.exists() else {}
         options = {"init": init} | options
-        key = json.dumps([torchsim.__version__, case, options], sort_keys=True)
-        if key not in record:
-            record[key] = measure(case, **options)
-            with atomic_path(path, overwrite=True) as partial:
-                partial.write_text(json.dumps(record))
-        rates, seconds = record[key]
+        rates, seconds = remembered(path, [case, options], lambda: measure(case, **options))
         return np.array(rates), seconds
 
     return solve
@@ -109,7 +99,6 @@ def main() -> None:
     parser.add_argument("--named-only", action="store_true", help="skip the drawn problems")
     options = parser.parse_args()
     torch.set_num_threads(1)
-    options.record.parent.mkdir(parents=True, exist_ok=True)
     solve, cases = recording(options.record, options.init), problems.cases(options.part)
     if options.named_only:
         cases = {name: cases[name] for name in problems.KINDS}
