@@ -9,7 +9,7 @@ import time
 from unittest import mock
 
 import torchsim
-from benchmarks.common import add_drop_options, chosen_drops, hardware, interval, table
+from benchmarks.common import add_drop_options, chosen_drops, finished, hardware, interval, table
 from torchsim.solvers.ao._morphing import MorphingStep
 
 
@@ -43,9 +43,7 @@ def measure(problem: torchsim.Problem, name: str) -> tuple[torchsim.Result, floa
     patch = mock.patch.object(MorphingStep, "penalty_method", restarting)
     with patch if name == RESTARTING else contextlib.nullcontext():
         began = time.process_time()
-        result = torchsim.optimize(problem, **options)
-    if result.interrupted:
-        raise SystemExit("Interrupted.")
+        result = finished(torchsim.optimize(problem, **options))
     return result, (time.process_time() - began) / problem.drops
 
 

@@ -1,33 +1,60 @@
-"""Each number and claim in the results section of Magbool et al., with the rule that judges it."""
+"""Each number and claim in the results section of Magbool et al., with the rule that judges it.
 
-import operator
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+A claim has a measure, which is computed from the means over the drops, and a rule. The measure's
+95% interval comes from a paired bootstrap: each resample takes the same drops at every point.
+
+- A claim holds if all of the interval meets the rule, and fails if none does. Else it is undecided.
+- A number must be within 15% of the paper's; a power within 2 dB; a share within 5 points.
+- For a claim in words, the brackets say what we measure, and the threshold is our reading of it.
+- The grids are ours. A claim with "always" is judged between the values that the paper names.
+- Phases are continuous unless a claim says otherwise.
+- An iteration of the fast solver is not one of the paper's, so only AO tests claims on iterations.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchsim.sweeps._paper_sweeps import ARCHITECTURES
-from torchsim.sweeps._sweep_data import SweepData
+from torchsim.sweeps._sweep_data import PointData, SweepData
 
 SMOOTH = "continuous"
 CURVES = [(name, bits) for name in ARCHITECTURES for bits in (SMOOTH, 2)]
 FLEXIBLE = ("sfim", "hsim", "dsim")
 RATE, PERCENT, DBM, WAVES = "{:.2f}", "{:.1f}%", "{:.1f} dBm", "{:.2f}λ"
+RESAMPLES = 1000
 
 
 @dataclass(frozen=True)
 class Results:
-    """The means of one sweep, as the claims need them."""
+    """The means of one sweep as the claims need them, over the drops in `picks` or over all."""
 
     data: SweepData
+    picks: np.ndarray | None = None
+    points: dict[tuple, PointData] = field(default_factory=dict)  # those found so far
+
+    def resamples(self) -> Iterator["Results"]:
+        drops = self.data.settings["drops"]
+        for picks in np.random.default_rng(0).integers(drops, size=(RESAMPLES, drops)):
+            yield replace(self, picks=picks)
+
+    def point(self, **labels: Any) -> PointData:
+        if (key := tuple(labels.items())) not in self.points:
+            self.points[key] = self.data.at(**labels)
+        return self.points[key]
+
+    def picked(self, by_drop: np.ndarray) -> np.ndarray:
+        return by_drop if self.picks is None else by_drop[self.picks]
 
     def rate(self, name: str, at: Any, bits: Any = SMOOTH) -> float:
         """The mean sum rate where the sweep's first setting is `at`."""
         labels = {"bits": bits} if "bits" in self.data.varied else {}
         labels |= {"architecture": name, self.data.varied[0]: at}
-        return float(self.data.at(**labels).sum_rate.mean())
+        return self.picked(self.point(**labels).sum_rate).mean()
 
     @property
     def axis(self) -> np.ndarray:
@@ -51,7 +78,7 @@ class Results:
         return min(self.rate(name, at, 2) - self.rate("rsim", at) for at in places)
 
     def history(self, name: str, bits: Any) -> np.ndarray:
-        return self.data.at(architecture=name, bits=bits).arrays["history"].mean(0)
+        return self.picked(self.point(architecture=name, bits=bits).arrays["history"]).mean(0)
 
     def share(self, name: str, bits: Any, iteration: int) -> float:
         """Per cent of the whole gain over the start that is there after `iteration`."""
@@ -59,7 +86,7 @@ class Results:
         return 100 * gained[: iteration + 1][-1] / gained[-1] if gained[-1] > 0 else 100.0
 
     def morph(self, name: str) -> np.ndarray:
-        return self.data.at(architecture=name).arrays["morph"]
+        return self.picked(self.point(architecture=name).arrays["morph"])
 
     def layer_difference(self) -> float:
         pairs = combinations(self.morph("sfim").swapaxes(0, 1), 2)
@@ -72,23 +99,18 @@ class Results:
         near = self.axis <= 0.6
         return np.corrcoef(self.axis[near].astype(float), self.curve(name)[near])[0, 1] ** 2
 
-    def predicted(self, name: str, at: float, linear_rate: bool = False) -> float:
-        """The first-order rate: the power is expanded, and with `linear_rate` the logarithm too."""
-        rates = self.data.first_order(self.data.at(architecture=name, morph_range=at))
-        assert rates is not None
-        if linear_rate:
-            rigid = self.data.at(architecture=name, morph_range=0).sum_rate
-            rates = rigid + (2 ** (rates - rigid) - 1) / np.log(2)
-        return float(rates.mean())
+    def predicted(self, name: str, at: float) -> float:
+        """The first-order rate: as in the paper, the power is expanded, and not its logarithm."""
+        rates = self.data.first_order(self.point(architecture=name, morph_range=at))
+        return self.picked(rates).mean()
 
-    def least_margin(self, name: str, linear_rate: bool = False) -> float:
+    def least_margin(self, name: str) -> float:
         """Of the optimised rate over the first-order one."""
-        ranges = self.axis[1:]
-        return min(self.rate(name, at) - self.predicted(name, at, linear_rate) for at in ranges)
+        return min(self.rate(name, at) - self.predicted(name, at) for at in self.axis[1:])
 
-    def prediction_error(self, name: str, linear_rate: bool = False) -> float:
-        low, high = (self.predicted(name, at, linear_rate) for at in (0.2, 0.5))
-        return 100 * abs((high - low) / np.float64(self.rise(name, 0.2, 0.5)) - 1)
+    def prediction_error(self, name: str) -> float:
+        low, high = (self.predicted(name, at) for at in (0.2, 0.5))
+        return 100 * abs((high - low) / self.rise(name, 0.2, 0.5) - 1)
 
     def power_for(self, name: str, rate: float) -> float:
         """The dBm at which the 2-bit curve reaches `rate`; beyond the grid, its end is extended."""
@@ -104,6 +126,12 @@ class Results:
 Measure = Callable[[Results], Any]
 
 
+class Judgement(NamedTuple):
+    verdict: str
+    value: str
+    interval: str
+
+
 @dataclass(frozen=True)
 class Claim:
     sweep: str
@@ -112,13 +140,24 @@ class Claim:
     rule: str
     measure: Measure
     form: str
-    test: Callable[[float], bool]
+    allowed: tuple[float, float]  # the least and the most that meet the rule
 
-    def judge(self, results: Results) -> tuple[str, bool]:
-        """The measured value as text, and whether the claim holds."""
+    def judge(self, results: Results) -> Judgement:
         with np.errstate(divide="ignore", invalid="ignore"):
-            value = float(self.measure(results))
-        return self.form.format(value), bool(self.test(value))
+            value = self.measure(results)
+            values = [self.measure(each) for each in results.resamples()]
+            low, high = np.quantile(values, [0.025, 0.975], method="nearest")
+        if results.data.settings["drops"] < 2:  # one drop says nothing about the spread
+            low = high = math.nan
+        least, most = self.allowed
+        if least <= low and high <= most:
+            verdict = "holds"
+        elif high < least or most < low:
+            verdict = "fails"
+        else:
+            verdict = "undecided"
+        shown = self.form.format
+        return Judgement(verdict, shown(value), f"[{shown(low)}, {shown(high)}]")
 
 
 def near(
@@ -128,7 +167,7 @@ def near(
     rule = f"within {margin:g} {'dB' if form == DBM else 'points'}" if margin else "within 15%"
     shown = form.replace(".2f", "g").replace(".1f", "g").format(paper)
     reach = margin or 0.15 * paper
-    return Claim(sweep, text, shown, rule, measure, form, lambda v: abs(v - paper) <= reach)
+    return Claim(sweep, text, shown, rule, measure, form, (paper - reach, paper + reach))
 
 
 def bound(
@@ -136,9 +175,14 @@ def bound(
 ) -> Claim:
     """An inequality such as "> 0", which is at once the rule shown and the test made."""
     sign, limit = rule.split()[:2]
-    compare = {">": operator.gt, "≥": operator.ge, "<": operator.lt, "≤": operator.le}[sign]
     edge = float(limit.rstrip("%λ"))
-    return Claim(sweep, text, paper, rule, measure, form, lambda value: compare(value, edge))
+    allowed = {
+        ">": (math.nextafter(edge, math.inf), math.inf),
+        "≥": (edge, math.inf),
+        "<": (-math.inf, math.nextafter(edge, -math.inf)),
+        "≤": (-math.inf, edge),
+    }
+    return Claim(sweep, text, paper, rule, measure, form, allowed[sign])
 
 
 # fmt: off
@@ -167,7 +211,7 @@ CLAIMS = [
     near("shapes", "In an example, DSIM spans the whole range (highest minus lowest, widest drop)",
          1, lambda r: np.ptp(r.morph("dsim")[:, :, 0], axis=1).max(), WAVES),
 
-    near("morph-range", "Rigid stack (**the fitted value**)", 5.2, lambda r: r.rate("sfim", 0)),
+    near("morph-range", "Rigid stack (the fitted value)", 5.2, lambda r: r.rate("sfim", 0)),
     bound("morph-range", "SFIM at 0.7λ", "> 14.5", lambda r: r.rate("sfim", 0.7),
           paper="over 14.5"),
     bound("morph-range", "The rate follows the range (least correlation of SFIM, HSIM, DSIM)",
@@ -175,7 +219,7 @@ CLAIMS = [
           lambda r: np.min([np.corrcoef(r.axis.astype(float), r.curve(n))[0, 1] for n in FLEXIBLE])
           ),
     Claim("morph-range", "Where SFIM's curve is steepest", "0.3λ to 0.5λ", "in that range",
-          Results.steepest, WAVES, lambda value: 0.3 <= value <= 0.5),
+          Results.steepest, WAVES, (0.3, 0.5)),
     bound("morph-range", "RSIM does not change (true by construction)", "≤ 0",
           lambda r: np.ptp(r.curve("rsim"))),
     bound("morph-range", "HSIM gains only modestly (its share of SFIM's gain at 0.7λ)", "< 50%",

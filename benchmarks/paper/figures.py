@@ -11,7 +11,6 @@ from torchsim.sweeps._sweep_data import PointData, SweepData, mean_and_interval
 from torchsim.sweeps._sweep_plots import draw_band, draw_histories, draw_rates
 
 RUN_TITLES = {"ao": "Our AO", "fast": "Our fast solver", "passive": "Our passive model"}
-VARIANT_SWEEPS = ("max-step", "gaps")
 
 _MODEL_TITLES = ("The paper's model", "Passive: no gap can amplify")
 _USUAL_RANGE = 0.5
@@ -19,18 +18,6 @@ _USUAL_RANGE = 0.5
 
 def gain_over_rigid(point: PointData, rigid: PointData) -> str:
     return f"{point.sum_rate.mean() / rigid.sum_rate.mean() - 1:+.0%}"
-
-
-def variant_points(sweeps: dict[str, SweepData]) -> dict[str, dict[str, PointData]]:
-    """For each geometry's title, its point of each architecture."""
-    titles = {"max_step": "Steps ≤ {}λ", "gaps": "{}λ per gap"}
-    points: dict[str, dict[str, PointData]] = {}
-    for data in (sweeps[name] for name in VARIANT_SWEEPS if name in sweeps):
-        key = data.varied[0]
-        for value in data.values(key):
-            title = "Default" if value == "none" else titles[key].format(value)
-            points[title] = {n: data.at(architecture=n, **{key: value}) for n in ARCHITECTURES}
-    return points
 
 
 def _legend_below(figure: Figure, axes: Axes, note: str) -> None:
@@ -110,34 +97,4 @@ def flexibility_figure(paper: SweepData, passive: SweepData) -> Figure:
     )
     note = f"Fast solver, continuous phases; means with 95% intervals; labels at {ranges[-1]}λ"
     _legend_below(figure, power, note)
-    return figure
-
-
-def variants_figure(paper: dict[str, SweepData], passive: dict[str, SweepData]) -> Figure:
-    """The default point with limited steps between neighbouring atoms, and with wide gaps."""
-    figure = new_figure(11.5, 4.2)
-    panels = figure.subplots(1, 2, sharey=True)
-    for axes, sweeps, title in zip(panels, (paper, passive), _MODEL_TITLES, strict=True):
-        groups = variant_points(sweeps)
-        for index, name in enumerate(ARCHITECTURES):
-            mean, interval = np.transpose(
-                [mean_and_interval(points[name].sum_rate) for points in groups.values()]
-            )
-            bars = axes.bar(
-                np.arange(len(groups)) + 0.22 * (index - 1.5), mean, 0.2, yerr=interval,
-                color=architecture_style(name)["color"], label=name.upper(),
-                error_kw={"linewidth": 0.8},
-            )  # fmt: skip
-            if name != "rsim":
-                gains = [gain_over_rigid(each[name], each["rsim"]) for each in groups.values()]
-                axes.bar_label(bars, gains, fontsize=8, padding=3, rotation=90)
-        drops = len(next(iter(groups.values()))["rsim"].sum_rate)
-        axes.set_title(f"{title} ({drops} drops)", fontsize=10)
-        axes.set_xticks(range(len(groups)), list(groups))
-        tidy(axes, "", RATE_LABEL)
-        axes.xaxis.grid(False)
-        axes.margins(y=0.2)
-        axes.label_outer()
-    note = "Fast solver, continuous phases; means with 95% intervals, and gains over RSIM"
-    _legend_below(figure, panels[0], note)
     return figure

@@ -95,7 +95,7 @@ def milliwatts(dbm: float) -> float:
 
 
 def checked(case: Case, phases: np.ndarray, precoder: np.ndarray) -> dict[str, np.ndarray]:
-    """Each drop's figures without torchsim, for `phases` [B, L, N] and `precoder` [B, M, K] in √W."""
+    """Each drop's figures in NumPy, for `phases` [B, L, N] and `precoder` [B, M, K] in √W."""
     sent = precoder * math.sqrt(1000)
     field = np.exp(1j * phases[:, 0, :, None]) * (case.feed @ sent)
     for layer in range(1, LAYERS):
