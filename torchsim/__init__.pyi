@@ -41,6 +41,8 @@ from .plots._result_plots import plot_convergence as plot_convergence
 from .plots._result_plots import plot_phases as plot_phases
 from .plots._result_plots import plot_result as plot_result
 from .plots._result_plots import plot_shapes as plot_shapes
+from .plots._result_plots import plot_spectrum as plot_spectrum
+from .plots._result_plots import plot_states as plot_states
 from .problem._link import Link as Link
 from .problem._precoders import wmmse as wmmse
 from .problem._precoders import zero_forcing as zero_forcing

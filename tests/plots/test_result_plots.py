@@ -134,3 +134,79 @@ def test_each_plane_passes_through_its_user():
     for user, position in enumerate(positions):
         point = planes.points(planes.offset[user], planes.along[[user]], position[[1]])
         np.testing.assert_allclose(point[0, 0], position, atol=1e-8)
+
+
+TABLE = torchsim.AtomTable([0.9j, 1, -0.5, -0.8j], controls=["$a", "b", "c", "d"])
+BAND = torchsim.Band(10e9, 3e9, 3)
+
+
+def scored(channel=None, **options):
+    problem = Problem(GEOMETRY, channel or torchsim.sample_channels(2, users=2), **options)
+    return torchsim.optimize(problem, init="random", max_iterations=0)
+
+
+def marks(axes, label):
+    return next(each for each in axes.collections if each.get_label() == label).get_offsets()
+
+
+def test_the_states_in_use_are_shown_in_the_instruments_sign():
+    found = scored(atom=TABLE)
+    states = found.states.new_tensor([[[1] * 6] * 2, [[0, 0, 0, 0, 2, 2], [2] * 6]])
+    design = torchsim.Design(-TABLE.s21.angle()[states], *found.design.parts[1:], states)
+    circle, bars = torchsim.plot_states(torchsim.evaluate(found.problem, design), drop=1).axes
+    angle, size = np.array(marks(circle, "used")).T
+    np.testing.assert_allclose(size * np.exp(1j * angle), [0.9j, -0.5], atol=1e-7)
+    assert len(marks(circle, "not used")) == 2
+    assert [bar.get_height() for bar in bars.patches] == [4, 0, 2, 0, 0, 0, 6, 0]
+    assert [label.get_text() for label in bars.get_xticklabels()] == [r"\$a", "b", "c", "d"]
+
+
+def test_the_spectrum_has_each_subcarriers_rates():
+    found = scored(band=BAND)
+    total, _, second = torchsim.plot_spectrum(found, drop=1).axes[0].lines
+    np.testing.assert_allclose(total.get_xdata(), [9, 10, 11])
+    np.testing.assert_allclose(total.get_ydata(), found.subcarrier_rates[1].sum(1))
+    np.testing.assert_allclose(second.get_ydata(), found.subcarrier_rates[1, :, 1])
+
+
+def test_a_view_that_does_not_apply_is_refused(result):
+    with pytest.raises(ValueError, match="AtomTable"):
+        torchsim.plot_states(result)
+    with pytest.raises(ValueError, match="several subcarriers"):
+        torchsim.plot_spectrum(result)
+
+
+def test_probes_are_marked_where_they_are():
+    point = Channel.from_points([[0, 3, 3]])
+    front = torchsim.plot_beams(scored(probes=point)).axes[0]
+    np.testing.assert_allclose(marks(front, "probes"), [[math.pi / 2, 45]])
+    users = Channel.from_points([[-1, 5, 0], [1, 5, 0]])
+    field = torchsim.plot_beams(scored(users, probes=Channel.from_points([[4, 9, 1]]))).axes[0]
+    np.testing.assert_allclose(marks(field, "probes"), [[4, 9]])
+    assert field.get_xlim()[1] > 4 and field.get_ylim()[1] > 9
+    ray = torchsim.channel_from_rays([[1.0]], [[-math.pi / 4]], [[math.pi / 2]])
+    ((x, y),) = marks(torchsim.plot_beams(scored(users, probes=ray)).axes[0], "probes")
+    assert x == pytest.approx(y)
+
+
+def test_one_users_streams_are_not_called_users():
+    figure = torchsim.plot_result(scored(objective="capacity", band=BAND))
+    text = " ".join(each.get_text() for each in figure.findobj(matplotlib.text.Text))
+    assert "Stream 1" in text and "User" not in text and "sum rate" not in text.lower()
+
+
+def test_a_loaded_result_with_a_table_and_a_matrix_for_each_subcarrier(tmp_path):
+    h = np.random.default_rng(0).normal(size=(1, 3, 2, 6)) * (1 + 1j)
+    scored(Channel.from_matrix(h), atom=TABLE, band=BAND).save(tmp_path / "run.npz")
+    parts = torchsim.plot_result(torchsim.load_result(tmp_path / "run.npz")).subfigs
+    assert "of the table's 4 states" in parts[4].get_suptitle()
+    assert "worst subcarrier" in parts[5].get_suptitle()
+
+
+@pytest.mark.parametrize("kind", ["bare", "digital"])
+def test_a_baseline_without_a_stack_shows_none(result, kind, tmp_path):
+    rival = torchsim.baseline(result.problem, kind, max_iterations=0)
+    rival.save(tmp_path / "run.npz")
+    for each in (rival, torchsim.load_result(tmp_path / "run.npz")):
+        course, _ = torchsim.plot_result(each).subfigs
+        assert kind in course.get_suptitle()

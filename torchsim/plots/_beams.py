@@ -1,6 +1,6 @@
 """Where a design sends each user's stream, in any propagation model.
 
-A probe is a user of unit gain, in a direction or at a point. Problems and designs have one drop.
+Powers are means over the band, at unit gain. Problems and designs have one drop.
 """
 
 import math
@@ -65,12 +65,18 @@ def field_power(problem: Problem, design: Design, points: np.ndarray) -> np.ndar
     return power.reshape(-1, *points.shape[:-1])
 
 
-def user_directions(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Azimuth [K] in (−π, π] and zenith [K] in [0, π] of each user's strongest path.
+def user_directions(
+    problem: Problem, channel: Channel | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Azimuth [K] in (−π, π] and zenith [K] in [0, π] of each user's strongest path, or point.
 
     A matrix has no paths, so the direction in front of the layer that fits it best stands in.
+    `channel` gives other receivers than the users.
     """
-    channel = problem.channel.to(torch.float64)
+    channel = (channel or problem.channel)._on_subcarriers(1).to(torch.float64)
+    if channel.positions is not None:
+        x, y, z = channel.positions[0].cpu().numpy().T
+        return path_angles(np.arctan2(z, x), np.arctan2(np.hypot(x, z), y))
     values = channel.values[0]
     if channel.azimuth is None or channel.zenith is None:
         grid = np.meshgrid(np.linspace(-math.pi, 0, 91), np.linspace(0, math.pi, 91))

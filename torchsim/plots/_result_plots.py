@@ -1,4 +1,4 @@
-"""Four views of one drop of a result."""
+"""The views of one drop of a result."""
 
 import math
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from torchsim._support import _checks as check
 from torchsim._support._files import PathLike
 from torchsim._support._runtime import one_torch_thread, plain_tensors
 from torchsim.model._geometry import Geometry
+from torchsim.model.atoms._table import AtomTable
 from torchsim.plots._beam_views import beams_height, draw_beams
 from torchsim.plots._figures import (
     COLOURS,
@@ -25,6 +26,7 @@ from torchsim.plots._figures import (
     save_figure,
     tidy,
 )
+from torchsim.plots._hardware_views import draw_spectrum, draw_states
 from torchsim.problem._result import Result
 
 _WIDTH = 12.0
@@ -39,6 +41,8 @@ def plot_result(
     result: Result, path: PathLike | None = None, *, drop: int = 0, overwrite: bool = False
 ) -> Figure:
     """Draw the convergence, shapes, phases and beams of one drop, one under the other.
+
+    The states of a table and the spectrum of a band follow, where the problem has them.
 
     Args:
         result: A result of `optimize`, `evaluate` or `load_result`.
@@ -55,7 +59,13 @@ def plot_result(
         >>> len(plot_result(result).subfigs)
         4
     """
-    return _plot([_CONVERGENCE, _SHAPES, _PHASES, _BEAMS], result, path, drop, overwrite)
+    check.instance("result", result, Result)
+    problem = result.problem
+    stack = [] if result.init in ("bare", "digital") else [_SHAPES, _PHASES]
+    views = [_CONVERGENCE, *stack, _BEAMS]
+    views += [_STATES] * isinstance(problem.atom, AtomTable)
+    views += [_SPECTRUM] * (problem._subcarriers > 1)
+    return _plot(views, result, path, drop, overwrite)
 
 
 def plot_convergence(
@@ -112,7 +122,7 @@ def plot_phases(
 def plot_beams(
     result: Result, path: PathLike | None = None, *, drop: int = 0, overwrite: bool = False
 ) -> Figure:
-    """Each stream's power by direction, with the users marked, for up to 16 users.
+    """Each stream's power by direction, with the users and probes marked, for up to 16 users.
 
     For users at points, it shows each stream's field over a plane through its user instead.
 
@@ -126,6 +136,40 @@ def plot_beams(
         The matplotlib figure.
     """
     return _plot([_BEAMS], result, path, drop, overwrite)
+
+
+def plot_states(
+    result: Result, path: PathLike | None = None, *, drop: int = 0, overwrite: bool = False
+) -> Figure:
+    """The table's S21 at the carrier, and how many atoms of each layer use each state.
+
+    Args:
+        result: A result of `optimize`, `evaluate` or `load_result`, with an `AtomTable`.
+        path: If given, the figure is saved there. The suffix picks PNG, PDF or SVG.
+        drop: The drop to show, counted from 0.
+        overwrite: Replace the file if it exists.
+
+    Returns:
+        The matplotlib figure.
+    """
+    return _plot([_STATES], result, path, drop, overwrite)
+
+
+def plot_spectrum(
+    result: Result, path: PathLike | None = None, *, drop: int = 0, overwrite: bool = False
+) -> Figure:
+    """The rates against frequency: their sum, and each user's.
+
+    Args:
+        result: A result of `optimize`, `evaluate` or `load_result`, with several subcarriers.
+        path: If given, the figure is saved there. The suffix picks PNG, PDF or SVG.
+        drop: The drop to show, counted from 0.
+        overwrite: Replace the file if it exists.
+
+    Returns:
+        The matplotlib figure.
+    """
+    return _plot([_SPECTRUM], result, path, drop, overwrite, width=7.0)
 
 
 def _plot(
@@ -160,14 +204,12 @@ def _draw_convergence(figure: FigureBase, result: Result, drop: int) -> None:
     axes.legend(
         frameon=False, loc="upper right" if objective.structure.saves_power else "lower right"
     )
-    model = "passive" if problem.passive else problem._model.name
-    terms = [f"sum rate {result.sum_rate[drop]:.2f} bit/s/Hz"]
+    terms = [f"sum rate {result.sum_rate[drop]:.2f} bit/s/Hz"] * (not objective.structure.one_user)
     if objective.name != "sum-rate":
         terms.insert(0, f"{objective.label} {history[drop, -1]:.2f}")
     if result.power_gain[drop].isfinite():
         terms.append(f"power gain {result.power_gain[drop]:.2f}")
-    name = problem.architecture.upper() + f" ({model})" * (model != "diffraction")
-    figure.suptitle(literal(f"{name}: {', '.join(terms)}"), wrap=True)
+    figure.suptitle(literal(f"{problem._stack_label}: {', '.join(terms)}"), wrap=True)
 
 
 def _mark_stages(axes: Axes, result: Result) -> None:
@@ -247,3 +289,5 @@ _CONVERGENCE: View = _draw_convergence, lambda result: 3.4
 _SHAPES: View = _draw_shapes, lambda result: 0.5 + 2.1 * _layer_rows(result)
 _PHASES: View = _draw_phases, lambda result: 0.4 + 2.1 * _layer_rows(result)
 _BEAMS: View = draw_beams, beams_height
+_STATES: View = draw_states, lambda result: 3.8
+_SPECTRUM: View = draw_spectrum, lambda result: 3.4
