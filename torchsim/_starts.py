@@ -173,6 +173,11 @@ def _model(problem: Problem, init: Any) -> Network | None:
     else:
         if isinstance(init, str) and not (Path(init).suffix or Path(init).exists()):
             check.choice("init", init, _NAMES)
+        if Path(init).suffix.lower() in (".npz", ".mat", ".csv"):
+            raise ValueError(
+                f"init: expected a name, a Design or a checkpoint, got {os.fspath(init)!r}; to "
+                "start from a result, save it as .npz and give load_result(path).design"
+            )
         model = WarmStart.load(init)
     model.check_fits(_as_in_the_paper(problem))
     return model.to(problem.device)

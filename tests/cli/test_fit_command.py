@@ -7,7 +7,7 @@ import scipy.io
 
 from torchsim import load_fit
 from torchsim.cli._main import main
-from torchsim.fitting._descent import Descent
+from torchsim.fitting._goal import FitGoal
 
 SMALL = "fit --layers 3 --atoms 4x4 --gaps 1.2"
 MATRIX = np.array([[1, 2j], [0.5, -1], [3, 0]])
@@ -19,6 +19,7 @@ def in_a_folder_with_targets(tmp_path, monkeypatch):
     np.save("one.npy", MATRIX)
     np.save("nan.npy", MATRIX * np.nan)
     np.save("h.npy", np.ones((3, 16)))
+    np.save("band.npy", np.ones((2, 3, 6, 16), complex))
     scipy.io.savemat("many.mat", {"T": np.stack([MATRIX, -MATRIX], 2), "other": np.eye(4)})
     Path("one.csv").write_text("1,2i\n0.5,-1\n3,0\n")
 
@@ -70,8 +71,23 @@ def test_the_model_flags_reach_the_fit():
     np.testing.assert_array_equal(problem.target[0], np.eye(6))
 
 
+@pytest.mark.parametrize("words", ["--init first.npz", "--target first.npz"])
+def test_the_carrier_of_a_loaded_file_is_kept(words):
+    quick = "--antennas 2 --max-iterations 0"
+    saved(f"{quick} --frequency-ghz 3.5 --out first.npz")
+    assert saved(f"{quick} {words} --out atoms.csv").problem.band.carrier_hz == 3.5e9
+    assert np.genfromtxt("atoms.csv", delimiter=",", names=True)["frequency_hz"][0] == 3.5e9
+    assert saved(f"{quick} {words} --frequency-ghz 10").problem.band.carrier_hz == 10e9
+
+
+def test_errors_speak_of_a_target_and_offer_no_subcarriers(capsys):
+    for words in ("--target band.npy", "--target one.npy --target-axes xy"):
+        assert main(f"{SMALL} {words}".split()) == 2
+        assert "subcarriers" not in capsys.readouterr().err
+
+
 def test_ctrl_c_saves_the_best_so_far(monkeypatch):
-    monkeypatch.setattr(Descent, "_offer", lambda *_: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(FitGoal, "begin_iteration", lambda *_: signal.raise_signal(signal.SIGINT))
     assert main(f"{SMALL} --out fit.npz".split()) == 130 and load_fit("fit.npz").interrupted
 
 
@@ -88,6 +104,8 @@ def test_ctrl_c_saves_the_best_so_far(monkeypatch):
         ("--inputs 0x2", "--inputs: expected an integer >= 1"),
         ("--outputs 3x2 --point 0 1 0", "use one"),
         ("--output-distance 0.2", "--output-distance: expected a number > 0.5"),
+        ("--target many.mat --target-axes knf", "--target-axes: expected no f"),
+        ("--channel band.npy --axes bfkn", "expected one subcarrier"),
         ("--target-axes kn", "describes a file"),
         ("--min-efficiency 10%", "--min-efficiency: expected numbers"),
         ("--target many.mat --out many.mat --force", "named twice"),

@@ -1,4 +1,6 @@
 import io
+import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -246,3 +248,57 @@ def test_users_at_points_and_an_absurd_power(capsys):
     assert result.problem.channel.positions.tolist() == [[[-2, 8, 0], [2, 9, 1]]]
     assert optimize("--power-dbm 400") == 2
     assert "power_dbm, noise_dbm, channel: expected an SNR" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("drops", "drawn"), [(1, 4), (2, 2), (5, 4)])
+def test_new_users_for_any_number_of_saved_designs(drops, drawn):
+    first = saved(f"--drops {drops} --users 2 --init random --max-iterations 0")
+    second = from_saved("--from run.npz --broadside --hold phases")
+    assert second.problem.channel.zenith.equal(
+        torchsim.sample_channels(drawn, 2, broadside=True).zenith
+    )
+    assert second.phases.equal(first.phases[:drawn].expand(drawn, -1, -1))
+
+
+def test_too_many_new_drops_get_a_remedy_that_works(capsys):
+    saved("--drops 2 --users 2 --max-iterations 0")
+    assert main(["optimize", "--from", "run.npz", "--broadside", "--drops", "3"]) == 2
+    remedy = re.search(r"\((--.*)\)", capsys.readouterr().err)[1]
+    assert from_saved(f"--from run.npz --broadside --drops 3 {remedy}").problem.drops == 2
+
+
+def test_an_export_is_no_start(capsys):
+    problem = saved("--max-iterations 0 --out run.mat").problem
+    assert optimize("--init run.mat") == 2
+    assert "saved as .npz; .mat is for export only" in capsys.readouterr().err
+    with pytest.raises(ValueError, match=r"save it as \.npz and give load_result"):
+        torchsim.optimize(problem, init="run.mat")
+
+
+@pytest.mark.parametrize(
+    ("flags", "suggests"),
+    [
+        ("--out 'my run.npz'", True),
+        ("--out run.mat", False),
+        ("--out run.npz --scenario rayleigh", False),
+        ("--out run.npz --scenario rayleigh --paths 4", True),
+        ("--out run.npz --atom-spacing 1", False),
+    ],
+)
+def test_a_suggested_command_works_when_pasted(capsys, flags, suggests):
+    amplifying = f"optimize {SMALL} --users 2 --atom-area 9 --max-iterations 0 {flags}"
+    assert main(shlex.split(amplifying)) == 0
+    printed = capsys.readouterr().out
+    commands = re.findall(r"torchsim (optimize .*)", printed)
+    assert "Power gain is above 1" in printed and len(commands) == suggests
+    for command in commands:
+        assert main([*shlex.split(command), "--max-iterations", "1"]) == 0
+        assert "(dipoles)" in capsys.readouterr().out
+
+
+def test_each_warning_is_one_line(tmp_path, capsys):
+    (tmp_path / "cell.csv").write_text("V,|S21|,Phase (deg)\n0,1.2,0\n1,1,-120\n2,1,120\n")
+    assert optimize("--atom cell.csv --max-iterations 0 --out atoms.csv") == 0
+    active, export = capsys.readouterr().err.splitlines()
+    assert active.startswith("torchsim optimize: warning: The table has an active state")
+    assert export.startswith("torchsim optimize: warning: This table is from the paper's model")

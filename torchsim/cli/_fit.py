@@ -7,34 +7,34 @@ from typing import Any
 import numpy as np
 
 from torchsim._support import _checks as check
+from torchsim.cli._channel_flags import add_reading
 from torchsim.cli._flags import (
-    COUNT,
     NUMBER,
     NUMBERS,
     POINTS,
+    READING,
+    RUNNING,
     add_geometry,
-    add_model,
+    add_running,
     geometry_from,
     given,
-    given_numbers,
     grid_from,
-    model_from,
+    numbers,
     refuse,
 )
-from torchsim.cli._main import EXIT_INTERRUPTED
+from torchsim.cli._hardware_flags import atom_from, carrier_from, narrow_band
+from torchsim.cli._option_flags import add_options, options_from
 from torchsim.cli._output_flags import add_output, check_outputs, deliver
-from torchsim.cli._plot import draw, load_any
+from torchsim.cli._plot import load_any
 from torchsim.fitting._fit import fit
+from torchsim.fitting._problem import FitProblem
 from torchsim.io._load_channel import load_channel
 from torchsim.io._load_target import load_target
-from torchsim.model._band import DEFAULT_FREQUENCY_HZ
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
 
 _NAMED_TARGETS = ("dft", "identity")
 _PORT_FLAGS = ("outputs", "output_spacing", "output_distance")
-_OPTIONS = ("effort", "max_iterations", "restarts", "seed", "device", "max_memory_gb")
-_READING = ("variable", "axes", "conjugate")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,34 +57,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     summary = "instead, one output, from the last layer's centre; can be repeated"
     add("--point", **POINTS, help=summary)
     add("--channel", metavar="FILE", help="instead, a channel to the outputs, as for optimize")
-    add("--variable", metavar="NAME", help="which array of that file")
-    add("--axes", metavar="ORDER", help="its order of b targets, k outputs, n atoms")
-    add("--conjugate", action="store_true", default=None, help="conjugate the file's channel")
+    add_reading(add, "--", "b targets, k outputs, n atoms")
     add_geometry(parser)
 
     group = parser.add_argument_group("problem")
-    add_model(group, architecture="rsim")
+    add_options(group, FitProblem)
     summary = "the least share of the power to reach the outputs, such as 0.1; or one per target"
     group.add_argument("--min-efficiency", **NUMBERS, help=summary)
 
-    add = parser.add_argument_group("solver").add_argument
+    group = parser.add_argument_group("solver")
+    add = group.add_argument
     add("--init", metavar="FILE", help="refine the phases and shapes of a saved .npz")
     add("--effort", **NUMBER, help="multiplies the length of the search (default 1)")
-    add("--max-iterations", **COUNT, help="limit for each restart; 0 only scores the start")
-    add("--restarts", **COUNT, help="runs per target, of which the best is kept (default 1)")
-    add("--seed", **COUNT, help="seed of the random starts (default 0)")
-    add("--device", help="torch device, such as cpu (default) or cuda")
-    add("--max-memory-gb", **NUMBER, help="refuse a larger request (default: the free memory)")
-    carrier = DEFAULT_FREQUENCY_HZ / 1e9
-    summary = f"for millimetres in a .csv (default {carrier:g})"
-    add("--frequency-ghz", **NUMBER, default=carrier, help=summary)
+    add_running(group)
     add_output(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    frequency_hz = 1e9 * check.number("--frequency-ghz", arguments.frequency_ghz, above=0)
     named = arguments.target.lower() in _NAMED_TARGETS
-    check_outputs(arguments, arguments.channel, None if named else arguments.target)
+    files = None if named else arguments.target, arguments.channel
+    check_outputs(arguments, *files, *(arguments.atom or ()))
     geometry = geometry_from(arguments)
     inputs = grid_from(arguments, "inputs") or (1, geometry.antennas)
     if arguments.inputs is not None:
@@ -101,19 +93,14 @@ def run(arguments: argparse.Namespace) -> int:
             f"--target: expected {channel.users} rows (outputs) and {geometry.antennas} columns "
             f"(inputs), got {target.shape[-2]} and {target.shape[-1]}; set --outputs and --inputs"
         )
-    result = fit(
-        geometry,
-        channel,
-        target,
-        init=None if arguments.init is None else load_any(arguments.init),
-        **model_from(arguments),
-        **given_numbers(arguments, "min_efficiency"),
-        **given(arguments, *_OPTIONS),
-    )
-    deliver(result, arguments, frequency_hz)
-    if arguments.plot is not None:
-        draw(result, arguments.plot, drop=0, overwrite=arguments.force)
-    return EXIT_INTERRUPTED if result.interrupted else 0
+    options = options_from(arguments, FitProblem) | given(arguments, "effort", *RUNNING)
+    if arguments.min_efficiency is not None:
+        options["min_efficiency"] = numbers("min_efficiency", arguments.min_efficiency)
+    if arguments.init is not None:
+        options["init"] = load_any(arguments.init)
+    atom = atom_from(arguments)
+    band = narrow_band(carrier_from(arguments, atom, arguments.init, *files), atom)
+    return deliver(fit(geometry, channel, target, atom=atom, band=band, **options), arguments)
 
 
 def _grid(size: tuple[int, int], spacing: float) -> np.ndarray:
@@ -125,8 +112,11 @@ def _grid(size: tuple[int, int], spacing: float) -> np.ndarray:
 def _outputs(arguments: argparse.Namespace, geometry: Geometry, inputs: tuple[int, int]) -> Channel:
     if arguments.channel is not None:
         refuse(arguments, ["point", *_PORT_FLAGS], "and --channel both give the outputs; use one")
-        return load_channel(arguments.channel, geometry=geometry, **given(arguments, *_READING))
-    refuse(arguments, _READING, "describes a file, and there is no --channel")
+        channel = load_channel(arguments.channel, geometry=geometry, **given(arguments, *READING))
+        if channel.values.ndim == 4:
+            raise ValueError(f"--channel: expected one subcarrier for a fit, got {channel}")
+        return channel
+    refuse(arguments, READING, "describes a file, and there is no --channel")
     if arguments.point is not None:
         refuse(arguments, _PORT_FLAGS, "and --point both give the outputs; use one")
         return Channel.from_points(arguments.point)

@@ -6,6 +6,7 @@ import io
 import os
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -109,9 +110,14 @@ def _run(words: list[str], full_name: str) -> int:
     if arguments.command is None:
         parser.print_help()
         return 0
+
+    def say(kind: str, message: object) -> None:
+        print(f"{full_name}: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
     try:
-        return arguments.run(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say("warning", message)
+            return arguments.run(arguments)
     except (ValueError, TypeError, OSError, MemoryError, ImportError) as error:
-        message = " ".join(str(error).split())
-        print(f"{full_name}: error: {message}", file=sys.stderr)
+        say("error", error)
         return 2

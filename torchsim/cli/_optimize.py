@@ -1,72 +1,61 @@
 """`torchsim optimize`."""
 
 import argparse
+import shlex
 from pathlib import Path
-from typing import Any
 
 import torch
 
-from torchsim._optimize import optimize
+from torchsim._baselines import BASELINES, baseline
+from torchsim._optimize import evaluate, optimize
 from torchsim._support import _checks as check
-from torchsim.cli._channel_flags import add_channel, channel_from, names_a_channel, with_errors
+from torchsim.cli._channel_flags import (
+    DEFAULT_DROPS,
+    add_channel,
+    names_a_channel,
+    probes_for,
+    receivers_from,
+    with_errors,
+)
 from torchsim.cli._flags import (
     COUNT,
-    NUMBER,
-    NUMBERS,
+    RUNNING,
     add_geometry,
-    add_model,
+    add_running,
     geometry_from,
     given,
-    given_numbers,
-    model_from,
+    refuse,
 )
-from torchsim.cli._main import EXIT_INTERRUPTED
+from torchsim.cli._hardware_flags import (
+    add_subcarriers,
+    atom_from,
+    band_from,
+    carrier_from,
+    narrow_band,
+)
+from torchsim.cli._option_flags import PARTS, add_options, options_from
 from torchsim.cli._output_flags import add_output, check_outputs, deliver
-from torchsim.cli._plot import draw
 from torchsim.io._load_result import load_result
-from torchsim.model._band import DEFAULT_FREQUENCY_HZ
 from torchsim.model._design import Design
-from torchsim.model._rates import DEFAULT_NOISE_DBM, DEFAULT_POWER_DBM
 from torchsim.problem._buildable import fitted
-from torchsim.problem._problem import PRECODINGS, Problem
+from torchsim.problem._options import options_of
+from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
-from torchsim.problem.objectives._named import OBJECTIVES
 from torchsim.solvers._registry import SOLVERS
-
-_PLAIN_FLAGS = ("power_dbm", "precoding", "objective", "shared", "group_size")
-
-
-def _parts(text: str) -> list[str]:
-    return [part for part in text.lower().replace(",", " ").split() if part != "none"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parts: dict[str, Any] = {"type": _parts, "metavar": "PARTS", "action": "extend"}
     add_channel(parser)
     add_geometry(parser)
-
     group = parser.add_argument_group("problem")
-    add = group.add_argument
-    add_model(group)
-    add("--power-dbm", **NUMBER, help=f"transmit power (default {DEFAULT_POWER_DBM:g})")
-    add(
-        "--noise-dbm", **NUMBERS, help=f"for all users, or one each (default {DEFAULT_NOISE_DBM:g})"
-    )
-    add("--min-rate", **NUMBERS, help="bit/s/Hz: one, one per user, zf (the paper's rule) or none")
-    add("--weights", **NUMBERS, help="one per user")
-    add("--precoding", type=str.lower, choices=PRECODINGS, help="(default full)")
-    summary = "maximise the sum rate (default) or the lowest rate, or minimise the power"
-    add("--objective", type=str.lower, choices=list(OBJECTIVES), help=summary)
-    add("--shared", **parts, help="one value for a group of drops: any of morph,phases,precoder")
-    add("--group-size", **COUNT, help="drops in a group (default: --error-samples, or all)")
+    add_options(group, Problem)
+    add_subcarriers(group.add_argument)
 
-    add = parser.add_argument_group("solver").add_argument
+    group = parser.add_argument_group("solver")
+    add = group.add_argument
     add("--solver", type=str.lower, choices=list(SOLVERS), help="(default fast)")
-    add(
-        "--init",
-        metavar="START",
-        help="auto (default), zf, random, learned, a .safetensors checkpoint or a saved .npz",
-    )
+    summary = "auto (default), zf, random, learned, a .safetensors checkpoint or a saved .npz"
+    add("--init", metavar="START", help=summary)
     add(
         "--from",
         dest="source",
@@ -74,40 +63,62 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="start from a saved .npz and take its problem too; other flags change that problem. "
         "--init FILE does the same with --hold or --propagation",
     )
-    add("--hold", **parts, help="keep these parts of the start: morph, phases or morph,phases")
-    add("--max-iterations", **COUNT, help="limit for each restart; 0 only scores the start")
-    add("--restarts", **COUNT, help="runs per drop, of which the best is kept (default 1)")
-    add("--seed", **COUNT, default=0, help="seed of the drops and the random starts (default 0)")
-    add("--device", help="torch device, such as cpu (default) or cuda")
+    add("--hold", **PARTS, help="keep these parts of the start: morph, phases or morph,phases")
+    summary = "solve a rival instead: no stack, an antenna at each atom, or random phases"
+    add("--baseline", type=str.lower, choices=BASELINES, help=summary)
+    add("--baseline-samples", **COUNT, help="for random: keep the best of N (default 1)")
     add("--workers", **COUNT, help="cores to use (default: all)")
-    add("--max-memory-gb", **NUMBER, help="refuse a larger request (default: the free memory)")
-
+    add_running(group)
     add_output(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
-    check_outputs(arguments, arguments.channel)
+    check_outputs(arguments, arguments.channel, arguments.probes, *(arguments.atom or ()))
+    _check_baseline(arguments)
     path, takes_problem = _saved_start(arguments)
-    saved, frequency_hz = None if path is None else load_result(path), DEFAULT_FREQUENCY_HZ
-    if saved is not None and takes_problem:
-        frequency_hz = saved.problem._hardware.band.carrier_hz
-    if arguments.frequency_ghz is not None:
-        frequency_hz = 1e9 * check.number("--frequency-ghz", arguments.frequency_ghz, above=0)
-    problem = _problem(arguments, saved.problem if saved and takes_problem else None, frequency_hz)
-    init: Any = arguments.init or "auto"
+    saved = None if path is None else load_result(path)
+    problem = _problem(arguments, saved.problem if saved and takes_problem else None, path)
+    start = None
     if saved is not None:
-        init = _start(saved, problem, arguments.error_samples or 1, takes_problem)
         taken = "design, but not the problem (--from takes both),"
         if takes_problem:
             channel = "" if names_a_channel(arguments) else ", channel"
-            taken = f"design, geometry{channel} and settings"
+            taken = f"{'' if arguments.baseline else 'design, '}geometry{channel} and settings"
+        if arguments.baseline is None:
+            start = _start(saved, problem, arguments.error_samples or 1, takes_problem)
         print(f"Took the {taken} from {path}", flush=True)
-    options = ("solver", "max_iterations", "restarts", "seed", "device", "workers", "max_memory_gb")
-    result = optimize(problem, init=init, **given(arguments, *options, "hold"))
-    deliver(result, arguments, frequency_hz)
-    if arguments.plot is not None:
-        draw(result, arguments.plot, drop=0, overwrite=arguments.force)
-    return EXIT_INTERRUPTED if result.interrupted else 0
+    result = _solved(arguments, problem, start)
+    code = deliver(result, arguments)
+    _suggest_dipoles(result, arguments.out)
+    return code
+
+
+def _solved(arguments: argparse.Namespace, problem: Problem, start: Design | None) -> Result:
+    options = given(arguments, "solver", "workers", "hold", *RUNNING)
+    if not problem._model.differentiable:
+        reason = f"--propagation {problem._model.name} only scores a saved design as it is"
+        solving = ("solver", "hold", "restarts", "max_iterations", "baseline")
+        refuse(arguments, solving, f"does not apply: {reason}")
+        if start is None:
+            raise ValueError(f"{reason}; design with --propagation dipoles, and name it in --from")
+        return evaluate(problem, start)
+    if arguments.baseline is not None:
+        options |= given(arguments, "samples", prefix="baseline_")
+        return baseline(problem, arguments.baseline, **options)
+    return optimize(problem, init=start or arguments.init or "auto", **options)
+
+
+def _check_baseline(arguments: argparse.Namespace) -> None:
+    if arguments.baseline != "random":
+        refuse(arguments, ["baseline_samples"], "needs --baseline random")
+    if arguments.baseline is not None:
+        refuse(arguments, ["init", "hold"], "does not apply to --baseline, which has its own start")
+    if arguments.baseline not in (None, "random") and _with_suffix(arguments.out, ".csv"):
+        raise ValueError(f"--out: a .csv lists atoms, and --baseline {arguments.baseline} has none")
+
+
+def _with_suffix(paths: list[str], *suffixes: str) -> list[str]:
+    return [path for path in paths if Path(path).suffix.lower() in suffixes]
 
 
 def _saved_start(arguments: argparse.Namespace) -> tuple[str | None, bool]:
@@ -116,30 +127,45 @@ def _saved_start(arguments: argparse.Namespace) -> tuple[str | None, bool]:
         if arguments.init is not None:
             raise ValueError("--from and --init both give the start; use one of them")
         return arguments.source, True
-    if Path(arguments.init or "").suffix.lower() != ".npz":
+    if not _with_suffix([arguments.init or ""], ".npz", ".mat", ".csv"):
         return None, False
     return arguments.init, bool(given(arguments, "hold", "propagation"))
 
 
-def _problem(arguments: argparse.Namespace, saved: Problem | None, frequency_hz: float) -> Problem:
-    geometry = geometry_from(arguments, None if saved is None else saved.geometry)
-    exact = channel_from(
-        arguments, geometry, frequency_hz, None if saved is None else saved.channel
-    )
-    changes = given(arguments, *_PLAIN_FLAGS)
-    changes |= model_from(arguments, "diffraction" if saved is None else saved.propagation)
-    changes |= given_numbers(arguments, "noise_dbm", "min_rate", "weights")
-    changes |= {"geometry": geometry, "channel": with_errors(arguments, exact)}
+def _problem(arguments: argparse.Namespace, saved: Problem | None, path: str | None) -> Problem:
+    changes = options_from(arguments, Problem, saved)
+    geometry = geometry_from(arguments, saved and saved.geometry)
+    atom = atom_from(arguments, saved and saved.atom)
+    carrier_hz = carrier_from(arguments, atom, path if saved else None, arguments.channel)
+    drops = DEFAULT_DROPS
+    if saved is not None and saved.drops > saved._group:  # else one design serves any drops
+        drops = min(drops, saved.drops)
+    exact, probes = receivers_from(arguments, geometry, carrier_hz, saved and saved.channel, drops)
+    if saved is not None and probes is None and arguments.probes is None:
+        probes = saved.probes
+    changes |= {
+        "geometry": geometry,
+        "channel": with_errors(arguments, exact),
+        "probes": probes and probes_for(arguments, probes, exact.drops),
+        "atom": atom,
+        "band": band_from(arguments, narrow_band(carrier_hz, atom), exact, saved and saved.band),
+    }
     if arguments.shared:
         changes.setdefault("group_size", arguments.error_samples)
-    elif arguments.group_size is not None and not (saved and saved.shared):
+    elif changes.get("group_size") is not None and not (saved and saved.shared):
         raise ValueError("--group-size needs --shared")
     if saved is None:
         return Problem(**changes)
+
+    # Saved settings that the flags have made void are cleared.
     if changes["propagation"] != "diffraction":
         changes.setdefault("passive", False)
+    if arguments.atom is not None and atom is not None:
+        changes.setdefault("bits", None)
+    if probes is None:
+        changes = {n: None for n, o in options_of(saved).items() if o.kind == "per probe"} | changes
     if names_a_channel(arguments) or arguments.error_samples:
-        changes = {"shared": (), "group_size": None} | changes  # the saved groups are gone
+        changes = {"shared": (), "group_size": None} | changes
     else:
         saved = saved[: exact.drops]
     return saved.replace(**changes)
@@ -151,11 +177,30 @@ def _start(saved: Result, problem: Problem, copies: int, takes_problem: bool) ->
     if len(design) not in (drops, problem.drops):
         if len(by_group := design[:: saved.problem._group]) in (1, drops):
             design = by_group
-        elif takes_problem:
+        elif takes_problem and len(design) > drops:
             design = design[:drops]
+        else:
+            what = f"a drop for each saved design (--drops {len(design)})"
+            raise check.expected("--drops", what, drops)
     if len(design) == drops:
         design = design[torch.arange(drops).repeat_interleave(copies)]
     try:
-        return fitted(problem, design, "--init")
+        return fitted(problem, design, "--init", start=True)
     except ValueError as error:
         raise ValueError(f"{error}; give the drops, users and geometry of the saved run") from None
+
+
+def _suggest_dipoles(result: Result, outputs: list[str]) -> None:
+    """After a power gain above 1: a whole command, if there is a file for it and it can work."""
+    problem, files = result.problem, _with_suffix(outputs, ".npz")
+    if not (files and problem._model._is_chain and (result.power_gain > 1).any()):
+        return
+    try:
+        problem.replace(propagation="dipoles", passive=False)
+    except ValueError:
+        return
+    file = shlex.quote("./" * files[0].startswith("-") + files[0])
+    print(
+        "To score this design with energy conserved (without --hold, to design it again):\n"
+        f"  torchsim optimize --from {file} --propagation dipoles --hold morph,phases"
+    )

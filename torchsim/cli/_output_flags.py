@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from torchsim.cli._plot import check_figure_path
+from torchsim.cli._main import EXIT_INTERRUPTED
+from torchsim.cli._plot import check_figure_path, draw
 from torchsim.problem._saving import check_result_path
 
 
@@ -32,15 +33,18 @@ def check_outputs(arguments: argparse.Namespace, *inputs: str | None) -> None:
             raise ValueError(f"{path} is named twice; each output needs a file of its own")
 
 
-def deliver(result: Any, arguments: argparse.Namespace, frequency_hz: float) -> None:
+def deliver(result: Any, arguments: argparse.Namespace) -> int:
     """Save before printing, and try every file, so that one failure costs no other."""
     saved, errors = [], []
     for path in arguments.out:
         try:
-            result.save(path, overwrite=arguments.force, frequency_hz=frequency_hz)
+            result.save(path, overwrite=arguments.force)
             saved.append(f"Saved {path}")
         except (OSError, ValueError) as error:
             errors.append(f"{path} was not saved: {error}")
     print(result, *saved, sep="\n", flush=True)
     if errors:
         raise OSError("; ".join(errors))
+    if arguments.plot is not None:
+        draw(result, arguments.plot, drop=0, overwrite=arguments.force)
+    return EXIT_INTERRUPTED if result.interrupted else 0

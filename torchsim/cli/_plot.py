@@ -7,8 +7,9 @@ from torchsim._support import _checks as check
 from torchsim._support._files import PathLike, check_writable, checked_suffix
 from torchsim.fitting._result import FitResult
 from torchsim.io._load_result import load_fit, load_result
-from torchsim.io._load_target import is_saved_fit
+from torchsim.io._load_target import is_saved
 from torchsim.problem._result import Result
+from torchsim.problem._saving import FIT_FORMAT
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,7 +30,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def load_any(path: PathLike) -> Result | FitResult:
-    return load_fit(path) if is_saved_fit(path) else load_result(path)
+    return load_fit(path) if is_saved(path, FIT_FORMAT) else load_result(path)
 
 
 def check_figure_path(path: PathLike, *, overwrite: bool) -> Path:
