@@ -28,6 +28,7 @@ from torchsim.problem._score import Score, power_gain, score
 from torchsim.solvers._protocol import Run, Solver, join_outcomes, unchanged
 from torchsim.solvers._ranking import Scored, keep_better
 from torchsim.solvers._registry import resolve_solver
+from torchsim.solvers.fast._solver import FastSolver
 
 
 def optimize(
@@ -53,7 +54,7 @@ def optimize(
         solver: `"fast"`, `"ao"` (the paper's algorithm), `"ao-local"`, a settings object such as
             `FastSolver(effort=4)`, or your own `Solver`.
         init: `"zf"` (flat, zero phases, zero-forcing), `"random"`, `"learned"`, `"auto"` (learned
-            in the paper's model, and there rounded to a table's states; else `"zf"`), a `Design`, a `WarmStart` or the path of a
+            in the paper's model, else `"zf"`), a `Design`, a `WarmStart` or the path of a
             checkpoint. A `Design` with one drop serves every drop.
         max_iterations: The limit for each restart; by default the solver's own. 0 returns the
             start, moved within the limits and scored.
@@ -99,7 +100,8 @@ def optimize(
             init = on_table(problem, fitted(problem, init, "init", start=True), remarks)
             solved = admitting(problem, init, hold)
         chunks = _plan_chunks(solved, method.working_bytes(solved), max_memory_gb)
-        start = resolve_start(solved, init, seed, hold)
+        searched = isinstance(method, FastSolver) and max_iterations is None
+        start = resolve_start(solved, init, seed, hold, searched)
         with stop_on_interrupt() as stop, progress_bar(problem.drops * restarts, progress) as bar:
             run = Run(max_iterations, seed, workers, start.warm, stop, bar, hold)
             parts = []

@@ -25,7 +25,7 @@ from torchsim.problem._precoders import unit_power, zero_forcing
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import beats, score
 from torchsim.warmstart._general import GeneralWarmStart
-from torchsim.warmstart._shipped import shipped_checkpoint, shipped_path
+from torchsim.warmstart._shipped import shipped_network
 from torchsim.warmstart.one_geometry._network import Network, WarmStart
 
 _NAMES = ("auto", "zf", "random", "learned")
@@ -90,7 +90,7 @@ def _better_of_flat(problem: Problem, learned: Design) -> Design:
 def _as_in_the_paper(problem: Problem) -> Problem:
     """What a learned start is asked for: the sum rate, with ideal atoms at the carrier.
 
-    It would leave users out, and a stack that was shaped for fewer is a poor start for a fair design.
+    Other objectives get minimum rates: a stack shaped for few users is a poor start for them.
     """
     changes: dict[str, Any] = {}
     if problem.atom is not None or problem.probes is not None or problem._subcarriers > 1:
@@ -131,8 +131,14 @@ def _given_start(problem: Problem, given: Design, hold: tuple[str, ...]) -> Star
     return Start("given", True, build, (remark,))
 
 
-def resolve_start(problem: Problem, init: Any, seed: int, hold: tuple[str, ...] = ()) -> Start:
-    """Check `init` against the whole problem, before any work. A `Design` must be `fitted`."""
+def resolve_start(
+    problem: Problem, init: Any, seed: int, hold: tuple[str, ...] = (), searched: bool = False
+) -> Start:
+    """Check `init` against the whole problem, before any work. A `Design` must be `fitted`.
+
+    `searched` tells that a whole run of the fast solver follows. That ends no higher from a
+    finished learned start than from a brief one.
+    """
     if isinstance(init, Design):
         return _given_start(problem, init, hold)
     name = init if isinstance(init, str) else None
@@ -142,17 +148,24 @@ def resolve_start(problem: Problem, init: Any, seed: int, hold: tuple[str, ...] 
     if name == "learned" and not learnable:
         what = f"'zf', 'random' or a Design with propagation={problem._model.name!r}"
         raise check.expected("init", f"{what} (the learned start is for the paper's model)", init)
-    model = None if name == "zf" or (name == "auto" and not learnable) else _model(problem, init)
-    if model is None:
+    if name == "zf" or (name == "auto" and not learnable):
         return Start("zf", False, lambda chunk, _: flat_start(chunk))
+    # Rounding and passive gaps make up less well for a weak start, and a held part not at all.
+    smooth = problem._controls.count is None and not problem.passive
+    brief = name == "auto" and searched and smooth and not hold
+    model = shipped_network(brief) if name in ("auto", "learned") else _model(problem, init)
 
     def learned(chunk: Problem, _: slice) -> Design:
-        design = model(_as_in_the_paper(chunk))
+        simpler = _as_in_the_paper(chunk)
+        design = model(simpler)
         if chunk._hardware.is_ideal:
             design = made_buildable(chunk, design)
         else:  # its precoder is for another G
             design = _with_simple_precoder(chunk, design.phases, design.morph)
-        return _better_of_flat(chunk, design) if name == "auto" else design
+        # The solver soon passes the flat stack's sum rate, but may miss constraints that it meets.
+        if name != "auto" or (brief and simpler is chunk and chunk.min_rate is None):
+            return design
+        return _better_of_flat(chunk, design)
 
     remarks = model._remarks(problem) if isinstance(model, GeneralWarmStart) else ()
     if remarks and name != "auto":  # who asked for this start hears at once, not only in the notes
@@ -160,16 +173,12 @@ def resolve_start(problem: Problem, init: Any, seed: int, hold: tuple[str, ...] 
     return Start("learned", True, learned, remarks)
 
 
-def _model(problem: Problem, init: Any) -> Network | None:
+def _model(problem: Problem, init: Any) -> Network:
     if isinstance(init, Network):
         model = copy.deepcopy(init)  # the caller's stays where it is
     elif not isinstance(init, str | os.PathLike):
         kinds = "a name, a Design, a WarmStart or a checkpoint's path"
         raise TypeError(f"init: expected {kinds}, got {type(init).__name__}")
-    elif init in ("auto", "learned"):
-        if init == "auto" and shipped_path(problem) is None:
-            return None
-        model = WarmStart.load(shipped_checkpoint())
     else:
         if isinstance(init, str) and not (Path(init).suffix or Path(init).exists()):
             check.choice("init", init, _NAMES)

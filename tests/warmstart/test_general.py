@@ -12,7 +12,6 @@ from safetensors import safe_open
 from safetensors.torch import save_file
 
 import torchsim as ts
-from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.warmstart import _origin
 from torchsim.warmstart._shipped import shipped_checkpoint, shipped_digest
 
@@ -66,27 +65,13 @@ def test_any_weights_give_a_valid_design(seed, architecture, bits, geometry, for
     assert (g - true).abs().max() <= 1e-4 * true.abs().max()
 
 
-@pytest.mark.parametrize("passive", [False, True])
-def test_the_pilot_search_climbs_the_true_gradient(passive, monkeypatch):
-    monkeypatch.setattr(_origin, "_NORM_SQUARINGS", 12)
-    geometry = SMALL.replace(atom_area=0.5, antenna_area=0.5)  # so that the gaps amplify
-    random, regime = torch.Generator().manual_seed(0), _origin.Regime(3, 25.0)
-    shape = 0.15 * torch.rand(1, 3, 9, generator=random)
-    search = _origin._Search(ShapeLimits(geometry), passive, regime, shape)
-    search.phases += torch.randn(search.phases.shape, generator=random)
-    nats, _, by_phase, by_height = search.gradients()
-
-    pilots = ts.sample_channels(_origin._PILOTS, 3, _origin._PILOT_SEED)
-    channel = ts.Problem(geometry, pilots).scaled_channel
-    phases, morph = (x[0].double().requires_grad_() for x in (search.phases, search.morph))
-    scale = torch.ones(_origin._PILOTS, 1, 1, dtype=torch.float64, requires_grad=True)
-    g = scale * ts.cascaded_channel(geometry, channel, phases, morph, passive=passive)
-    error = torch.linalg.inv(torch.eye(3) + g @ g.mH / 3)
-    want = -error.diagonal(0, 1, 2).real.log().sum(1)
-    radial = torch.autograd.grad(want.sum(), scale, retain_graph=True)[0].flatten()
-    slopes = torch.autograd.grad((want / radial).sum(), (phases, morph))
-    for found, expected in zip((nats, by_phase, by_height), (want, *slopes), strict=True):
-        torch.testing.assert_close(found[0].double(), expected.detach(), rtol=2e-3, atol=2e-3)
+@pytest.mark.parametrize("architecture", ["dsim", "sfim"])
+def test_the_pilots_origin_starts_higher_than_the_flat_stack(architecture):
+    geometry = ts.Geometry(layers=4, atoms=(4, 4), antennas=4, gaps=1.0)
+    problem = ts.Problem(geometry, ts.sample_channels(8, seed=11), architecture)
+    network, flat = ts.GeneralWarmStart(), torch.zeros(4, 16, dtype=torch.float64)
+    from_flat = ts.evaluate(problem, network._from(problem, _origin.Origin(flat, flat)))
+    assert start(problem, network).sum_rate.mean() > 1.15 * from_flat.sum_rate.mean()
 
 
 def test_a_drop_depends_on_no_other_drop_and_on_no_earlier_call():
@@ -153,12 +138,50 @@ def test_auto_keeps_the_better_start_of_each_drop(monkeypatch):
     torch.testing.assert_close(start(problem, "auto").sum_rate, want)
 
 
-def test_diagonal_precoding_is_not_served():
-    problem = paper(drops=1, precoding="diagonal")
-    assert start(problem, "auto").init == "zf" and shipped_digest(problem) is None
+def test_the_fast_solver_ends_as_high_from_the_brief_start_that_auto_gives_it():
+    problem = paper(drops=8)
+    brief, whole = ts.optimize(problem), ts.optimize(problem, init="learned")
+    assert brief.history[:, 0].mean() < 0.99 * whole.history[:, 0].mean()
+    assert brief.sum_rate.mean() > 0.985 * whole.sum_rate.mean()
+
+
+@pytest.mark.parametrize("options", [{"max_iterations": 1}, {"hold": "phases"}])
+def test_auto_is_the_whole_start_where_the_solver_cannot_make_up_for_a_brief_one(options):
+    problem = paper(drops=2)
+    torch.testing.assert_close(
+        ts.optimize(problem, **options).history[:, 0], start(problem).sum_rate
+    )
+
+
+def test_the_general_network_serves_diagonal_precoding():
+    problem = paper(drops=8, precoding="diagonal")
+    learned = start(problem)
+    plain.check_result(learned)
+    assert learned.feasible.all()
+    assert learned.sum_rate.mean() > 0.6 * ts.optimize(problem, init="zf").sum_rate.mean()
+
+
+def test_only_the_papers_model_has_a_shipped_checkpoint():
     assert len(shipped_digest(paper(drops=1))) == 64
-    with pytest.raises(ValueError, match=r"not 'diagonal'.*torchsim train --config"):
-        start(problem)
+    assert shipped_digest(paper(drops=1, propagation="dipoles")) is None
+
+
+@pytest.mark.parametrize("network", [ts.GeneralWarmStart(steps=2), ts.WarmStart(SMALL, steps=2)])
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"atom": ts.AtomTable([0.9, 0.8j, -0.7])}, "an atom"),
+        ({"band": ts.Band(28e9, 1e9, 3)}, "a band"),
+        ({"probes": ts.sample_channels(1, 1, seed=5), "max_probe_dbm": 0}, "probe levels"),
+    ],
+)
+def test_beyond_the_paper_a_network_refuses_and_optimize_carries_its_design_over(
+    network, options, words
+):
+    problem = ts.Problem(SMALL, ts.sample_channels(2, 2), **options)
+    with pytest.raises(ValueError, match=f"got {words}; use optimize"):
+        network(problem)
+    assert ts.optimize(problem, init=network, max_iterations=0).feasible.all()
 
 
 def test_a_geometry_far_outside_the_range_is_named():

@@ -287,7 +287,6 @@ def test_the_command_trains_on_a_file_of_channels(tmp_path, capsys):
         ("# nothing yet\n", "got a file with no settings"),
         ("init = 3", "init: expected 'learned' or the path"),
         ("init = 'absent.safetensors'", "expected a checkpoint file, found none"),
-        ("init = 'learned'\nprecoding = 'diagonal'", "made for precoding='full'"),
         ("random_geometries = 2\n[channels]\nfile = 'h.npy'", "expected one of them"),
     ],
 )

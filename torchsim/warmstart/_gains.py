@@ -38,7 +38,8 @@ def _rates(
     network: GeneralWarmStart, problem: Problem, origin: Origin, weights: Weights | None = None
 ) -> Tensor:
     *_, g, share = network._refined(problem, origin, weights)
-    return rate_of(sinr_for(g, final_shares(problem, g, share), False)).nan_to_num(0, 0, 0)
+    sinr = sinr_for(g, final_shares(problem, g, share), problem.precoding == "diagonal")
+    return rate_of(sinr).nan_to_num(0, 0, 0)
 
 
 def general_gain(

@@ -21,13 +21,12 @@ from torchsim.warmstart._checkpoint import (
     write_checkpoint,
 )
 from torchsim.warmstart._controller import Weights, first_weights
-from torchsim.warmstart._hardware import far_from_training, physical
+from torchsim.warmstart._hardware import check_papers_system, far_from_training, physical
 from torchsim.warmstart._origin import Origin, Regime, pilot_origin, regimes
 from torchsim.warmstart._precoding import with_precoder
 from torchsim.warmstart._refinement import Refinement
 
 MOST_STEPS, MOST_HIDDEN = 1000, 1024
-TRAIN_HINT = "train one with `torchsim train --config FILE`"
 
 
 class _Stored(NamedTuple):
@@ -54,7 +53,7 @@ class GeneralWarmStart(nn.Module):
 
     where $c_n$ is the derivative of the weighted sum rate by the atom's response and $\Delta z_n$
     is the previous change. A small network corrects $a$, $m$ and the users' weights and powers in
-    each update. It serves the paper's model with full precoding.
+    each update. It serves the paper's model, with full or diagonal precoding.
 
     Args:
         steps: The number of updates of the phases.
@@ -88,12 +87,7 @@ class GeneralWarmStart(nn.Module):
         return twin
 
     def check_fits(self, problem: Problem) -> None:
-        check.instance("problem", problem, Problem)
-        if problem.precoding != "full":
-            raise ValueError(
-                f"init: the warm start was made for precoding='full', not {problem.precoding!r}; "
-                + TRAIN_HINT
-            )
+        check_papers_system(problem)
 
     def _remarks(self, problem: Problem) -> tuple[str, ...]:
         far = far_from_training(problem)
@@ -125,7 +119,10 @@ class GeneralWarmStart(nn.Module):
         given = (weights or self.controller).items()
         network = {name: part.to(problem.device, torch.float32) for name, part in given}
         current = Refinement(problem, origin, network)
-        return *current.run(self.steps, self.shape_steps), current.share
+        with torch.inference_mode():  # a fifth faster for one drop
+            found = *current.run(self.steps, self.shape_steps), current.share
+        phases, morph, g, share = (part.clone() for part in found)  # which autograd may use
+        return phases, morph, g, share
 
     def _from(self, problem: Problem, origin: Origin) -> Design:
         return with_precoder(problem, *self._refined(problem, origin))
@@ -134,7 +131,8 @@ class GeneralWarmStart(nn.Module):
         """Design each drop.
 
         Args:
-            problem: Any problem of the paper's model with full precoding.
+            problem: A problem of the paper's model, with ideal atoms at one frequency. `optimize`
+                also carries the design over to other atoms, a band and probe levels.
 
         Returns:
             A float64 design within every limit. Power moves to users under their minimum rate,

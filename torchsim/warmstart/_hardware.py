@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from torchsim._support import _checks as check
 from torchsim.model._geometry import Geometry
 from torchsim.problem._problem import Problem
 
@@ -16,6 +17,22 @@ TRAINED_RANGE: dict[str, tuple[Any, Any]] = {
     "users": (1, 8),
 }
 _FAR = 1.5  # times beyond an end of the range
+
+
+def check_papers_system(problem: Problem) -> None:
+    """A network's design would not be valid with other atoms, a band or probe levels."""
+    check.instance("problem", problem, Problem)
+    beyond = {
+        "an atom": problem.atom is not None,
+        "a band": problem._subcarriers > 1,
+        "probe levels": len(problem._probe_limits.sign) > 0,
+    }
+    if found := [name for name, has in beyond.items() if has]:
+        raise ValueError(
+            f"problem: expected ideal atoms, one frequency and no probe levels, got "
+            f"{' and '.join(found)}; use optimize(problem, init=network, max_iterations=0), "
+            "which carries the network's design over"
+        )
 
 
 def physical(geometry: Geometry) -> dict[str, Any]:

@@ -43,7 +43,7 @@ class Recipe:
         geometry: The stack to train on.
         architecture: As in `Problem`.
         passive: As in `Problem`.
-        precoding: As in `Problem`. A general network takes only `"full"`.
+        precoding: As in `Problem`.
         bits: Also train for phases with this many bits; `None` trains continuous phases only.
         users: The number of users, or a range (low, high). Not used with your own channels.
         power_dbm: The transmit power, or a range (low, high) to draw it from.

@@ -9,6 +9,7 @@ drops, so every atom can compare its whole range for the price of a wider matrix
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,22 +25,37 @@ from torchsim.model.diffraction._gaps import (
     made_passive,
     source_heights,
 )
-from torchsim.problem._duality import uplink
+from torchsim.model.diffraction._sweeps import seen_from_layers
 from torchsim.problem._problem import Problem
-from torchsim.problem._utility import uplink_slopes
+from torchsim.problem._utility import linearized_sinr
+from torchsim.solvers._stages import Ramp, ramp
 from torchsim.warmstart._controller import Controls, Weights, controls
 from torchsim.warmstart._features import Features
 from torchsim.warmstart._origin import Origin
 
 HEIGHTS = 7  # that an atom of the last layer chooses from
-# The settings before training, from a grid search. The controller corrects them.
-_SIZE, _MOMENTUM, _POWER_RATE = 0.55, 0.5, 0.45
 _SOFTNESS = 1e-3  # an atom with no clear direction passes less than the whole wave
 _SHARPNESS = (2.0, 30.0)
 _MULTIPLIER_RATE, _RATE_MARGIN = 0.5, 1.3
 _ROUNDING_BEGINS = 0.4  # as a share of the steps
 _LOG_POWER_RANGE = 8.0
 _TINY = 1e-30
+
+
+class _Rule(NamedTuple):
+    """The settings before training, from a grid search. The controller corrects them."""
+
+    sizes: Ramp
+    momentum: float
+    power_rate: float
+
+
+# Under diagonal precoding the stack itself must cancel the interference, which takes fine steps.
+_RULES = {"full": _Rule((0.55, 0.55), 0.5, 0.45), "diagonal": _Rule((0.35, 0.02), 0.35, 0.1)}
+
+
+def _logit(share: float) -> float:
+    return math.log(share / (1 - share))
 
 
 class Refinement:
@@ -50,11 +66,12 @@ class Refinement:
     """
 
     def __init__(self, problem: Problem, origin: Origin, network: Weights) -> None:
-        self._problem, self._network = problem, network
+        self._problem, self._network, self._rule = problem, network, _RULES[problem.precoding]
         geometry, real = problem.geometry, torch.float32
         self._layers, self._real = geometry.layers, real
         self._shape = origin.morph.to(problem.device)
         self._heights = problem.limits.heights(self._shape[None].to(real))
+        self._laterals: dict[bool, Tensor] = {}
         self._gaps = [self._gap(layer, self._heights[layer]) for layer in range(self._layers - 1)]
 
         # Float32 fields have about unit size, and the drop's own scale stays in float64.
@@ -83,7 +100,7 @@ class Refinement:
 
     def _gap(self, layer: int, heights: Tensor) -> Gap:
         behind = source_heights(self._heights, layer)
-        gap = build_gap(self._problem.geometry, layer, behind, heights)
+        gap = build_gap(self._problem.geometry, layer, behind, heights, laterals=self._laterals)
         return made_passive(gap) if self._problem.passive else gap
 
     def _last_heights(self) -> Tensor:
@@ -101,7 +118,8 @@ class Refinement:
     def _open_last_layer(self) -> None:
         geometry, last, choices = self._problem.geometry, self._layers - 1, self._choices
         choices = choices.to(self._real)
-        self._h = torch.cat([self._channel.response(geometry, each) for each in choices], 2)
+        receivers = self._channel._receivers(geometry)
+        self._h = torch.cat([receivers.from_layer(each)[0] for each in choices.split(1)], 2)
         if len(choices) == 1:
             self._gaps.append(self._gap(last, self._heights[last]))
             return
@@ -147,7 +165,7 @@ class Refinement:
         return size * (angle - quantize(angle, bits)).cos()
 
     def _response(self, mean: Tensor, hardness: Tensor | float) -> Tensor:
-        soft = mean * (squared(mean) + _SOFTNESS).rsqrt()
+        soft = mean * (mean * mean.conj()).real.add_(_SOFTNESS).rsqrt()
         if (bits := self._problem.bits) is None:
             return soft
         nearest = phase_levels(mean.angle(), bits).to(self._real) * phase_step(bits)
@@ -168,15 +186,17 @@ class Refinement:
 
     def _sweep_back(self) -> tuple[Tensor, list[Tensor]]:
         """G in float64, and the users' channels from just after each layer."""
-        rows = [self._h]
-        for gap, response in zip(self._gaps[::-1], self._responses[::-1], strict=True):
-            rows.append(gap.backward(rows[-1] * response.flatten(1)[:, None]))
-        return rows[-1].to(torch.complex128) * self._scale, rows[-2::-1]
+        *inner, last = self._responses
+        # The last layer may be wider than the others, as it exists at several heights.
+        rows = [self._gaps[-1].backward(self._h * last.flatten(1)[:, None])]
+        if inner:
+            rows = seen_from_layers(self._gaps[:-1], torch.cat(inner, 1), rows[0])
+        return rows[0].to(torch.complex128) * self._scale, [*rows[1:], self._h]
 
     def _update(self, progress: float, sharpness: float, stages: list[list[float]]) -> None:
         g, rows = self._sweep_back()
         g, share, features = g * self._gain, self.share, self._features
-        sinr, error = uplink(g, share)
+        sinr, slopes_for = linearized_sinr(g, share, self._problem.precoding == "diagonal")
         nats, power = sinr.log1p(), share.square()
         missing = (self._demands - nats / LN2).clamp(-1, 1) * (self._demands > 0)
         self._multiplier = (self._multiplier + _MULTIPLIER_RATE * missing).clamp(min=0)
@@ -189,38 +209,39 @@ class Refinement:
 
         weights = self._weights + (self._multiplier + missing).clamp(min=0)
         by_sinr = weights * chosen.emphasis.exp() / (1 + sinr)
-        by_cascade, by_share = uplink_slopes(g, share, error, by_sinr)
+        by_cascade, by_share = slopes_for(by_sinr)
         # Dividing by the derivative by log amplitude makes the updates alike at any SNR.
         radial = (share * by_share).sum(1, keepdim=True).abs() + _TINY
         field = by_cascade * (self._scale / radial[..., None])
-        self._sweep_forward(field.to(self._h.dtype), rows, chosen, sharpness)
+        self._sweep_forward(field.to(self._h.dtype), rows, chosen, progress, sharpness)
 
         self._advantage = (by_share / (share * radial) - 1).clamp(-1, 1)
-        change = _POWER_RATE * chosen.power_rate.exp() * self._advantage + chosen.power
+        change = self._rule.power_rate * chosen.power_rate.exp() * self._advantage + chosen.power
         log_power = self._log_power + change
         self._log_power = (log_power - log_power.amax(1, keepdim=True)).clamp(min=-_LOG_POWER_RANGE)
         self._gain = chosen.gain.double().exp()[..., None]
 
     def _sweep_forward(
-        self, field: Tensor, rows: list[Tensor], chosen: Controls, sharpness: float
+        self, field: Tensor, rows: list[Tensor], chosen: Controls, progress: float, sharpness: float
     ) -> None:
         """Update the layers in turn, each with the wave that the updated ones send to it."""
         counts, (drops, _, atoms), bits = self._row_counts, self._mean.shape, self._problem.bits
-        size = (math.log(_SIZE / (1 - _SIZE)) + chosen.size).sigmoid()
-        momentum = (math.log(_MOMENTUM / (1 - _MOMENTUM)) + chosen.momentum).sigmoid()
+        size = (_logit(float(ramp(self._rule.sizes, progress))) + chosen.size).sigmoid()
+        momentum = (_logit(self._rule.momentum) + chosen.momentum).sigmoid()
         by_row = [*range(self._layers), *[self._layers - 1] * (counts[-1] - 1)]
         factors = torch.stack([1 - size, momentum, chosen.inertia])[:, :, by_row, None]
         carried = factors[0] * self._mean + factors[1] * self._velocity
         carried += factors[2] * torch.cat(self._responses, 1)
         hardness = (chosen.hardness + size.new_tensor(self._rounded)).clamp(-0.5, 1.5)
-        settings = torch.stack([size, hardness])[..., None, None].unbind(2)
+        # Over a slope's norm, this is the size over its root mean square.
+        steps = size * size.new_tensor([(count * atoms) ** 0.5 for count in counts])
+        settings = (part[..., None, None].unbind(1) for part in (steps, hardness))
         means = carried.split(counts, 1)
-        for layer, (mean, (step, hard)) in enumerate(zip(means, settings, strict=True)):
+        for layer, (mean, step, hard) in enumerate(zip(means, *settings, strict=True)):
             field = self._gaps[layer].forward(field)
             slope = (field * rows[layer]).sum(1).view(drops, -1, atoms)
             norm = torch.linalg.vector_norm(torch.view_as_real(slope), dim=(1, 2, 3))
-            inverse_rms = (counts[layer] * atoms) ** 0.5 / (norm[:, None, None] + 1e-15)
-            mean += step * inverse_rms * slope.conj()
+            mean.addcmul_(step / norm.clamp(min=1e-15).view(-1, 1, 1), slope.conj())
             response = self._response(mean, hard)
             if counts[layer] > 1:
                 worth = self._worth(mean, bits if self._rounded[layer] else None)

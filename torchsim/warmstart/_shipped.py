@@ -1,9 +1,13 @@
 """The checkpoint that comes with the package."""
 
+import functools
 import hashlib
 from pathlib import Path
 
 from torchsim.problem._problem import Problem
+from torchsim.warmstart._general import GeneralWarmStart
+
+_FEW_STEPS = 8  # with fewer, the fast solver often finds the start weak and searches widely
 
 
 def shipped_checkpoint() -> Path:
@@ -12,13 +16,17 @@ def shipped_checkpoint() -> Path:
     return (installed if installed.is_dir() else checkout) / "general.safetensors"
 
 
-def shipped_path(problem: Problem) -> Path | None:
-    """The checkpoint that `init="learned"` and `"auto"` load for the problem, if one serves it."""
-    served = problem.precoding == "full" and problem._hardware.model._is_chain
-    return shipped_checkpoint() if served else None
+@functools.cache
+def shipped_network(brief: bool) -> GeneralWarmStart:
+    """Read once, so it must not be changed. A `brief` one takes only a few updates."""
+    network = GeneralWarmStart.load(shipped_checkpoint())
+    if brief:
+        network.steps = network.shape_steps = _FEW_STEPS
+    return network
 
 
 def shipped_digest(problem: Problem) -> str | None:
-    """The SHA-256 of `shipped_path`'s content."""
-    path = shipped_path(problem)
-    return None if path is None else hashlib.sha256(path.read_bytes()).hexdigest()
+    """The SHA-256 of the checkpoint, if it serves the problem."""
+    if not problem._hardware.model._is_chain:
+        return None
+    return hashlib.sha256(shipped_checkpoint().read_bytes()).hexdigest()

@@ -23,8 +23,8 @@ from torchsim.warmstart._checkpoint import (
     reporting_damage,
     write_checkpoint,
 )
-from torchsim.warmstart._general import MOST_HIDDEN, MOST_STEPS, TRAIN_HINT, GeneralWarmStart
-from torchsim.warmstart._hardware import differences
+from torchsim.warmstart._general import MOST_HIDDEN, MOST_STEPS, GeneralWarmStart
+from torchsim.warmstart._hardware import check_papers_system, differences
 from torchsim.warmstart._precoding import with_precoder
 from torchsim.warmstart.one_geometry._policy import UserPolicy
 from torchsim.warmstart.one_geometry._unrolled import Pass
@@ -41,7 +41,7 @@ class WarmStart(nn.Module):
 
     It begins at learned phases and shapes that suit all drops, then takes `steps` gradient updates
     whose sizes are learned. For discrete phases it rounds one layer at a time and lets the later
-    layers compensate. With full precoding, `GeneralWarmStart` reaches higher rates.
+    layers compensate. `GeneralWarmStart` reaches higher rates.
 
     Args:
         geometry: The only stack that it serves.
@@ -93,9 +93,12 @@ class WarmStart(nn.Module):
         return {"geometry": dataclasses.asdict(self.geometry), **plain}
 
     def check_fits(self, problem: Problem) -> None:
-        check.instance("problem", problem, Problem)
+        check_papers_system(problem)
         if found := differences(self.arguments(), problem):
-            raise ValueError(f"init: the warm start was made for {'; '.join(found)}; {TRAIN_HINT}")
+            raise ValueError(
+                f"init: the warm start was made for {'; '.join(found)}; "
+                "train one with `torchsim train --config FILE`"
+            )
 
     def shared_shape(self, limits: ShapeLimits) -> Tensor:
         """[1, L, N] in float64: the valid shape that all drops begin with."""
