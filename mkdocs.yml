@@ -24,6 +24,7 @@ nav:
       - Reproducing the paper: reproduction.md
       - Reproduction tables: reproduction-tables.md
       - The dipole model: dipoles.md
+      - Real atoms and bands: atoms.md
   - Methods:
       - Fast solver: performance.md
       - The paper's algorithm: ao.md

@@ -1,11 +1,12 @@
-"""The tables and the figure of `dipole_study`, from its sum rates [drops] by case."""
+"""The table and the figure of `dipole_study`, from its sum rates [drops] by case."""
 
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.common import interval, share_interval, table
+from benchmarks.common import share_interval
 from torchsim.model.shapes._limits import ARCHITECTURES
 from torchsim.plots._figures import (
     RATE_LABEL,
@@ -29,64 +30,55 @@ FAULTS = {
     1.05: "Lengths +5%",
 }
 ENDS = ("rsim", "sfim")
+PRECODERS = {"error": "new precoder", "unaware": "old precoder"}
 
+Interval = tuple[float, float]  # a mean, and the half-width of its 95% interval
 Rates = dict[tuple, np.ndarray]
 
 
-def share_of_gain(rates: np.ndarray, rigid: np.ndarray, morphing: np.ndarray) -> str:
-    """mean(rates − rigid) / mean(morphing − rigid) in %, with its interval by the delta method."""
-    share, half = share_interval(rates - rigid, morphing - rigid)
-    return f"{100 * share:.0f} ± {100 * half:.0f}"
+def figures(rates: Rates) -> Iterator[tuple[str, object, object, Interval]]:
+    """Each figure with its table, row and column."""
 
+    def row(table: str, label: object, *name: object, gain: bool = False) -> Iterator[tuple]:
+        rigid = rates[*name, "rsim"] if gain else 0
+        for each in ARCHITECTURES[1:] if gain else ARCHITECTURES:
+            yield table, label, each.upper(), mean_and_interval(rates[*name, each] - rigid)
 
-def tables(rates: Rates) -> Iterator[str]:
-    def row(label: str, *name: object) -> list[str]:
-        found = (rates.get((*name, architecture)) for architecture in ARCHITECTURES)
-        return [label, *("" if each is None else interval(each) for each in found)]
-
-    def gains(label: str, *name: object) -> list[str]:
-        rigid = rates[*name, "rsim"]
-        return [label, "", *(interval(rates[*name, each] - rigid) for each in ARCHITECTURES[1:])]
-
-    header = [architecture.upper() for architecture in ARCHITECTURES]
-    yield f"Bare antennas: {interval(rates['bare',])}"
-    rows = [row(str(layers), "gaps", layers) for layers in LAYERS]
-    rows += [gains("6, gain over RSIM", "dipoles")]
-    rows += [row("6, with 2 bits", "bits"), gains("6, with 2 bits, gain over RSIM", "bits")]
-    yield table(["Layers, 1λ apart", *header], rows)
-    rows = [
-        [each.upper(), *(interval(rates["thickness", n, each]) for n in LAYERS)] for each in ENDS
-    ]
-    yield table(["Layers within 6λ", *LAYERS], rows)
-    rows = [[each.upper(), *(interval(rates["loss", x, each]) for x in LOSSES)] for each in ENDS]
-    yield table(["Loss", *(f"{loss:g}" for loss in LOSSES)], rows)
-    rows = []
+    yield "Bare antennas", "", "", mean_and_interval(rates["bare",])
+    table = "Layers, 1λ apart"
+    for layers in LAYERS:
+        yield from row(table, layers, "gaps", layers)
+    yield from row(table, "6, gain over RSIM", "dipoles", gain=True)
+    yield from row(table, "6, with 2 bits", "bits")
+    yield from row(table, "6, with 2 bits, gain over RSIM", "bits", gain=True)
+    for table, kind, values in (
+        ("Layers within 6λ", "thickness", LAYERS),
+        ("Loss", "loss", LOSSES),
+    ):
+        for each, value in product(ENDS, values):
+            yield table, each.upper(), f"{value:g}", mean_and_interval(rates[kind, value, each])
     for model in ("paper", "passive"):
-        rows += [row(f"{MODELS[model]}: claimed", model), row("as dipoles", "carried", model)]
-    yield table(["Designed in", *header], rows)
-    cases = [(kind, each) for each in ENDS for kind in ("error", "unaware")]
-    rows = [
-        [label, *(interval(rates[kind, fault, each]) for kind, each in cases)]
-        for fault, label in FAULTS.items()
-    ]
-    names = [
-        f"{each.upper()}, {'new' if kind == 'error' else 'old'} precoder" for kind, each in cases
-    ]
-    yield table(["Error", *names], rows)
-    rows = []
+        yield from row("Designed in", f"{MODELS[model]}: claimed", model)
+        yield from row("Designed in", f"{MODELS[model]}: as dipoles", "carried", model)
+    for fault, each, kind in product(FAULTS, ENDS, PRECODERS):
+        column = f"{each.upper()}, {PRECODERS[kind]}"
+        yield "Error", FAULTS[fault], column, mean_and_interval(rates[kind, fault, each])
     for model, label in MODELS.items():
-        rigid, morphing = rates[model, "rsim"], rates[model, "sfim"]
-        fixed = rates["fixed", model]
-        shown = map(interval, (rigid, rates["random", model], fixed, morphing))
-        rows.append([label, *shown, share_of_gain(fixed, rigid, morphing)])
-    names = [
-        "Flat",
-        "A random shape",
-        "One designed shape",
-        "A shape for each drop",
-        "Gain kept, %",
-    ]
-    yield table(["Model", *names], rows)
+        rigid, fixed, morphing = rates[model, "rsim"], rates["fixed", model], rates[model, "sfim"]
+        columns = {
+            "Flat": mean_and_interval(rigid),
+            "A random shape": mean_and_interval(rates["random", model]),
+            "One designed shape": mean_and_interval(fixed),
+            "A shape for each drop": mean_and_interval(morphing),
+            "Gain kept, %": share_interval(100 * (fixed - rigid), morphing - rigid),
+        }
+        yield from (("One fixed shape", label, *cell) for cell in columns.items())
+
+
+def rows(rates: Rates) -> Iterator[dict]:
+    for table, row, column, (mean, half) in figures(rates):
+        place = {"table": table, "row": row, "column": column}
+        yield place | {"mean": f"{mean:.2f}", "half_interval": f"{half:.2f}"}
 
 
 def draw(rates: Rates, path: Path) -> None:

@@ -1,4 +1,4 @@
-"""What layers and morphing gain in the dipole model: the tables and the figure of docs/dipoles.md.
+"""What layers and morphing gain in the dipole model: the table and the figure of docs/dipoles.md.
 
 python -m benchmarks.hardware.dipole_study [--out FOLDER] [--drops 24] [--figure FILE]
 
@@ -15,8 +15,8 @@ import numpy as np
 import torch
 
 import torchsim
-from benchmarks.common import hardware
-from benchmarks.hardware.dipole_report import LAYERS, LOSSES, MODELS, draw, tables
+from benchmarks.common import finished, hardware, write_rows
+from benchmarks.hardware.dipole_report import LAYERS, LOSSES, MODELS, draw, rows
 from torchsim import Design, Dipoles, Geometry, Problem
 from torchsim._support._files import atomic_path
 from torchsim.model.dipoles._polarisability import Lattice
@@ -57,9 +57,9 @@ class Study:
         if not path.exists():
             began = time.process_time()
             # No learned start, so that all models begin alike.
-            result = torchsim.optimize(problem, progress=False, **{"init": "zf"} | options)
-            if torchsim.Status.INTERRUPTED in result.status:
-                sys.exit("interrupted; run the same command to go on")
+            result = finished(
+                torchsim.optimize(problem, progress=False, **{"init": "zf"} | options)
+            )
             with atomic_path(path, overwrite=True) as partial:
                 np.savez(partial, rates=result.sum_rate, **vars(result.design))
             seconds = time.process_time() - began
@@ -147,7 +147,7 @@ class Study:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", type=Path, default=Path("dipole-study"), help="for finished runs")
+    parser.add_argument("--out", type=Path, default=Path("runs/dipole-study"))
     parser.add_argument("--drops", type=int, default=24)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--atoms", type=int, nargs=2, default=Geometry().atoms)
@@ -156,8 +156,8 @@ def main() -> None:
     study = Study(arguments.out, arguments.drops, arguments.seed, Geometry(atoms=arguments.atoms))
     study.run()
     draw(study.rates, arguments.figure or arguments.out / "dipoles.png")
-    print(f"{arguments.drops} drops of seed {arguments.seed}; {hardware()}\n")
-    print("\n\n".join(tables(study.rates)))
+    write_rows(path := arguments.out / "dipole-study.csv", rows(study.rates))
+    print(f"Wrote {path}: {arguments.drops} drops of seed {arguments.seed}; {hardware()}")
 
 
 if __name__ == "__main__":

@@ -12,11 +12,12 @@ import numpy as np
 import torch
 
 import torchsim
-from benchmarks.common import hardware, interval, table
+from benchmarks.common import RESULTS, hardware, write_rows
 from torchsim.model.dipoles._polarisability import Lattice
 from torchsim.model.dipoles._system import System
 from torchsim.model.shapes._limits import ARCHITECTURES
 from torchsim.model.shapes._projection import ColumnProjection
+from torchsim.sweeps._sweep_data import mean_and_interval
 
 STEPS = 250
 SHARE = 0.99  # of Plain Adam's final rate
@@ -95,6 +96,7 @@ def main() -> None:
     parser.add_argument("--drops", type=int, default=8)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--architectures", nargs="+", choices=ARCHITECTURES, default=ARCHITECTURES)
+    parser.add_argument("--table", type=Path, default=RESULTS / "dipole-speed.csv")
     arguments = parser.parse_args()
     channel = torchsim.sample_channels(arguments.drops, seed=arguments.seed, broadside=True)
     if arguments.cases:
@@ -108,22 +110,26 @@ def main() -> None:
         problems = [base[drop].replace(architecture=architecture) for drop in range(channel.drops)]
         plain, plain_whole, plain_soon, rate, whole, soon = np.array([*map(race, problems)]).T
         rounded, rounded_whole = np.array([timed(each.replace(bits=2)) for each in problems]).T
+        gain, half = mean_and_interval(100 * (rate / plain - 1))
         rows.append(
-            [
-                architecture.upper(),
-                f"{plain.mean():.2f} in {plain_whole.mean():.1f} s",
-                f"{rate.mean():.2f} in {whole.mean():.1f} s",
-                interval(100 * (rate / plain - 1), 1),
-                f"{np.median(plain_soon):.2f} s",
-                f"{np.median(soon):.2f} s",
-                f"{np.median(plain_soon / soon):.1f} ({(plain_soon / soon).min():.1f})",
-                f"{rounded.mean():.2f} in {rounded_whole.mean():.1f} s",
-            ]
+            {
+                "architecture": architecture,
+                "adam_rate": plain.mean(),
+                "adam_seconds": plain_whole.mean(),
+                "fast_rate": rate.mean(),
+                "fast_seconds": whole.mean(),
+                "gain_percent": gain,
+                "gain_half_interval": half,
+                "adam_seconds_to_99": np.median(plain_soon),
+                "fast_seconds_to_99": np.median(soon),
+                "times_sooner": np.median(plain_soon / soon),
+                "two_bit_rate": rounded.mean(),
+                "two_bit_seconds": rounded_whole.mean(),
+            }
         )
+    write_rows(arguments.table, rows)
     source = "front_drops.npz" if arguments.cases else f"seed {arguments.seed}"
-    print(f"{channel.drops} drops of {source}; {hardware()}\n")
-    header = ["", "Plain Adam", "Fast solver", "Gain, %", "Plain Adam to 99%", "Fast solver to 99%"]
-    print(table([*header, "Times sooner (least)", "Fast solver, 2 bits"], rows))
+    print(f"{arguments.table.read_text()}\n{channel.drops} drops of {source}; {hardware()}")
 
 
 if __name__ == "__main__":
