@@ -1,6 +1,7 @@
 """Every field of a problem has its flags, and `--from` carries it over."""
 
 import dataclasses
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -148,6 +149,20 @@ def test_a_baseline_of_a_saved_problem(kind, samples):
     torch.testing.assert_close(found.rates, wanted.rates)
 
 
+@pytest.mark.skipif(shutil.which("nec2c") is None, reason="needs nec2c")
+def test_wires_score_a_saved_design_as_it_is(capsys):
+    first = run(f"{OPTIMIZE} --broadside --init random --propagation dipoles --dipole-loss 0.1")
+    command = "optimize --from run.npz --drops 1 --propagation wires"
+    assert main(f"{command} --hold morph".split()) == 2
+    assert "--hold does not apply" in capsys.readouterr().err
+    found = run(f"{command} --dipole-length 0.1 --loop-side 0.05 --decks decks --plot run.png")
+    assert found.problem.propagation == torchsim.Wires(0.1, 0.05, 0.1)
+    assert found.status == ("evaluated",) and found.precoder.equal(first.precoder[:1])
+    torch.testing.assert_close(found.sum_rate, first.sum_rate[:1], rtol=0.1, atol=0)
+    assert [deck.name for deck in Path("decks").iterdir()] == ["stack-001.nec"]
+    assert again("--propagation dipoles").problem.propagation == torchsim.Dipoles(0.1)
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -166,6 +181,8 @@ def test_a_baseline_of_a_saved_problem(kind, samples):
         ("--max-probe-dbm -90", "give probes too"),
         ("--draw-probes 1 --max-probe-dbm low", "numbers or none"),
         ("--static-w 2", "applies to --objective energy-efficiency"),
+        ("--propagation wires", "only scores a saved design"),
+        ("--propagation dipoles --loop-side 0.1", "applies to --propagation wires"),
         ("--baseline-samples 2", "needs --baseline random"),
         ("--baseline bare --init zf", "--init does not apply"),
         ("--baseline bare --out atoms.csv", "has none"),

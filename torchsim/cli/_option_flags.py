@@ -54,7 +54,7 @@ def _classes(kind: type, name: str) -> dict[str, type]:
 def _field_flags(made: type) -> dict[str, dataclasses.Field]:
     """The fields of a built-in model or objective. `passive` is an option of the problem."""
     fields = dataclasses.fields(made) if dataclasses.is_dataclass(made) else ()
-    return {_FIELD_FLAGS.get(f.name, f.name): f for f in fields if f.name != "passive"}
+    return {_FIELD_FLAGS.get(f.name, f.name): f for f in fields if f.init and f.name != "passive"}
 
 
 def _with_default(summary: str, default: Any) -> str:
@@ -85,7 +85,7 @@ def _add_fields(group: Any, classes: dict[str, type]) -> None:
             if name not in added:
                 about = re.search(rf"(?s) {field.name}: (.*?)\.(\s|$)", inspect.getdoc(made) or "")
                 summary = _with_default(f"for {word}: {about[1] if about else ''}", field.default)
-                parsing = NUMBER if isinstance(field.default, float) else {"metavar": "FILE"}
+                parsing = NUMBER if isinstance(field.default, float) else {"metavar": "PATH"}
                 group.add_argument(flag(name), **parsing, help=summary)
             added.add(name)
 
@@ -124,6 +124,5 @@ def _instance(
         refuse(arguments, _field_flags(made).keys() - own, f"applies to {flag(name)} {other}")
     fields = {f.name: getattr(before, f.name) for f in own.values() if hasattr(before, f.name)}
     fields |= {own[key].name: value for key, value in given(arguments, *own).items()}
-    if fields or (name == "propagation" and own and word not in PROPAGATIONS):
-        return classes[word](**fields)
-    return chosen
+    is_word = word in PROPAGATIONS or word in OBJECTIVES  # that `Problem` takes
+    return classes[word](**fields) if fields or (own and not is_word) else chosen

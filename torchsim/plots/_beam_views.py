@@ -1,5 +1,6 @@
 """Drawing each stream's power: by direction for distant users, and over a plane for near ones."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -13,6 +14,7 @@ from torchsim.plots._beams import (
     ZENITHS,
     Planes,
     beam_pattern,
+    drawn_problem,
     field_power,
     from_normal,
     path_angles,
@@ -45,10 +47,11 @@ def draw_beams(figure: FigureBase, result: Result, drop: int) -> None:
     if isinstance(model := problem._model, UnsavedPropagation):
         text = f"No beams: the file holds only the name of the model {model.name}."
         figure.text(0.5, 0.5, literal(text), ha="center")
-    elif problem.channel.positions is not None:
-        _draw_fields(figure, result, drop)
-    else:
-        _draw_directions(figure, result, drop)
+        return
+    if (drawn := drawn_problem(problem)) is not problem:
+        figure.supxlabel(f"The beams are computed as {drawn._model.name}.", fontsize=9)
+    draw = _draw_directions if problem.channel.positions is None else _draw_fields
+    draw(figure, dataclasses.replace(result, problem=drawn), drop)
 
 
 def _decibels(power: np.ndarray, reference: float) -> np.ndarray:

@@ -32,6 +32,12 @@ def _probed(problem: Problem, probes: Channel, powers: Callable[[Channel], Tenso
     return torch.cat([powers(part) for part in parts]).mT.cpu().numpy()
 
 
+def drawn_problem(problem: Problem) -> Problem:
+    """Wires are drawn as their dipoles: NEC would run many times, and keep a deck of each run."""
+    dipoles = getattr(problem._model, "_dipoles", None)
+    return problem if dipoles is None else problem.replace(propagation=dipoles)
+
+
 def _received(problem: Problem, design: Design, probes: Channel) -> np.ndarray:
     design = design.to(problem.device, torch.float64)
     morph = usable_morph(problem._channels, design.morph)
