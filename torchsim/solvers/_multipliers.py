@@ -13,6 +13,7 @@ from torchsim.solvers._state import State
 _GROWTH = 2.0
 _MOST_GROWTH = 2.0**14
 _SUFFICIENT_DECREASE = 0.5  # of what is missing, in one iteration; else the penalty gets stiffer
+_CLEAR_SLACK = 0.02  # of a level; some 0.2 dB of a good SINR
 
 
 def update_multipliers(state: State, levels: Tensor, stiffen: bool) -> None:
@@ -34,5 +35,10 @@ def _can_press(state: State, levels: Tensor) -> Tensor:
 
 
 def still_pressing(state: State, levels: Tensor) -> Tensor:
-    """[B]: a constraint is broken, and its penalty can still grow."""
-    return _can_press(state, levels).any(1)
+    """[B]: a constraint is broken and its penalty can still grow, or it is pressed needlessly.
+
+    The second holds a point still, against a limit such as the budget, until its multiplier is gone.
+    """
+    _, target, stiffness = state.terms.unbind(1)
+    overshot = (target.minimum(levels) > state.first_terms[:, 1] + _CLEAR_SLACK) & (stiffness > 0)
+    return (_can_press(state, levels) | overshot).any(1)
