@@ -38,7 +38,7 @@ def plain_cascade(s21, states, morph=FLAT, drop=0):
 
 
 def response(table, state=0, band=None):
-    """t of a state on each subcarrier, as the ratio of G through one atom to that of an ideal one."""
+    """t of a state on each subcarrier: G through one atom, over G through an ideal one."""
     one = Geometry(layers=1, atoms=(1, 1), antennas=1), PATHS[0]
     at = table._at(band)[0, 0, state]
     g = cascaded_channel(*one, [[np.angle(at)]], atom=table, band=band, states=[[state]])

@@ -1,6 +1,7 @@
 """The whole physics in one object: controls, through the atoms and the model, to G over a band."""
 
 import dataclasses
+import re
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -112,7 +113,11 @@ class Hardware:
                 )
         for index in sorted({0, self.band.subcarriers - 1}):
             narrow = None if channel is None else channel._at(self.band, index)
-            self.model.check(self._geometries[index], narrow)
+            try:
+                self.model.check(self._geometries[index], narrow)
+            except ValueError as error:  # a model knows all receivers as `channel`
+                error.args = (re.sub("^channel:", f"{name}:", str(error)),)
+                raise
 
     def require_gradient(self, user: str) -> None:
         if not self.given_model.differentiable:

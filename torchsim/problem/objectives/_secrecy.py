@@ -20,7 +20,10 @@ class Secrecy(Objective):
     label = "secrecy rate (bit/s/Hz)"
 
     def score(self, link: Link) -> Tensor:
-        return (link.weights * (link.rates - link.probe_rates.amax(1)).clamp(min=0)).sum(1)
+        margins = link.weights * (link.rates - link.probe_rates.amax(1))
+        # Where no stream is secret the score is flat, so it takes the slope of the margins.
+        lost = margins.sum(1) * (margins <= 0).all(1)
+        return margins.clamp(min=0).sum(1) + (lost - lost.detach())
 
     def check_problem(self, problem: Any) -> None:
         if problem.probes is None:
