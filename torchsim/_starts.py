@@ -17,6 +17,7 @@ from torchsim._support import _checks as check
 from torchsim._support._tensors import has_values
 from torchsim.model._design import Design, choose_designs
 from torchsim.model._rates import root_watts
+from torchsim.model.diffraction._gaps import unit_rows
 from torchsim.problem._buildable import design_at, made_buildable
 from torchsim.problem._constraints import TOLERANCE
 from torchsim.problem._groups import group_first
@@ -24,6 +25,7 @@ from torchsim.problem._hold import with_held
 from torchsim.problem._precoders import unit_power, zero_forcing
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import beats, score
+from torchsim.solvers.fast._precoding import from_shares
 from torchsim.warmstart._general import GeneralWarmStart
 from torchsim.warmstart._shipped import shipped_network
 from torchsim.warmstart.one_geometry._network import Network, WarmStart
@@ -79,6 +81,15 @@ def random_start(
         levels = ((turns + 1) / 2 * count).long().clamp(max=count - 1)  # every row is as likely
         return _with_simple_precoder(problem, problem._controls.level_angles(levels, turns), morph)
     return _with_simple_precoder(problem, math.pi * turns, morph)
+
+
+def _with_new_beams(problem: Problem, design: Design) -> Design:
+    """For a design whose precoder was made for another G. The users keep about their powers."""
+    g = problem._cascade(problem._angles(design), design.morph)[:, :, : problem.users]
+    share = unit_rows(torch.linalg.vector_norm(design.precoder, dim=1))
+    unit = from_shares(g, share[:, None].expand(g.shape[:3]), problem.precoding == "diagonal")
+    precoder = root_watts(problem.power_dbm) * unit
+    return made_buildable(problem, Design(design.phases, design.morph, precoder, design.states))
 
 
 def _better_of_flat(problem: Problem, learned: Design) -> Design:
@@ -157,11 +168,9 @@ def resolve_start(
 
     def learned(chunk: Problem, _: slice) -> Design:
         simpler = _as_in_the_paper(chunk)
-        design = model(simpler)
-        if chunk._hardware.is_ideal:
-            design = made_buildable(chunk, design)
-        else:  # its precoder is for another G
-            design = _with_simple_precoder(chunk, design.phases, design.morph)
+        design = made_buildable(chunk, model(simpler))
+        if not chunk._hardware.is_ideal:
+            design = _with_new_beams(chunk, design)
         # The solver soon passes the flat stack's sum rate, but may miss constraints that it meets.
         if name != "auto" or (brief and simpler is chunk and chunk.min_rate is None):
             return design

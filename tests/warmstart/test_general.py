@@ -184,6 +184,18 @@ def test_beyond_the_paper_a_network_refuses_and_optimize_carries_its_design_over
     assert ts.optimize(problem, init=network, max_iterations=0).feasible.all()
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"atom": ts.AtomTable(torch.exp(1j * torch.arange(32) * math.pi / 16))},
+        {"band": ts.Band(28e9, 1e6, 3)},
+    ],
+)
+def test_nearly_ideal_hardware_keeps_nearly_the_rate_of_the_start(options):
+    problem = paper("rsim", drops=4)
+    assert start(problem.replace(**options)).sum_rate.mean() > 0.95 * start(problem).sum_rate.mean()
+
+
 def test_a_geometry_far_outside_the_range_is_named():
     far = ts.Problem(ts.Geometry(layers=2, atoms=(20, 20), gaps=12), ts.sample_channels(1), "rsim")
     with pytest.warns(UserWarning, match="atoms a side 20, trained on 4 to 10; gap 12"):

@@ -14,7 +14,7 @@ from torch import Tensor
 DROP_FEATURES, USER_FEATURES, LAYER_FEATURES = 16, 12, 9
 _OUTPUT_RANGE = 2.5
 # In the order of `Controls`. A random change of any output then moves the rate by about as much.
-_SCALES = (1.0, 1.5, 0.55, 0.45, 0.3, 1.0, 1.4, 0.1, 0.5)
+_SCALES = {"drop": (1.0, 1.5, 0.55), "user": (0.45, 0.3), "layer": (1.0, 1.4, 0.1, 0.5)}
 
 Weights = Mapping[str, Tensor]  # each [inputs, outputs], or [B, inputs, outputs] for B networks
 
@@ -56,15 +56,15 @@ def _outputs(weights: Weights, name: str, inputs: Tensor) -> tuple[Tensor, ...]:
     last = weights[f"{name}_output"]
     direct = inputs[..., : last.shape[-2] - hidden.shape[2]]
     found = torch.cat([direct, hidden], 2) @ last
-    return (_OUTPUT_RANGE * (found / _OUTPUT_RANGE).tanh()).unbind(2)
+    largest = found.new_tensor([_OUTPUT_RANGE * scale for scale in _SCALES[name]])
+    return (largest * (found / _OUTPUT_RANGE).tanh()).unbind(2)
 
 
 def controls(weights: Weights, drop: Tensor, users: Tensor, layers: Tensor) -> Controls:
     """From the features [B, 1, DROP_FEATURES], [B, K, USER_FEATURES] and [B, L, LAYER_FEATURES]."""
     users, layers = (torch.cat([x, drop.expand(-1, x.shape[1], -1)], 2) for x in (users, layers))
-    found = (
+    return Controls(
         *_outputs(weights, "drop", drop),
         *_outputs(weights, "user", users),
         *_outputs(weights, "layer", layers),
     )
-    return Controls._make(scale * part for scale, part in zip(_SCALES, found, strict=True))

@@ -240,8 +240,9 @@ class Refinement:
         for layer, (mean, step, hard) in enumerate(zip(means, *settings, strict=True)):
             field = self._gaps[layer].forward(field)
             slope = (field * rows[layer]).sum(1).view(drops, -1, atoms)
-            norm = torch.linalg.vector_norm(torch.view_as_real(slope), dim=(1, 2, 3))
-            mean.addcmul_(step / norm.clamp(min=1e-15).view(-1, 1, 1), slope.conj())
+            parts = torch.view_as_real(slope).view(drops, 1, -1)
+            norm = torch.linalg.vector_norm(parts, dim=2, keepdim=True).clamp(min=1e-15)
+            mean.addcmul_(step / norm, slope.conj())
             response = self._response(mean, hard)
             if counts[layer] > 1:
                 worth = self._worth(mean, bits if self._rounded[layer] else None)
