@@ -1,0 +1,139 @@
+"""Rates and CPU times of built-in and user-written parts, beside those of another checkout.
+
+    python benchmarks/speed/core.py                      # this tree alone
+    python benchmarks/speed/core.py --against FOLDER     # such as a `git worktree` of a release
+
+Each tree runs in a process of its own, on one thread, and they take turns case by case. A time is
+the least of several runs, so loading the kernels does not count.
+"""
+
+import argparse
+import csv
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+SEED = 7
+
+
+def cases():
+    """For each name, a function that runs the case and gives its figure."""
+    import numpy as np
+    import torch
+    from torch.utils._python_dispatch import TorchDispatchMode
+
+    import torchsim as ts
+
+    def solving(drops, init="zf", geometry=None, broadside=False, **options):
+        channel = ts.sample_channels(drops, seed=SEED, broadside=broadside)
+        problem = ts.Problem(geometry or ts.Geometry(), channel, **options)
+        return lambda: ts.optimize(problem, init=init, workers=1).sum_rate.mean().item()
+
+    def dft():
+        line = (np.arange(4) - 1.5) / 2
+        ports = np.stack(np.meshgrid(line, line), -1).reshape(-1, 2)
+        sizes = {"atom_spacing": 4 / 9, "atom_area": (4 / 9) ** 2, "gaps": 12 / 9}
+        geometry = ts.Geometry(9, (15, 15), antenna_positions=ports, **sizes)
+        outputs = ts.Channel.from_points(np.insert(ports, 1, 12 / 9, axis=1))
+        target = np.kron(*[np.fft.fft(np.eye(4))] * 2)
+        return ts.fit(geometry, outputs, target).nmse_db.item()
+
+    class Operations(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            self.count += not function.is_view
+            return function(*args, **(kwargs or {}))
+
+    def operations():
+        problem = ts.Problem(ts.Geometry(), ts.sample_channels(1, seed=SEED))
+        with Operations() as counter:
+            ts.optimize(problem, init="zf", solver=ts.FastSolver(backend="torch"), max_iterations=5)
+        return counter.count
+
+    found = {
+        "batch": solving(16),
+        "function of the rates": solving(16, objective=lambda rates: rates.sum(1)),
+        "one drop": solving(1),
+        "one drop, default start": solving(1, "auto"),
+        "2 bits": solving(8, bits=2),
+        "passive": solving(8, passive=True),
+        "rigid": solving(16, architecture="rsim"),
+        "dipoles": solving(4, broadside=True, propagation="dipoles"),
+        "4x4 DFT fit (dB)": dft,
+        "torch operations": operations,
+    }
+    if not hasattr(ts, "Atom"):
+        return found
+
+    class PhaseShift(ts.Atom):
+        def response(self, phases, frequency_ratio):
+            return torch.exp(1j * phases)
+
+    class Subclass(ts.Dipoles):
+        pass
+
+    probes = ts.sample_channels(16, users=2, seed=SEED + 1)
+    return found | {
+        "own atom": solving(16, atom=PhaseShift()),
+        "subclass of Dipoles": solving(4, broadside=True, propagation=Subclass()),
+        "energy efficiency": solving(16, objective=ts.EnergyEfficiency(2.0, 0.35)),
+        "capacity": solving(16, objective="capacity"),
+        "secrecy": solving(16, objective="secrecy", probes=probes),
+        "most probe power": solving(16, probes=probes, max_probe_dbm=-115),
+        "least probe power": solving(16, probes=probes, min_probe_dbm=-95),
+    }
+
+
+def serve():
+    """Answer each name on standard input with the figure and the CPU time of one run."""
+    known = cases()
+    print(json.dumps(list(known)), flush=True)
+    for line in sys.stdin:
+        began = time.process_time()
+        figure = known[line.strip()]() if line.strip() in known else None
+        print(json.dumps([figure, time.process_time() - began]), flush=True)
+
+
+def started(tree):
+    environment = os.environ | {"PYTHONPATH": str(tree), "OMP_NUM_THREADS": "1"}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    return subprocess.Popen([sys.executable, __file__, "--serve"], env=environment, **pipes)
+
+
+def asked(worker, name):
+    print(name, file=worker.stdin)
+    return json.loads(worker.stdout.readline())
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", type=Path, help="another checkout")
+    parser.add_argument("--only", nargs="+", help="these cases")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.serve:
+        return serve()
+    workers = [started(tree) for tree in (ROOT, arguments.against) if tree]
+    names, *_ = (json.loads(worker.stdout.readline()) for worker in workers)
+    table = csv.writer(sys.stdout)
+    table.writerow(["case", "figure", "cpu_s", "other_figure", "other_cpu_s"][: 1 + 2 * len(workers)])
+    for name in arguments.only or names:
+        runs = [[asked(worker, name) for worker in workers] for _ in range(arguments.repeats)]
+        row = [name]
+        for own in zip(*runs, strict=True):
+            figure, seconds = own[0][0], min(seconds for _, seconds in own)
+            row += ["", ""] if figure is None else [f"{figure:.5g}", f"{seconds:.3f}"]
+        table.writerow(row)
+        sys.stdout.flush()
+    for worker in workers:
+        worker.communicate()
+
+
+if __name__ == "__main__":
+    main()
