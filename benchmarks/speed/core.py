@@ -122,7 +122,9 @@ def main():
     workers = [started(tree) for tree in (ROOT, arguments.against) if tree]
     names, *_ = (json.loads(worker.stdout.readline()) for worker in workers)
     table = csv.writer(sys.stdout)
-    table.writerow(["case", "figure", "cpu_s", "other_figure", "other_cpu_s"][: 1 + 2 * len(workers)])
+    table.writerow(
+        ["case", "figure", "cpu_s", "other_figure", "other_cpu_s"][: 1 + 2 * len(workers)]
+    )
     for name in arguments.only or names:
         runs = [[asked(worker, name) for worker in workers] for _ in range(arguments.repeats)]
         row = [name]

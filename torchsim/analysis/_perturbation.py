@@ -75,11 +75,10 @@ def flexibility_gain(problem: Problem, design: Design) -> FlexibilityGain:
             f"problem: expected one antenna and one user, got {problem.geometry.antennas} "
             f"antenna(s) and {problem.users} user(s)"
         )
-    if not problem._hardware.is_papers:
-        got = f"{problem._model.name}, {problem._atom_label}, {problem._subcarriers} subcarrier(s)"
-        raise ValueError(
-            f"problem: expected propagation='diffraction', ideal atoms and no band, got {got}"
-        )
+    if not problem._hardware.model._is_chain:
+        raise check.expected("problem", "propagation='diffraction'", problem._model.name)
+    if not problem._hardware.is_ideal:
+        raise ValueError("problem: expected ideal atoms at one frequency, got an atom or a band")
     if problem.channel.positions is not None:
         raise ValueError("problem: expected a channel of plane waves or a matrix, got points")
     with plain_tensors(), one_torch_thread():

@@ -16,9 +16,10 @@ def padded_length(count: int, unit: int = LANES) -> int:
 
 
 def padded(values: Tensor, length: int, fill: float = 0.0) -> Tensor:
-    """In float32, with the last axis filled up to `length`."""
-    extra = (0, length - values.shape[-1])
-    return torch.nn.functional.pad(values.float(), extra, value=fill).contiguous()
+    """In float32 on the CPU, with the last axis filled up to `length`."""
+    found = np.full((*values.shape[:-1], length), fill, np.float32)
+    found[..., : values.shape[-1]] = values.numpy(force=True)
+    return torch.from_numpy(found)
 
 
 def planar(values: Tensor, length: int) -> Tensor:

@@ -1,13 +1,15 @@
 """CPU kernel for `_utility`: the utility of a cascaded channel, in float64."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy import ndarray
+from torch import Tensor
 
 from torchsim.kernels._constants import SINR_FLOOR
-from torchsim.kernels._simd import inner
+from torchsim.kernels._simd import inner, kernel
 
 _HUGE = 1e300
 
@@ -94,14 +96,20 @@ def _soft_minimum(sinr: ndarray, terms: ndarray, exponent: float, by_sinr: ndarr
 
 
 @inner
+def _find_sinr(work: RateWork, share: ndarray) -> None:
+    g = work.cascade
+    if work.diagonal:
+        for k in range(len(g)):
+            work.sinr[k] = _power(g[k, k]) * share[k] ** 2 / _interference(g, share, k)
+    else:
+        _uplink_sinr(g, share, work.small, work.sinr)
+
+
+@inner
 def utility(work: RateWork, share: ndarray, terms: ndarray) -> float:
     """`power_sum` less `penalty`. Leaves the SINRs, and the derivatives by them, in `work`."""
     g, sinr = work.cascade, work.sinr
-    if work.diagonal:
-        for k in range(len(g)):
-            sinr[k] = _power(g[k, k]) * share[k] ** 2 / _interference(g, share, k)
-    else:
-        _uplink_sinr(g, share, work.small, sinr)
+    _find_sinr(work, share)
     value = 0.0
     if work.exponent == 1:
         for k in range(len(g)):
@@ -152,3 +160,40 @@ def sensitivity(work: RateWork, share: ndarray, out: ndarray) -> None:
                 entry += mix[k, j] * g[j, m]
             out[k, 0, m], out[k, 1, m] = share[k] * entry.real, -share[k] * entry.imag
             work.by_share[k] += (entry.conjugate() * g[k, m]).real
+
+
+@kernel
+def _sinr_or_slopes(
+    work: RateWork, g: ndarray, share: ndarray, by_sinr: ndarray, by_g: ndarray, out: ndarray
+) -> None:
+    """For G [B, K, M]. `out` gets the SINRs, or the slopes by the shares if `by_sinr` has rows."""
+    for b in range(len(g)):
+        for k in range(g.shape[1]):
+            for m in range(g.shape[2]):
+                work.cascade[k, m] = g[b, k, m]
+        _find_sinr(work, share[b])
+        if len(by_sinr):
+            for k in range(g.shape[1]):
+                work.by_sinr[k] = by_sinr[b, k]
+            sensitivity(work, share[b], by_g[b])
+        for k in range(g.shape[1]):
+            out[b, k] = work.by_share[k] if len(by_sinr) else work.sinr[k]
+
+
+def compiled_sinr(work: RateWork, g: Tensor, share: Tensor) -> tuple[Tensor, Any]:
+    """`linearized_sinr` for G in single precision; torch is slow on such small matrices."""
+    users, antennas = g.shape[-2:]
+    rows = np.ascontiguousarray(g.numpy(force=True)).reshape(-1, users, antennas)
+    shares = np.ascontiguousarray(share.numpy()).reshape(-1, users)
+    by_g = np.zeros((len(rows), users, 2, antennas), np.float32)
+
+    def run(by_sinr: ndarray) -> Tensor:
+        out = np.empty_like(shares)
+        _sinr_or_slopes(work, rows, shares, by_sinr, by_g, out)
+        return torch.from_numpy(out.reshape(share.shape))
+
+    def slopes(by_sinr: Tensor) -> tuple[Tensor, Tensor]:
+        by_share = run(np.ascontiguousarray(by_sinr.numpy()).reshape(shares.shape))
+        return torch.from_numpy((by_g[:, :, 0] + 1j * by_g[:, :, 1]).reshape(g.shape)), by_share
+
+    return run(shares[:0]), slopes

@@ -24,6 +24,7 @@ class Option(NamedTuple):
     help: str
     default: Any = None
     choices: tuple[str, ...] = ()
+    most: int | None = None  # of a count
 
     def field(self) -> Any:
         return dataclasses.field(default=self.default, metadata={"option": self})
@@ -56,7 +57,7 @@ def checked(name: str, option: Option, value: Any, drops: int, users: int, probe
     if option.kind == "flag":
         return check.flag(name, value)
     if option.kind == "count":
-        return check.integer(name, value)
+        return check.integer(name, value, 1, option.most)
     if option.kind == "number":
         return _in_range(name, check.number(name, value))
     if option.kind == "per probe":

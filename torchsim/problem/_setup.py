@@ -12,6 +12,7 @@ from torchsim.model._hardware import PROPAGATIONS, Hardware
 from torchsim.model._propagation import Propagation
 from torchsim.model.atoms._atom import Atom
 from torchsim.model.atoms._controls import Controls
+from torchsim.model.atoms._phases import MAX_BITS
 from torchsim.model.channels._channel import Channel, check_fits
 from torchsim.model.shapes._limits import ARCHITECTURES, ShapeLimits
 from torchsim.problem._options import Option, checked, options_of
@@ -19,7 +20,7 @@ from torchsim.problem._options import Option, checked, options_of
 ARCHITECTURE = Option(
     "choice", "rigid, shifting, outer layers morph, or all morph", "sfim", ARCHITECTURES
 )
-BITS = Option("count", "bits of each phase; continuous without it")
+BITS = Option("count", "bits of each phase; continuous without it", most=MAX_BITS)
 PASSIVE = Option("flag", "limit each gap's gain to 1", False)
 PROPAGATION = Option(
     "object",

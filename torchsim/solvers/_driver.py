@@ -78,14 +78,16 @@ class Driver:
                     break
                 if self._state.size:
                     self._iterate(stage, index, random)
-                    self._review(stage, index, self._stop.is_set() or index == count - 1)
+                stopping = self._stop.is_set()
+                if self._state.size:
+                    self._review(stage, index, stopping or index == count - 1)
                 self._incumbent.close_iteration(~self._resting)
                 if stage.tolerance is not None:
                     recent.append(self._goal.standing(self._state, penalised=False))
                     self._goal.update(self._state, stage, settling=True)
                     recent = self._retire(stage, recent, index, limit)
                 self._report(scheduled)
-                if self._stop.is_set():
+                if stopping:
                     return self._found(interrupted=True)
         return self._found(interrupted=False)
 

@@ -48,7 +48,10 @@ def trial_shapes(limits: ShapeLimits, passive: bool) -> list[np.ndarray]:
     packed = np.linspace(1, -1, geometry.layers)[:, None] * np.ones_like(row)
     whole_layers = [geometry.morph_range * shape for shape in (alternate, -alternate, packed)]
     if "flexible" not in kinds:
-        return whole_layers if "shifting" in kinds else []
+        # Good stacks of shifting layers have most layers at a limit, in any order.
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (geometry.layers, geometry.layers, 1))
+        corners = np.unique(signs, axis=0) * geometry.morph_range * np.ones_like(row)
+        return [*whole_layers, *corners] if "shifting" in kinds else []
     radius = (row - row.mean()) ** 2 + (column - column.mean()) ** 2
     bowl = geometry.morph_range * np.abs(alternate) * (2 * radius / max(radius.max(), 1) - 1)
     depth = min(

@@ -73,6 +73,15 @@ class Variables:
         self._row_names = [name for name, rows in sizes.items() for _ in rows]
         edges = pairwise(itertools.accumulate(map(len, sizes.values()), initial=0))
         self.rows = {name: slice(*edge) for name, edge in zip(sizes, edges, strict=True)}
+        self._layouts = {}
+        for name, rows in self.rows.items():
+            shape = blocks[name].shape if name in blocks else (layers, atoms)
+            packed = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+            self._layouts[name] = (
+                shape,
+                packed if name in blocks else [length, 1],
+                rows.start * length,
+            )
         self._bounds_power = "attenuation" in blocks and blocks["attenuation"].step > 0
         self._constants: dict[torch.dtype, _Constants] = {}
 
@@ -84,11 +93,10 @@ class Variables:
 
     def view(self, x: Tensor, name: str) -> Tensor:
         """One block of `x`: [B, L, N] for the phases and the heights, else [B, *its shape]."""
-        shape = self.blocks[name].shape if name in self.blocks else self.limits.upper.shape
-        inner = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-        strides = x.stride(0), *(inner if name in self.blocks else (self.length, 1))
-        offset = x.storage_offset() + self.rows[name].start * self.length
-        return x.as_strided((len(x), *shape), strides, offset)
+        shape, strides, offset = self._layouts[name]
+        return x.as_strided(
+            (x.shape[0], *shape), (x.stride(0), *strides), x.storage_offset() + offset
+        )
 
     def point(self, angles: Tensor, morph: Tensor) -> Tensor:
         """With zeros in the other blocks."""

@@ -41,7 +41,12 @@ class Controls:
     def linearized(self, angles: Tensor) -> tuple[Tensor, AnglePullback]:
         """The responses, and a map from S like them to the slope of Re Σ S·responses."""
         found = self.responses(angles)
-        return found, lambda slopes: -(slopes * found).imag.sum((0, 2))
+
+        def pullback(slopes: Tensor) -> Tensor:
+            over_band = slopes.sum(0) if len(slopes) > 1 else slopes[0]
+            return -(over_band * found[0]).imag[:, 0]
+
+        return found, pullback
 
     def angles_of(self, phases: Tensor, states: Tensor | None = None) -> Tensor:
         """The angles of a design."""

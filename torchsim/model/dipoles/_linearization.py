@@ -21,6 +21,7 @@ from torchsim.model.shapes._limits import ShapeLimits
 
 _LEAST_CHANGE = 2e-7  # of s from 1; it keeps 1/α finite, and the atom transparent to float32
 _STEP_TOLERANCE = 1e-2  # of the residual; the error of G is about a tenth of its square
+_SEARCHED_ENTRIES = 2**18  # of the matrices that are built together for a search
 
 
 class DipoleLinearization(Linearization):
@@ -162,13 +163,18 @@ class CompiledDipoles(DipoleLinearization):
 
         table = torch.from_numpy(search.responses)
         alpha = self.lattice.polarisability(table[:, None])[:, 0].contiguous().numpy()
-        for row, levels in enumerate(search.levels):  # one large matrix at a time
-            responses = table[:, levels].view(1, -1, *self.limits.upper.shape).to(torch.complex64)
-            whole = self.scattering(responses, slice(row, row + 1))[0]
-            length = padded_length(whole.shape[1])
+        unknowns = 2 * self._positions.shape[2]
+        together = max(1, _SEARCHED_ENTRIES // unknowns**2)
+        for first in range(0, len(search.levels), together):
+            rows = slice(first, first + together)
+            part = search.of_rows(rows)
+            responses = table[:, part.levels].transpose(0, 1).unflatten(2, self.limits.upper.shape)
+            wholes = self.scattering(responses.to(torch.complex64), rows)
+            length = padded_length(wholes.shape[2])
             space = search_space(alpha, search.moves, length)
-            terms = search.share[row], search.terms[row], search.slack * search.scale[row]
-            run_sweeps(space, rate_work, planar(whole, length).numpy(), levels, *terms)
+            for row, whole in enumerate(planar(wholes, length).numpy()):
+                terms = part.share[row], part.terms[row], part.slack * part.scale[row]
+                run_sweeps(space, rate_work, whole, part.levels[row], *terms)
 
     def _moving_rows(self) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
         """R, and the map from X [B, K, 2, P] to the slope [B, P] of Re Σ R·X by the heights."""

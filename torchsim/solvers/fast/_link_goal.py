@@ -1,4 +1,4 @@
-"""The goal of `optimize`: from G through the precoder to the link, its objective and constraints."""
+"""The goal of `optimize`: from G through the precoder to the link, objective and constraints."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -12,7 +12,7 @@ from torchsim.model._design import Design
 from torchsim.model._rates import root_watts, sinr_of
 from torchsim.model.diffraction._gaps import unit_rows
 from torchsim.problem._constraints import qos_shortfall
-from torchsim.problem._duality import shares_meeting, sinr_for
+from torchsim.problem._duality import shares_meeting
 from torchsim.problem._groups import group_max, group_mean
 from torchsim.problem._link import Link
 from torchsim.problem._problem import Problem
@@ -44,7 +44,7 @@ class LinkGoal(Goal):
     def __init__(
         self, problem: Problem, start: Design, hold: tuple[str, ...], compiled: bool
     ) -> None:
-        self.setup, self.hold = problem, hold
+        self.setup, self.hold, self._compiled = problem, hold, compiled
         self.precoding = precoding = Precoding(problem)
         self.smoothing = smoothing = Smoothing(problem, precoding.scales_power)
         self.channels = (problem.scaled_channel,) if precoding.by_duality else problem._receivers
@@ -64,6 +64,8 @@ class LinkGoal(Goal):
         return {name: self.variables.view(x, name) for name in self.precoding.blocks}
 
     def _power_w(self, x: Tensor) -> Tensor:
+        if not self.precoding.varies_power:
+            return x.new_full((len(x),), root_watts(self.setup.power_dbm) ** 2, dtype=torch.float64)
         used = (-self.variables.view(x, "attenuation").double()).exp().mean((1, 2))
         return root_watts(self.setup.power_dbm) ** 2 * used
 
@@ -75,23 +77,29 @@ class LinkGoal(Goal):
         return state.readings[:, -2] if self._by_score else None
 
     def judge(self, state: State, g: Tensor, x: Tensor, gradient: Tensor) -> tuple[Tensor, ...]:
-        g = g.to(torch.complex128)
         judge = self._judge_by_duality if self.precoding.by_duality else self._judge_by_autograd
         value, measures, found, by_g = judge(state, g, x, gradient)
         if found is not None:
-            elasticity = (by_g * g).real.sum((1, 3)).abs().sum(1) / 2
+            elasticity = (by_g * g).real.sum((1, 3)).abs().sum(1).double() / 2
             measures = torch.cat([measures, torch.stack([found, elasticity], 1)], 1)
         return value, measures, by_g
+
+    def _linearized_sinr(self, g: Tensor, share: Tensor) -> tuple[Tensor, Any]:
+        if not self._compiled:
+            return linearized_sinr(g.to(torch.complex128), share, self.precoding.diagonal)
+        from torchsim.kernels._rates import compiled_sinr  # imports Numba
+
+        return compiled_sinr(self.rate_work, g.to(torch.complex64), share)
 
     def _judge_by_duality(self, state: State, g: Tensor, x: Tensor, gradient: Tensor) -> Any:
         precoding, view = self.precoding, self.variables.view
         amplitudes = view(x, "amplitudes").double()
         length = torch.linalg.vector_norm(amplitudes, dim=2, keepdim=True) + TINY
         unit = share = amplitudes / length
-        if precoding.scales_power or precoding.steps_power:
+        if precoding.varies_power:
             amplitude = precoding.amplitude(self._parts(x))
             share, length = unit * amplitude, length / amplitude
-        sinr, slopes_for = linearized_sinr(g, share, precoding.diagonal)
+        sinr, slopes_for = self._linearized_sinr(g, share)
         measures, found = _over_band(sinr), None
         if self._by_score:
             with torch.enable_grad():
@@ -121,7 +129,7 @@ class LinkGoal(Goal):
     def _judge_by_autograd(self, state: State, g: Tensor, x: Tensor, gradient: Tensor) -> Any:
         problem, terms, smoothing = self.setup, state.terms, self.smoothing
         parts = {name: part.double().requires_grad_() for name, part in self._parts(x).items()}
-        g = g.detach().requires_grad_()
+        g = g.detach().to(torch.complex128).requires_grad_()
         with torch.enable_grad():
             link = problem._link(g, self.precoding.matrix(g, parts, state.drop), state.drop)
             found = checked_score(problem._objective, link) if self._by_score else None
@@ -142,12 +150,13 @@ class LinkGoal(Goal):
     def values(self, state: State, g: Tensor, rows: slice) -> Tensor:
         problem, precoding, shape = self.setup, self.precoding, g.shape[:-3]
         index = torch.arange(state.size, device=g.device)[rows].repeat(shape[:-1].numel())
-        g, drop = g.flatten(0, -4).to(torch.complex128), state.drop[index]
+        g, drop = g.flatten(0, -4), state.drop[index]
         parts = {name: part[index] for name, part in self._parts(state.x).items()}
         if precoding.by_duality:
-            measures = _over_band(sinr_for(g, precoding.shares(parts), precoding.diagonal))
+            measures = _over_band(self._linearized_sinr(g, precoding.shares(parts))[0])
             link = self.smoothing.rate_link(drop, measures, self._power_w(state.x)[index])
         else:
+            g = g.to(torch.complex128)
             link = problem._link(g, precoding.matrix(g, parts, drop), drop)
             measures = self._measures(link)
         found = checked_score(problem._objective, link) if self._by_score else None

@@ -32,12 +32,18 @@ _HOT, _COLD = 0.5, 0.03  # temperatures of the search with 2 bits
 _HOTTEST = 0.6  # above this, a stack of 1-bit atoms loses its pattern for good
 
 
+# A small discrete stack has few settings and many optima among them, and a sweep is cheap.
+_MOST_SMALL_ATOMS, _RESTART_ATOMS, _MOST_RESTARTS = 64, 768, 48  # restarts: the second over atoms
+_RESTART_RACES, _RESTART_ITERATIONS, _SLOW_SWEEPS = 2, 4, 3
+# Factors on the effort where there are many more optima: where the stack must also cancel the
+# interference, and where each layer ends at one of its two limits.
+_DIAGONAL_EFFORT, _SHIFTING_EFFORT = 6.0, 2.5
+
 # A resonant model: a step costs a factorisation, and in a large stack the transparent flat start
 # ends higher than any other. So a large stack gets one long run, and only a small one a race.
 _RESONANT_STEPS = 0.01, 0.5, 0.06
 _ATOMS_FOR_ONE_TRIAL, _MOST_RESONANT_TRIALS = 216, 6
 _RESONANT_TEMPERATURES = (0.2, 0.05)  # of the search with up to 2 bits
-_RESONANT_TOLERANCE = 10  # L-BFGS creeps on for hundreds of steps there, and gains next to nothing
 _STIFF = (1000, 1000)
 
 
@@ -69,6 +75,10 @@ class Plan:
         self._limits = (
             replace(problem.limits, architecture="rsim") if "morph" in hold else problem.limits
         )
+        if problem.precoding == "diagonal" and not self._phases_held:
+            effort *= _DIAGONAL_EFFORT
+        elif "shifting" in self._limits.kinds and not problem._hardware.model.resonant:
+            effort *= _SHIFTING_EFFORT
         self._moves, self._scale = any(self._limits.moving), math.sqrt(effort)
         self._rounded = problem._controls.count is not None and not self._phases_held
         self._coarseness = problem._controls.spacing / (math.pi / 2) * self._rounded  # 1 for 2 bits
@@ -83,9 +93,8 @@ class Plan:
         stages = self._one_long_run() if resonant else self._races()
         if self._rounded:
             stages += self._resonant_rounding() if resonant else self._rounding()
-        stages += (
-            self._polish(0.3, 3, _RESONANT_TOLERANCE) if resonant else self._polish(0.2, _POLISH, 1)
-        )
+            stages += self._restarted_searches()
+        stages += self._polish(0.3, 3) if resonant else self._polish(0.2, _POLISH)
         if not self._phases_held:
             return stages
         # The trials keep the held phases, and still differ in their shapes and the users' powers.
@@ -98,7 +107,7 @@ class Plan:
             for stage in stages
         ]
 
-    def _polish(self, step: float, iterations: int, tolerance_factor: float) -> list[Stage]:
+    def _polish(self, step: float, iterations: int) -> list[Stage]:
         problem, limits, rounded, stages = self._problem, self._limits, self._rounded, []
         sizes = step, 0.0 if rounded else 1.0, step * self._moves
         polish = Stage("lbfgs", iterations, sizes, row_penalty=(3000, 3000), rounded=rounded)
@@ -113,7 +122,7 @@ class Plan:
             polish,
             iterations=FINAL_ITERATIONS,
             essential=inexact or rounded or constrained,
-            tolerance=tolerance_factor * self._tolerance,
+            tolerance=self._tolerance,
         )
         return [*stages, last]
 
@@ -214,6 +223,26 @@ class Plan:
             stages.append(replace(search, iterations=2, temperature=(cold, cold)))
         return stages
 
+    def _restarted_searches(self) -> list[Stage]:
+        """Annealing from many random states, beside the best ones so far."""
+        atoms = self._limits.upper.size
+        if atoms > _MOST_SMALL_ATOMS or self._coarseness < 0.5:
+            return []
+        count = self._scaled(min(_RESTART_ATOMS / atoms, _MOST_RESTARTS))
+        heat = min(self._coarseness, 1) ** 2
+        race = Stage(
+            "search",
+            _RESTART_ITERATIONS,
+            (0.3, 0.0, 0.0),
+            temperature=(_HOTTEST * heat, _COLD * heat),
+            sweeps=Stage.sweeps if self._hot_search else _SLOW_SWEEPS,
+            rounded=True,
+            trials=(*[KEPT, Trial(powers="random")] * math.ceil(count / 8), *_random_phases(count)),
+            cuts=(Cut(0.75, math.ceil(count / 2)), Cut(1, 1)),
+            rematch=True,
+        )
+        return [replace(race) for _ in range(self._scaled(_RESTART_RACES))]
+
     @cached_property
     def _resonant_steps(self) -> tuple[float, float, float]:
         amplitude, phase, height = _RESONANT_STEPS
@@ -221,10 +250,6 @@ class Plan:
 
     def _one_long_run(self) -> list[Stage]:
         count = (_ATOMS_FOR_ONE_TRIAL / self._limits.upper.size) ** 2
-        if (
-            self._problem.precoding == "diagonal"
-        ):  # which users are served depends much on the start
-            count = max(count, 3)
         if self._phases_held and not self._moves:  # these steps need no factorisation
             count = _MOST_RESONANT_TRIALS
         count = self._scaled(min(count, _MOST_RESONANT_TRIALS))

@@ -49,6 +49,7 @@ class Precoding:
         self.scales_power = structure.saves_power and not limited and problem._subcarriers == 1
         capped = problem.max_probe_dbm is not None
         self.steps_power = (structure.chooses_power or capped) and not self.scales_power
+        self.varies_power = self.scales_power or self.steps_power
         # A closed form knows nothing of constraints, or of other drops.
         free = not (self.by_duality or self.diagonal or steered) and problem.min_rate is None
         self._closed_form = free and self._best(problem._typical_link(1)) is not None
@@ -75,7 +76,7 @@ class Precoding:
         columns = torch.linalg.vector_norm(precoder, dim=2)
         amplitudes = unit_rows(columns) * self._problem.users**0.5
         parts["amplitudes"].copy_(amplitudes.clamp(min=_LEAST_AMPLITUDE))
-        if self.scales_power or self.steps_power:
+        if self.varies_power:
             spent = torch.linalg.vector_norm(columns, dim=2, keepdim=True)
             parts["attenuation"].copy_((-2 * spent.log()).nan_to_num(0, 0, 0).clamp(min=0))
         if "beams" in parts and self._shared:
@@ -84,7 +85,7 @@ class Precoding:
 
     def amplitude(self, parts: Parts) -> Tensor | float:
         """[B, F, 1]: the root of the power in use."""
-        if not (self.scales_power or self.steps_power):
+        if not self.varies_power:
             return 1.0
         return (-0.5 * parts["attenuation"].double()).exp()
 

@@ -31,6 +31,7 @@ from torchsim.solvers.fast._plan import Plan
 from torchsim.solvers.fast._precoding import Precoding
 
 _LEAST_ATOMS_PER_THREAD = 1500  # in all layers and drops; under it Python's share dominates
+_LOOSE_TOLERANCE = 10  # where steps are slow, the last 0.2% would take half the time
 _MOST_DESIGN_SUBCARRIERS, _DESIGN_SUBCARRIERS = 63, 16
 
 
@@ -46,15 +47,17 @@ class FastSolver:
     """The default solver: Adam from several trial starts, then L-BFGS from the best.
 
     Where the objective allows it, the precoder is solved for in closed form at every step. From 64
-    subcarriers on, the stack is designed on 16, and the precoders are then solved on all. One iteration is 20 gradient steps, or
-    20 sweeps of the search over discrete phases, for each trial start that is still running.
+    subcarriers on, the stack is designed on 16, and the precoders are then solved on all. One
+    iteration is 20 gradient steps, or 20 sweeps of the search over states, for each trial start
+    that is still running.
 
     Args:
         effort: Scales the work before the last stage. The number of trial starts and their length
             both grow with its square root. Above 1, even a good start gets the wide search.
         tolerance: A drop has converged when its objective has changed by less than this share
-            over three iterations, and over the latest quarter, of the last stage. With dipoles,
-            and after a start so good that the wide search is left out, the share is ten times this.
+            over three iterations, and over the latest quarter, of the last stage. It is ten times
+            this beyond the paper's system, where steps are slower, and after a start so good that
+            the wide search is left out.
         backend: `"auto"` uses CPU kernels wherever they are faster, and `"torch"` never. `"numba"`
             insists on the kernel that takes whole iterations, which serves the paper's system.
 
@@ -174,7 +177,9 @@ class FastSolver:
         goal = LinkGoal(problem, start, run.hold, self._compiled(problem))
         engine = self._engine(goal)
         searches = problem._controls.count is not None and engine.has_search_kernel(goal.state)
-        stages = Plan(problem, self.effort, self.tolerance, run.hold, run.warm, searches).stages()
+        quick_steps = supports(problem) or set(run.hold) == set(HOLDABLE)
+        tolerance = self.tolerance * (1 if quick_steps else _LOOSE_TOLERANCE)
+        stages = Plan(problem, self.effort, tolerance, run.hold, run.warm, searches).stages()
         limit = run.max_iterations or sum(stage.iterations for stage in stages)
         found = Driver(engine, run.seed, run.stop, run.advance).solve(stages, limit)
         unfinished = Status.INTERRUPTED if found.interrupted else Status.ITERATION_LIMIT
