@@ -69,7 +69,7 @@ def usual_regime(problem: Problem) -> Regime:
 def pilot_origin(limits: ShapeLimits, passive: bool, regime: Regime) -> Origin:
     """The best pilot's stack after a short run, on the CPU; a flat one if that would take long."""
     atoms = limits.geometry.atoms_per_layer
-    entries = (limits.geometry.layers - 1) * atoms**2 * (1 + passive)
+    entries = (limits.geometry.layers - 1) * atoms**2
     affordable = _MOST_ENTRIES // max(entries, 1)  # iterations of one pilot
     count = min(max(affordable // _ITERATIONS, 1), _PILOTS) if any(limits.moving) else 1
     # The device context slows every operation, so it is entered only where it is needed.
