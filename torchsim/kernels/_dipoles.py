@@ -220,6 +220,16 @@ def substitute(columns: ndarray, factors: ndarray, panels: ndarray) -> None:
 
 
 @kernel
+def solve(
+    positions: ndarray, diagonal: ndarray, columns: ndarray, factors: ndarray, panels: ndarray
+) -> None:
+    """`factorise` and `substitute` for each drop; the first three have an axis of drops."""
+    for drop in range(len(columns)):
+        factorise(positions[drop], diagonal[drop], factors)
+        substitute(columns[drop], factors, panels)
+
+
+@kernel
 def add_fields(
     positions: ndarray, sources: Any, targets: Any, moments: ndarray, out: ndarray, kept: ndarray
 ) -> None:

@@ -152,10 +152,7 @@ class CompiledDipoles(DipoleLinearization):
 
     def _solve(self, columns: np.ndarray) -> np.ndarray | float:
         """Replace `columns` [B, M + K, 2, P] with Z⁻¹ times them; give what Y·d/α lacks of G."""
-        factors, panels = self._workspace
-        for positions, diagonal, own in zip(self._positions, self._diagonal, columns, strict=True):
-            self._kernel.factorise(positions, diagonal, factors)
-            self._kernel.substitute(own, factors, panels)
+        self._kernel.solve(self._positions, self._diagonal, columns, *self._workspace)
         return 0.0
 
     def _search_states(self, search: StateSearch, rate_work: Any) -> None:
