@@ -163,6 +163,10 @@ class Problem(Setup):
         size = None if channel.drops % (self.group_size or 1) else self.group_size
         return self.replace(channel=channel, group_size=size, **per_drop)
 
+    def _without_probes(self, **changes: Any) -> "Problem":
+        names = (name for name, option in options_of(self).items() if option.kind == "per probe")
+        return self.replace(**dict.fromkeys(("probes", *names)), **changes)
+
     def _with_subcarriers(self, count: int) -> "Problem":
         """The same band with other subcarriers, and the minimum rates of this one."""
         if count == self._subcarriers:

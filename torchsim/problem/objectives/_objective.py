@@ -26,7 +26,8 @@ class Structure(NamedTuple):
             minimum that this smooths, with the scales of `rate_scales`.
         saves_power: It is the least power at which that minimum is reached.
         one_user: The receivers are the antennas of one user, whose streams have the rates.
-        above_sum_rate: It is never under the sum rate, so a run begins from that design.
+        near_sum_rate: The design for the sum rate is a good start.
+        above_sum_rate: It is never under the sum rate, so every run begins from that design.
     """
 
     by_duality: bool = False
@@ -34,6 +35,7 @@ class Structure(NamedTuple):
     exponent: float | None = None
     saves_power: bool = False
     one_user: bool = False
+    near_sum_rate: bool = False
     above_sum_rate: bool = False
 
     @property

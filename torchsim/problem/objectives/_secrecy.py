@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim.problem._link import Link
-from torchsim.problem.objectives._objective import Objective
+from torchsim.problem.objectives._objective import Objective, Structure
 
 
 class Secrecy(Objective):
@@ -18,6 +18,7 @@ class Secrecy(Objective):
 
     name = "secrecy"
     label = "secrecy rate (bit/s/Hz)"
+    structure = Structure(chooses_power=True, near_sum_rate=True)
 
     def score(self, link: Link) -> Tensor:
         margins = link.weights * (link.rates - link.probe_rates.amax(1))

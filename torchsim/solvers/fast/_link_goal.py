@@ -31,6 +31,7 @@ from torchsim.solvers.fast._smoothing import Smoothing
 _RATE_ROOM = 1 + 2e-5  # so that QoS met in float32 still holds in float64
 _PROBE_ROOM = 3e-4  # in ln power; a null magnifies the rounding of G
 _LEAST_ELASTICITY = 0.1
+_TYPICAL_NATS = 4.0  # of a sum rate, for each unit of its elasticity
 
 
 class LinkGoal(Goal):
@@ -211,7 +212,7 @@ class LinkGoal(Goal):
 
     def size(self, state: State) -> Tensor:
         # A score may be near zero, or have any constant added.
-        return self._elasticity(state) if self._by_score else super().size(state)
+        return _TYPICAL_NATS * self._elasticity(state) if self._by_score else super().size(state)
 
     def atom_worth(self, state: State) -> Tensor:
         elasticity = self._elasticity(state).clamp(min=_LEAST_ELASTICITY)

@@ -58,7 +58,8 @@ def _choosing(stage: Stage, factor: float) -> Stage:
 class Plan:
     """A held shape is planned for as a rigid one, and held phases need no rounding.
 
-    `has_search_kernel` tells whether a hundred sweeps over the atoms are affordable.
+    `has_search_kernel` tells whether a hundred sweeps over the atoms are affordable. `races`
+    is 3 where steps are quick, 2 where they are not, and 1 after a design for a similar problem.
     """
 
     def __init__(
@@ -69,8 +70,10 @@ class Plan:
         hold: tuple[str, ...] = (),
         warm: bool = False,
         has_search_kernel: bool = False,
+        races: int = 3,
     ) -> None:
         self._problem, self._tolerance, self._warm = problem, tolerance, warm
+        self._race_count = min(races + (effort > 1), 3)
         self._phases_held, self._hot_search = "phases" in hold, has_search_kernel
         self._limits = (
             replace(problem.limits, architecture="rsim") if "morph" in hold else problem.limits
@@ -180,11 +183,14 @@ class Plan:
         problem, later, limits = self._problem, self._later_race(), self._limits
         if self._phases_held and not self._moves:  # a precoder alone has few optima
             return [self._shape_race(KEPT)]
+        if self._race_count == 1:
+            return [self._race([KEPT, *later.trials[:-1]], _LATER_RACE, _LATER_CUTS)]
         # Rigid stacks and discrete phases have many near rivals, and lateral rows slow a fresh start.
         testable = self._moves and limits.closed_form and not self._rounded
         if not (self._warm and testable and self._scale <= 1):
             factors = [_EARLY_CHOICE] if self._coarseness > 1.5 else [_EARLY_CHOICE, _LATE_CHOICE]
-            return [self._shape_race(KEPT), *(_choosing(later, factor) for factor in factors)]
+            races = self._shape_race(KEPT), *(_choosing(later, factor) for factor in factors)
+            return list(races[: self._race_count])
         # A start that is hard to improve, and far ahead of a fresh one, needs no wide search.
         fresh = Trial(np.zeros(limits.upper.shape), "zero")
         margin = _FRESH_MARGIN * (2 if problem.passive else 1)  # a passive shape moves slowly

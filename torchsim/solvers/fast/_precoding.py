@@ -1,9 +1,9 @@
 """The precoder as a solver's variables. Noise and budget are 1 throughout.
 
 Each subcarrier has the users' `amplitudes`, and an `attenuation`, ln(budget / power). Where duality
-holds, those are all. Otherwise a beam is the MMSE direction plus a free part, `beams`, and `nulling`
-sets how much the MMSE direction avoids each probe. That direction follows G while the stack takes
-large steps, as a free matrix alone could not.
+holds, those are all. Otherwise a beam is an MMSE direction with a free part, `beams`, and `nulling`
+sets how much it avoids each probe. Such a beam follows G and keeps its nulls while the stack takes
+large steps, as a free matrix could not.
 """
 
 from collections.abc import Mapping
@@ -24,6 +24,7 @@ from torchsim.solvers._variables import Block
 
 _LEAST_AMPLITUDE = 0.1  # a user at exactly zero would have no gradient
 _NULLING_SCALE = 4.0  # e-folds of a probe's weight for each unit of its variable
+_FIRST_NULLING = 3.0  # the same at first, for a probe with an upper limit; minus for a lower
 _POWER_STEP = 4.0  # of the attenuation, over the step of an amplitude
 _BEAM_STEP = 0.3
 
@@ -53,6 +54,10 @@ class Precoding:
         # A closed form knows nothing of constraints, or of other drops.
         free = not (self.by_duality or self.diagonal or steered) and problem.min_rate is None
         self._closed_form = free and self._best(problem._typical_link(1)) is not None
+
+        limits = problem._probe_limits
+        first = limits.sign.new_zeros(problem._probe_count)
+        self._first_nulling = first.index_put([limits.probe], -_FIRST_NULLING * limits.sign, True)
 
         band, users = problem._subcarriers, problem.users
         self.blocks = {
@@ -108,20 +113,22 @@ class Precoding:
                 best = self._best(problem._link(g, whole, drop))
                 assert best is not None
             return best / root_watts(problem.power_dbm)
-        directions = torch.view_as_complex(parts["beams"].double().contiguous())
+        beams = torch.view_as_complex(parts["beams"].double().contiguous())
         if not self._shared:
-            directions = directions + self._mmse_directions(g, share, parts.get("nulling"))
-        return unit_rows(directions).mT * share.unsqueeze(2)
+            beams = self._steered(g, share, beams, parts.get("nulling"))
+        return unit_rows(beams).mT * share.unsqueeze(2)
 
-    def _mmse_directions(self, g: Tensor, share: Tensor, nulling: Tensor | None) -> Tensor:
+    def _steered(self, g: Tensor, share: Tensor, beams: Tensor, nulling: Tensor | None) -> Tensor:
+        """[B, F, K, M]: (I + Gᴴ diag(loading) G)⁻¹ (each user's matched beam + its free part)."""
         users, loading = self._problem.users, share.square()
-        if nulling is not None:  # at 0, a probe counts as much as a user, whatever its path loss
+        if nulling is not None:  # a weight of 1 counts as a user, whatever the probe's path loss
             gains = squared(g.detach()).sum(3) + TINY
             usual = (loading.detach() * gains[..., :users]).mean(2, keepdim=True)
-            weight = (_NULLING_SCALE * nulling.double()).exp()
+            weight = (_NULLING_SCALE * nulling.double() + self._first_nulling).exp()
             loading = torch.cat([loading, weight * usual / gains[..., users:]], 2)
-        found = regularised_inverse(g, loading, torch.ones_like(loading[..., 0]))
-        return unit_rows(found[..., :users].mT)
+        identity = torch.eye(g.shape[3], dtype=g.dtype, device=g.device)
+        sides = unit_rows(g[:, :, :users]).conj() + beams
+        return torch.linalg.solve_ex(identity + g.mH @ (loading[..., None] * g), sides.mT).result.mT
 
 
 def from_shares(g: Tensor, share: Tensor, diagonal: bool) -> Tensor:

@@ -19,7 +19,7 @@ from torchsim.problem._utility import penalty, power_sum, strength
 from torchsim.problem.objectives._objective import score_slopes
 
 _MARGIN = 1e-3  # aim a little high, so that the approach from below ends on the feasible side
-_STIFFNESS = 20.0
+_STIFFNESS, _PROBE_STIFFNESS = 20.0, 3.0
 _LARGEST_RATE = 100.0  # bit/s/Hz; beyond any SINR that float32 fields can resolve
 _FULL_SCALE_SNR = 8.0
 _TYPICAL_ELASTICITY = 0.75  # d nats / d ln SINR on a typical link
@@ -63,7 +63,7 @@ class Smoothing:
         stiffness = _STIFFNESS * demanded / low_sinr.maximum(goal.square().clamp(max=1))
         users = torch.stack([self._scales(low_sinr), goal, stiffness, least], 1)
         least = problem._probe_limits.sign * math.asinh(1)
-        probes = torch.stack([0 * least, least + _MARGIN, _STIFFNESS + 0 * least, least])
+        probes = torch.stack([0 * least, least + _MARGIN, _PROBE_STIFFNESS + 0 * least, least])
         both = torch.cat([users, probes.expand(problem.drops, -1, -1)], 2)
         return both[:, :3].contiguous(), both[:, 3].contiguous()
 

@@ -31,7 +31,7 @@ from torchsim.solvers.fast._plan import Plan
 from torchsim.solvers.fast._precoding import Precoding
 
 _LEAST_ATOMS_PER_THREAD = 1500  # in all layers and drops; under it Python's share dominates
-_LOOSE_TOLERANCE = 10  # where steps are slow, the last 0.2% would take half the time
+_LOOSE_TOLERANCE = 15  # where steps are slow, the last 0.2% would take half the time
 _MOST_DESIGN_SUBCARRIERS, _DESIGN_SUBCARRIERS = 63, 16
 
 
@@ -40,6 +40,16 @@ def supports(problem: Problem) -> bool:
     precoding, structure = Precoding(problem), problem._objective.structure
     plain = precoding.by_duality and structure.exponent is not None and not problem.shared
     return plain and problem._hardware.is_papers and kernel_covers(problem.limits, problem.channel)
+
+
+def _plain_relative(problem: Problem) -> Problem:
+    """The problem without its probes, whose design is a good start; or else the problem itself."""
+    structure, objective = problem._objective.structure, problem.objective
+    if structure.near_sum_rate or structure.above_sum_rate:
+        objective = "sum-rate"
+    elif structure.exponent is None or not len(problem._probe_limits.sign):
+        return problem
+    return problem._without_probes(objective=objective)
 
 
 @dataclass(frozen=True)
@@ -55,7 +65,7 @@ class FastSolver:
         effort: Scales the work before the last stage. The number of trial starts and their length
             both grow with its square root. Above 1, even a good start gets the wide search.
         tolerance: A drop has converged when its objective has changed by less than this share
-            over three iterations, and over the latest quarter, of the last stage. It is ten times
+            over three iterations, and over the latest quarter, of the last stage. It is 10 to 15 times
             this beyond the paper's system, where steps are slower, and after a start so good that
             the wide search is left out.
         backend: `"auto"` uses CPU kernels wherever they are faster, and `"torch"` never. `"numba"`
@@ -156,30 +166,34 @@ class FastSolver:
     @torch.no_grad()
     def _solve_part(self, problem: Problem, start: Design, run: Run) -> Outcome:
         """Some problems begin with the design for a simpler one."""
-        shaping = set(run.hold) != set(HOLDABLE)
         half = dataclasses.replace(run, advance=lambda drops: run.advance(drops / 2))
-        if shaping and problem._subcarriers > _MOST_DESIGN_SUBCARRIERS:
-            simpler, then = problem._with_subcarriers(_DESIGN_SUBCARRIERS), {"hold": HOLDABLE}
-            first = self._solve_part(simpler, fitted(simpler, start, start=True), half)
-        elif problem._objective.structure.above_sum_rate:
-            simpler, then = problem.replace(objective="sum-rate"), {}
-            first = self._solve_part(simpler, start, half)
+        held, simpler = set(run.hold) == set(HOLDABLE), _plain_relative(problem)
+        if problem._subcarriers > _MOST_DESIGN_SUBCARRIERS and not held:
+            simpler, then = problem._with_subcarriers(_DESIGN_SUBCARRIERS), HOLDABLE
+        elif problem._objective.structure.above_sum_rate or (
+            simpler is not problem and not held and self._fuses(simpler)
+        ):
+            then = run.hold
         else:
             return self._drive(problem, start, run)
+        first = self._solve_part(simpler, fitted(simpler, start, start=True), half)
         second = fitted(problem, first.design, start=True)
-        found = self._drive(problem, second, dataclasses.replace(half, warm=True, **then))  # type: ignore[arg-type]
+        found = self._drive(
+            problem, second, dataclasses.replace(half, warm=True, hold=then), refining=True
+        )
         # The solver's float32 must not cost what the simpler design already has.
         fallback = dataclasses.replace(found, design=second, history=found.history[:, :1])
         runs = ((each, score(problem, each.design)) for each in (fallback, found))
         return keep_better(problem, *runs)[0]
 
-    def _drive(self, problem: Problem, start: Design, run: Run) -> Outcome:
+    def _drive(self, problem: Problem, start: Design, run: Run, refining: bool = False) -> Outcome:
         goal = LinkGoal(problem, start, run.hold, self._compiled(problem))
         engine = self._engine(goal)
         searches = problem._controls.count is not None and engine.has_search_kernel(goal.state)
         quick_steps = supports(problem) or set(run.hold) == set(HOLDABLE)
+        races = 1 if refining else 3 if quick_steps else 2
         tolerance = self.tolerance * (1 if quick_steps else _LOOSE_TOLERANCE)
-        stages = Plan(problem, self.effort, tolerance, run.hold, run.warm, searches).stages()
+        stages = Plan(problem, self.effort, tolerance, run.hold, run.warm, searches, races).stages()
         limit = run.max_iterations or sum(stage.iterations for stage in stages)
         found = Driver(engine, run.seed, run.stop, run.advance).solve(stages, limit)
         unfinished = Status.INTERRUPTED if found.interrupted else Status.ITERATION_LIMIT
