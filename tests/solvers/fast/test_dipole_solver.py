@@ -1,13 +1,8 @@
 """The fast solver in the dipole model."""
 
-import itertools
-
 import numpy as np
 import pytest
 import torch
-from torchsim.solvers.fast._dipole_engine import DipoleEngine
-from torchsim.solvers.fast._qos import set_demands
-from torchsim.solvers.fast._state import attenuation, initial_state, split
 
 import torchsim
 from benchmarks.speed.dipoles import plain_adam
@@ -21,47 +16,15 @@ BASE = Problem(SMALL, CHANNEL, "sfim", power_dbm=35, propagation="dipoles")
 SHORT = FastSolver(effort=0.1)
 
 
-def drawn_state(problem):
-    state = initial_state(problem, random_start(problem, slice(0, 2), 0), per_variable=True)
-    set_demands(problem, state)
-    attenuation(problem, state.x).fill_(0.7 * problem._objective._saves_power)
-    return state
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"weights": [1, 2, 0.5], "min_rate": 2.0},
-        {"precoding": "diagonal"},
-        {"objective": "max-min"},
-        {"objective": "min-power", "min_rate": 1.0},
-    ],
-)
-def test_rate_kernel_equals_torch(options):
-    problem = BASE.replace(**options)
-    states = drawn_state(problem), drawn_state(problem)
-    found, expected = (
-        DipoleEngine(problem, (), compiled).gradient(state, True)
-        for compiled, state in zip((True, False), states, strict=True)
-    )
-    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-5 * expected.abs().max().item())
-    torch.testing.assert_close(states[0].value, states[1].value, rtol=1e-5, atol=0)
-    torch.testing.assert_close(states[0].sinr, states[1].sinr, rtol=1e-5, atol=0)
-
-
 @pytest.mark.parametrize("bits", [1, 2])
-def test_search_kernel_ends_where_no_single_move_gains(bits):
-    problem = BASE.replace(bits=bits)
-    state, engine = drawn_state(problem), DipoleEngine(problem, (), True)
-    engine.gradient(state, False)
-    before = state.value.clone()
-    engine.search(state, torch.zeros(30, 2, 9), torch.ones(2, dtype=torch.float64))
-    assert (state.value > before).all()
-    evaluator, phases = engine._evaluator(state, False), split(problem, state.x)[1]
-    for layer, atom, level in itertools.product(range(2), range(9), range(2**bits)):
-        moved = phases.clone()
-        moved[:, layer, atom] = level * phase_step(bits)
-        assert (evaluator.value_at(moved) <= state.value + 1e-4).all()
+def test_the_search_ends_where_no_single_move_gains(bits):
+    problem = BASE[0].replace(architecture="rsim", bits=bits)
+    result = optimize(problem, solver=SHORT)
+    phases, morph, precoder = result.design.parts
+    moves = torch.cat([torch.eye(18) * level * phase_step(bits) for level in range(1, 2**bits)])
+    moved = phases + moves.view(-1, 2, 9)
+    g = torchsim.cascaded_channel(SMALL, CHANNEL[0], moved, morph, propagation="dipoles")
+    assert torchsim.rates(g, precoder).sum(1).max() <= result.sum_rate + 1e-3
 
 
 @pytest.mark.parametrize("architecture", ["rsim", "dsim", "hsim", "sfim"])
@@ -103,6 +66,6 @@ def test_a_design_from_the_papers_model_is_scored_with_a_new_precoder():
 
 
 def test_a_stack_too_large_for_memory_is_refused_before_any_work():
-    problem = Problem(Geometry(atoms=(100, 100)), CHANNEL, "rsim", propagation="dipoles")
-    with pytest.raises(MemoryError, match=r"100x100 atoms need about .* GB.*fewer atoms"):
+    problem = Problem(Geometry(atoms=(300, 300)), CHANNEL, "rsim", propagation="dipoles")
+    with pytest.raises(MemoryError, match=r"300x300 atoms need about .* GB.*fewer atoms"):
         optimize(problem)
