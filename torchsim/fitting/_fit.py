@@ -106,7 +106,8 @@ def fit(
         progress: Show a bar; by default on a terminal, once the run has taken a second.
         max_memory_gb: Refuse a request estimated above this; by default the free memory.
         atom: An `AtomTable` or your own `Atom`; ideal by default.
-        band: A `Band` of one subcarrier, which picks the frequency of a table.
+        band: A `Band` of one subcarrier, which picks the frequency of a table; by default the
+            carrier of `init`.
 
     Returns:
         The designs with their errors and efficiencies.
@@ -126,6 +127,8 @@ def fit(
     restarts, seed = check.integer("restarts", restarts), check.integer("seed", seed, 0)
     if progress is not None:
         check.flag("progress", progress)
+    if band is None and (earlier := getattr(getattr(init, "problem", None), "band", None)):
+        band = Band(earlier.carrier_hz)
     with plain_tensors(), one_torch_thread():
         problem = FitProblem(
             geometry,
