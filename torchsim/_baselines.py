@@ -2,49 +2,23 @@
 
 import dataclasses
 import time
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from torchsim._optimize import optimize
 from torchsim._starts import random_start
 from torchsim._support import _checks as check
 from torchsim._support._runtime import one_torch_thread, plain_tensors
 from torchsim.model._design import Design, choose_designs
-from torchsim.model._geometry import Geometry
-from torchsim.model._propagation import Propagation
-from torchsim.model.channels._channel import Channel
+from torchsim.model._hardware import resolve_propagation
+from torchsim.model._no_stack import NoStack
 from torchsim.problem._hold import HOLDABLE
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
 from torchsim.problem._score import beats, score
 
 BASELINES = ("bare", "digital", "random")
-
-
-@dataclass(frozen=True)
-class _NoStack(Propagation):
-    """The antennas of a geometry in `model`, with the layers taken away."""
-
-    _has_stack: ClassVar[bool] = False
-
-    model: Propagation
-    at_last_layer: bool
-
-    @property
-    def name(self) -> str:
-        antennas = "digital array" if self.at_last_layer else "bare antennas"
-        return f"{antennas} ({self.model.name})"
-
-    def transfer(
-        self, geometry: Geometry, channel: Channel, responses: Tensor, morph: Tensor
-    ) -> Tensor:
-        return self.model._without_stack(geometry, channel, self.at_last_layer)
-
-    def check(self, geometry: Geometry, channel: Channel | None) -> None:
-        self.model.check(geometry, channel)
 
 
 def baseline(
@@ -88,21 +62,19 @@ def baseline(
 
 
 def _without_stack(problem: Problem, digital: bool) -> Problem:
-    geometry, model = problem.geometry, problem._model
+    geometry, model = problem.geometry, resolve_propagation(problem.propagation)
     if digital:
         places = geometry._atom_xz() - np.array(geometry.centre_xz)
         geometry = geometry.replace(antenna_positions=places)
     return problem.replace(
         geometry=geometry,
-        propagation=_NoStack(model, digital),
+        propagation=NoStack(model, digital),
         min_rate=None if problem.min_rate is None else problem.thresholds,
-        **{
-            "architecture": "rsim",
-            "precoding": "full",
-            "passive": False,
-            "bits": None,
-            "atom": None,
-        },
+        architecture="rsim",
+        precoding="full",
+        passive=False,
+        bits=None,
+        atom=None,
     )
 
 

@@ -31,6 +31,8 @@ def _s21_degrees(problem: Setup, phases: Tensor) -> np.ndarray | None:
 def write_hardware_table(fields: Mapping[str, Any], frequency_hz: float, path: Path) -> None:
     """From the fields of a result, which include `problem`, `phases`, `morph` and `states`."""
     problem, phases = fields["problem"], fields["phases"]
+    if not problem._model._has_stack:
+        raise ValueError("path: expected .npz or .mat, got .csv for a baseline that has no atoms")
     states = None
     if problem._controls.count is not None:
         angles = problem._controls.angles_of(phases, fields["states"])

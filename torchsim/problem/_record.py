@@ -15,7 +15,8 @@ from torch import Tensor
 from torchsim._support import _checks as check
 from torchsim.model._band import DEFAULT_FREQUENCY_HZ, Band
 from torchsim.model._geometry import Geometry
-from torchsim.model._hardware import PROPAGATIONS, STORED_PROPAGATIONS
+from torchsim.model._hardware import PROPAGATIONS, STORED_PROPAGATIONS, resolve_propagation
+from torchsim.model._no_stack import NoStack
 from torchsim.model.atoms._table import AtomTable
 from torchsim.model.channels._channel import Channel
 from torchsim.problem._setup import Setup
@@ -51,9 +52,17 @@ def _parameters(name: str, kind: type) -> dict[str, str]:
 
 def _code_settings(argument: str, value: Any) -> dict[str, Any]:
     name, kind = value.name, type(value)
+    if isinstance(value, NoStack):
+        antennas = "digital" if value.at_last_layer else "bare"
+        return _code_settings(argument, value.model) | {"no_stack": antennas}
     if kind is not _built_in(argument).get(name):
-        label = {f"{argument}_label": value.label} if argument == "objective" else {}
-        return {f"own_{argument}": name} | label
+        if argument != "objective":
+            return {f"own_{argument}": name}
+        return {
+            "own_objective": name,
+            "objective_label": value.label,
+            "objective_chooses_power": value.structure.chooses_power,
+        }
     keys = _parameters(name, kind)
     return {argument: name} | {key: getattr(value, field) for field, key in keys.items()}
 
@@ -61,7 +70,8 @@ def _code_settings(argument: str, value: Any) -> dict[str, Any]:
 def _stored_code(argument: str, settings: Mapping[str, Any], default: Any) -> Any:
     if f"own_{argument}" in settings:
         words = settings[f"own_{argument}"], settings.get(f"{argument}_label", "")
-        return STAND_INS[argument](*map(str, words))
+        chooses_power = bool(settings.get(f"{argument}_chooses_power"))
+        return STAND_INS[argument](*map(str, words), chooses_power)
     if argument not in settings or argument == "atom":
         return default
     name = check.choice(argument, settings[argument], _built_in(argument))
@@ -135,6 +145,9 @@ def stored_problem(kind: type, record: Record) -> Any:
             given[name] = stored_channel(arrays, _PREFIXES[name])
         elif name in arrays or name in settings:
             given[name] = arrays[name] if name in arrays else settings[name]
+    if "no_stack" in settings:
+        model = resolve_propagation(given["propagation"])
+        given["propagation"] = NoStack(model, settings["no_stack"] == "digital")
     # The carrier goes into the problem, so that all results that come from it keep it too.
     carrier_hz = record.settings["frequency_hz"]
     if given.get("band") is not None:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NoReturn
 
 from torchsim.model._propagation import Propagation
 from torchsim.model.atoms._atom import Atom
-from torchsim.problem.objectives._objective import Objective
+from torchsim.problem.objectives._objective import Objective, Structure
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,7 @@ class Unsaved:
     argument: ClassVar[str]
     saved_name: str
     saved_label: str = ""
+    chooses_power: bool = False
 
     @property
     def name(self) -> str:
@@ -40,6 +41,10 @@ class UnsavedPropagation(Unsaved, Propagation):
 class UnsavedObjective(Unsaved, Objective):
     argument = "objective"
     value = Unsaved._refuse
+
+    @property
+    def structure(self) -> Structure:
+        return Structure(not self.chooses_power, self.chooses_power)
 
 
 class UnsavedAtom(Unsaved, Atom):

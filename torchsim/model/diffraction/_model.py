@@ -32,6 +32,9 @@ class Diffraction(Propagation):
 
     passive: bool = False
 
+    def __init_subclass__(cls) -> None:
+        cls._is_chain &= "transfer" not in vars(cls)
+
     @property
     def name(self) -> str:
         return "diffraction"
