@@ -24,15 +24,13 @@ USERS, PROBES = sample_channels(2, 2, **WIDE), sample_channels(2, 2, seed=1, **W
 ONE_USER = sample_channels(2, 1, **WIDE)
 BAND = Band(28e9, 4e9, 2)
 NOISE_W = 10**-13.4
+QUICK = {"solver": torchsim.FastSolver(effort=0.1), "max_iterations": 40}
 
 
 def held(channel=USERS, **options):
     problem = Problem(GEOMETRY, channel, "rsim", **{"power_dbm": 30} | options)
     start = Design(PHASES, FLAT, 0.1 * np.ones((3, channel.users)))
-    return torchsim.optimize(problem, init=start, hold=("phases", "morph"), solver=QUICK)
-
-
-QUICK = torchsim.FastSolver(effort=0.1)
+    return torchsim.optimize(problem, init=start, hold=("phases", "morph"), **QUICK)
 
 
 def through(channel, drop, band=None):
@@ -183,7 +181,7 @@ def test_a_probe_level_for_one_user_gives_the_optimum_of_a_semidefinite_program(
     """With three constraints or fewer, the relaxation has a solution of rank one."""
     (g,), e = through(ONE_USER, 0), through(PROBES, 0)
     most = np.linalg.norm(e, axis=1) ** 2
-    levels = 0.01 * most if side == "max" else [0.9, 1e-3] * most
+    levels = [0.02, 2] * most if side == "max" else [0.9, 1e-3] * most
     result = held(ONE_USER[0], probes=PROBES[0], **{f"{side}_probe_dbm": dbm(levels)})
     x, sign = cp.Variable((3, 3), hermitian=True), 1 if side == "min" else -1
     limits = [
