@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from torchsim.cli._main import main
+
 site_tutorials = pytest.importorskip("site_tutorials", reason="needs the extra 'docs'")
 
 TUTORIALS = Path(__file__).parents[1] / "tutorials"
@@ -19,17 +21,32 @@ def run(name, folder):
     return "".join(output.get("text", "") for output in outputs), figures
 
 
+def rows(name):
+    with Path(name).open() as file:
+        return list(csv.DictReader(file))
+
+
 def numbers(pattern, text):
     return [float(number) for number in re.findall(pattern, text)]
 
 
-def test_rays_become_a_table_of_atoms(tmp_path):
+def test_a_cell_and_rays_become_control_values(tmp_path, monkeypatch):
     text, figures = run("channels_to_hardware", tmp_path)
-    with (tmp_path / "atoms.csv").open() as file:
-        atoms = list(csv.DictReader(file))
-    assert figures == 3 and "4 of 4 feasible" in text
-    assert len(atoms) == 4 * 3 * 36
-    assert {atom["phase_level"] for atom in atoms} == {"0", "1", "2", "3"}
+    monkeypatch.chdir(tmp_path)
+    atoms, cell = rows("atoms.csv"), rows("cell.csv")
+    assert figures == 4 and "2 of 2 feasible" in text and "Warning" not in text
+    assert len(atoms) == 2 * 2 * 36 and {atom["model"] for atom in atoms} == {"dipoles"}
+    phase_at = {
+        float(row["Voltage (V)"]): float(row["S21 phase (deg)"])
+        for row in cell
+        if row["Frequency (GHz)"] == "28.0"
+    }
+    wanted = [phase_at[float(atom["control"])] for atom in atoms]
+    assert [float(atom["s21_phase_deg"]) for atom in atoms] == pytest.approx(wanted)
+
+    command = (TUTORIALS / "channels_to_hardware.py").read_text("utf-8").split("```")[1]
+    words = re.sub(r"[#\\]", "", command).split()[2:]
+    assert main([*words, "--max-iterations", "0"]) == 0 and len(rows("table.csv")) == len(atoms)
 
 
 def test_a_design_must_be_made_in_the_model_that_scores_it(tmp_path):

@@ -42,11 +42,10 @@ print(delivered)
 
 # %% [markdown]
 # The two models give their atoms different antenna gains, so their rates are not directly
-# comparable. A fair reference is the antennas with no stack. An atom with a phase of zero is
-# transparent, and the start `"zf"` has zero phases, so we hold that start.
+# comparable. A fair reference is the antennas with no stack, in the same model.
 
 # %%
-bare = torchsim.optimize(physical, init="zf", hold=("morph", "phases"))
+bare = torchsim.baseline(physical, "bare")
 
 # %% [markdown]
 # ## Designing it again

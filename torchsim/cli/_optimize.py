@@ -177,11 +177,11 @@ def _start(saved: Result, problem: Problem, copies: int, takes_problem: bool) ->
     if len(design) not in (drops, problem.drops):
         if len(by_group := design[:: saved.problem._group]) in (1, drops):
             design = by_group
-        elif takes_problem and len(design) > drops:
-            design = design[:drops]
-        else:
+        elif len(design) < drops:
             what = f"a drop for each saved design (--drops {len(design)})"
             raise check.expected("--drops", what, drops)
+        elif takes_problem:
+            design = design[:drops]
     if len(design) == drops:
         design = design[torch.arange(drops).repeat_interleave(copies)]
     try:

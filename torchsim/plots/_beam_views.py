@@ -157,7 +157,7 @@ def _draw_fields(figure: FigureBase, result: Result, drop: int) -> None:
     along = np.linspace(-half_width, half_width, _FIELD_SAMPLES)
     nearest = min(geometry.morph_range + 0.5, *depth, *probe_y)
     y = np.linspace(nearest, 1.4 * farthest, _FIELD_SAMPLES)
-    strongest = field_power(problem, design, positions).diagonal().max()
+    strongest = field_power(problem, design, positions).max()
     colours = ScalarMappable(Normalize(_FLOOR_DB, _FIELD_CEILING_DB), "magma")
     through = "one antenna" if _is_one_user(result) else "its user"
     key = _key(result, "star; dots: other users in that plane", "crosses: probes, projected on it")
