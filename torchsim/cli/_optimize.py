@@ -133,22 +133,23 @@ def _saved_start(arguments: argparse.Namespace) -> tuple[str | None, bool]:
 
 
 def _problem(arguments: argparse.Namespace, saved: Problem | None, path: str | None) -> Problem:
+    before = {} if saved is None else vars(saved)
     changes = options_from(arguments, Problem, saved)
-    geometry = geometry_from(arguments, saved and saved.geometry)
-    atom = atom_from(arguments, saved and saved.atom)
+    geometry = geometry_from(arguments, before.get("geometry"))
+    atom = atom_from(arguments, before.get("atom"))
     carrier_hz = carrier_from(arguments, atom, path if saved else None, arguments.channel)
     drops = DEFAULT_DROPS
     if saved is not None and saved.drops > saved._group:  # else one design serves any drops
         drops = min(drops, saved.drops)
-    exact, probes = receivers_from(arguments, geometry, carrier_hz, saved and saved.channel, drops)
-    if saved is not None and probes is None and arguments.probes is None:
-        probes = saved.probes
+    exact, probes = receivers_from(arguments, geometry, carrier_hz, before.get("channel"), drops)
+    if probes is None and arguments.probes is None:
+        probes = before.get("probes")
     changes |= {
         "geometry": geometry,
         "channel": with_errors(arguments, exact),
         "probes": probes and probes_for(arguments, probes, exact.drops),
         "atom": atom,
-        "band": band_from(arguments, narrow_band(carrier_hz, atom), exact, saved and saved.band),
+        "band": band_from(arguments, narrow_band(carrier_hz, atom), exact, before.get("band")),
     }
     if arguments.shared:
         changes.setdefault("group_size", arguments.error_samples)

@@ -1,6 +1,7 @@
 """Drawing what a real cell and a band add to a result: the states in use, and the spectrum."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -28,7 +29,7 @@ def draw_states(figure: FigureBase, result: Result, drop: int) -> None:
     used, grid = total > 0, figure.add_gridspec(1, 2, width_ratios=(1, 2))
     figure.suptitle(f"The design uses {used.sum()} of the table's {len(table)} states")
 
-    axes = figure.add_subplot(grid[0], projection="polar")
+    axes: Any = figure.add_subplot(grid[0], projection="polar")
     places = np.stack([np.angle(s21), np.abs(s21)])
     areas = 12 + 160 * total[used] / total.max()
     axes.scatter(*places[:, used], s=areas, color=COLOURS[0], alpha=0.8, label="used", zorder=3)
@@ -66,7 +67,10 @@ def draw_spectrum(figure: FigureBase, result: Result, drop: int) -> None:
     gigahertz, total = np.array(band.frequencies_hz) / 1e9, rates.sum(1)
     one_user = problem._objective.structure.one_user
     whole, part = ("Capacity", "Stream") if one_user else ("Sum rate", "User")
-    marks = {"markevery": math.ceil(band.subcarriers / _MOST_TICKS), "markersize": 4}
+    marks: dict[str, Any] = {
+        "markevery": math.ceil(band.subcarriers / _MOST_TICKS),
+        "markersize": 4,
+    }
     axes.plot(gigahertz, total, **series_style(0), **marks, linewidth=2.2, label=whole)
     for user, own in enumerate(rates.T[:_MOST_CURVES]):
         axes.plot(gigahertz, own, **series_style(user + 1), **marks, label=f"{part} {user}")
