@@ -77,7 +77,7 @@ def test_the_carrier_of_a_loaded_file_is_kept(words):
     saved(f"{quick} --frequency-ghz 3.5 --out first.npz")
     assert saved(f"{quick} {words} --out atoms.csv").problem.band.carrier_hz == 3.5e9
     assert np.genfromtxt("atoms.csv", delimiter=",", names=True)["frequency_hz"][0] == 3.5e9
-    assert saved(f"{quick} {words} --frequency-ghz 10").problem.band.carrier_hz == 10e9
+    assert saved(f"{quick} {words} --frequency-ghz 28").problem.band.carrier_hz == 28e9
 
 
 def test_errors_speak_of_a_target_and_offer_no_subcarriers(capsys):

@@ -22,7 +22,7 @@ from torchsim.cli._flags import (
     numbers,
     refuse,
 )
-from torchsim.cli._hardware_flags import atom_from, carrier_from, narrow_band
+from torchsim.cli._hardware_flags import atom_from, carrier_from
 from torchsim.cli._option_flags import add_options, options_from
 from torchsim.cli._output_flags import add_output, check_outputs, deliver
 from torchsim.cli._plot import load_any
@@ -30,6 +30,7 @@ from torchsim.fitting._fit import fit
 from torchsim.fitting._problem import FitProblem
 from torchsim.io._load_channel import load_channel
 from torchsim.io._load_target import load_target
+from torchsim.model._band import Band
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
 
@@ -99,7 +100,7 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.init is not None:
         options["init"] = load_any(arguments.init)
     atom = atom_from(arguments)
-    band = narrow_band(carrier_from(arguments, atom, arguments.init, *files), atom)
+    band = Band(carrier_from(arguments, atom, arguments.init, *files))
     return deliver(fit(geometry, channel, target, atom=atom, band=band, **options), arguments)
 
 
