@@ -69,9 +69,11 @@ def _code_settings(argument: str, value: Any) -> dict[str, Any]:
 
 def _stored_code(argument: str, settings: Mapping[str, Any], default: Any) -> Any:
     if f"own_{argument}" in settings:
-        words = settings[f"own_{argument}"], settings.get(f"{argument}_label", "")
-        chooses_power = bool(settings.get(f"{argument}_chooses_power"))
-        return STAND_INS[argument](*map(str, words), chooses_power)
+        return STAND_INS[argument](
+            str(settings[f"own_{argument}"]),
+            str(settings.get(f"{argument}_label", "")),
+            bool(settings.get(f"{argument}_chooses_power")),
+        )
     if argument not in settings or argument == "atom":
         return default
     name = check.choice(argument, settings[argument], _built_in(argument))

@@ -37,7 +37,7 @@ def _can_press(state: State, levels: Tensor) -> Tensor:
 def still_pressing(state: State, levels: Tensor) -> Tensor:
     """[B]: a constraint is broken and its penalty can still grow, or it is pressed needlessly.
 
-    The second holds a point still, against a limit such as the budget, until its multiplier is gone.
+    The second can hold a point still at a limit, such as the budget, until its multiplier is gone.
     """
     _, target, stiffness = state.terms.unbind(1)
     overshot = (target.minimum(levels) > state.first_terms[:, 1] + _CLEAR_SLACK) & (stiffness > 0)
