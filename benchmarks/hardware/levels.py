@@ -1,7 +1,7 @@
 """What designing for a band, a real cell, probes or capacity gains over the plain design.
 
-    python benchmarks/hardware/levels.py
-    python benchmarks/hardware/levels.py --drops FILE.npz --cell MAGNITUDE.txt PHASE.txt
+    python -m benchmarks.hardware.levels
+    python -m benchmarks.hardware.levels --drops FILE.npz --cell MAGNITUDE.txt PHASE.txt
 
 The plain design is for the sum rate with ideal atoms at one frequency. Carried over to a case, it
 keeps its stack and gets a new precoder. `--drops` has the arrays gain, azimuth, zenith and delay,

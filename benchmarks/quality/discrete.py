@@ -1,7 +1,7 @@
 """Discrete stacks against the optimum of an exhaustive search, and against a long search.
 
-    python benchmarks/quality/discrete.py exhaustive
-    python benchmarks/quality/discrete.py long
+    python -m benchmarks.quality.discrete exhaustive
+    python -m benchmarks.quality.discrete long
 
 The solver was tuned on seeds from 1000 up.
 """

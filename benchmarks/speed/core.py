@@ -1,7 +1,7 @@
 """Rates and CPU times of built-in and user-written parts, beside those of another checkout.
 
-    python benchmarks/speed/core.py                      # this tree alone
-    python benchmarks/speed/core.py --against FOLDER     # such as a `git worktree` of a release
+    python -m benchmarks.speed.core                      # this tree alone
+    python -m benchmarks.speed.core --against FOLDER     # such as a `git worktree` of a release
 
 Each tree runs in a process of its own, on one thread, and they take turns case by case. A time is
 the least of several runs, so loading the kernels does not count.

@@ -10,7 +10,7 @@ import torch
 
 import torchsim
 from torchsim import Channel, Geometry, cascaded_channel, fit
-from torchsim.fitting._descent import Descent
+from torchsim.solvers._incumbent import Incumbent
 
 GEOMETRY = Geometry(layers=3, atoms=(4, 4), antennas=2, gaps=1.2)
 PORTS = Channel.from_points([[0, 1.2, -0.4], [0, 1.2, 0.4]])
@@ -200,14 +200,14 @@ def test_chunks_give_each_item_its_own_start_and_target(monkeypatch):
 
 
 def test_ctrl_c_returns_the_best_so_far(monkeypatch):
-    offer = Descent._offer
+    close = Incumbent.close_iteration
 
     def interrupting(self, *arguments):
-        offer(self, *arguments)
-        if self._best.iterations.max() == 3:
+        close(self, *arguments)
+        if self.iterations.max() == 2:
             signal.raise_signal(signal.SIGINT)
 
-    monkeypatch.setattr(Descent, "_offer", interrupting)
+    monkeypatch.setattr(Incumbent, "close_iteration", interrupting)
     found = checked(fit(GEOMETRY, PORTS, TARGETS, bits=2, restarts=5))
     assert found.status == ("interrupted",) * 2 and found.iterations.tolist() == [3, 3]
     assert (found.nmse_db < found.history[:, 0]).all() and "Interrupted" in str(found)

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 from torchsim import Channel, Geometry
 from torchsim.fitting._error import Cost, compare, unit_matrices
 from torchsim.fitting._gauss_newton import levenberg_marquardt
+from torchsim.fitting._goal import FitGoal
 from torchsim.fitting._problem import FitProblem
-from torchsim.fitting._steps import FitLandscape
+from torchsim.solvers._engine import Engine
 
 
 def drawn(seed, *shape):
@@ -43,8 +44,11 @@ def test_a_tiny_error_keeps_its_digits_and_no_response_is_all_error():
 def test_the_slope_matches_finite_differences(reward):
     g, target, direction = drawn(1, 3, 2, 3, 2)
     cost = cost_for(target)
-    above, below = (cost.slope(g + step * direction, reward)[0] for step in (1e-6, -1e-6))
-    slope = cost.slope(g, reward)[1]
+    above, below = (
+        cost.slope(compare(g + step * direction, cost.unit_target), reward)[0]
+        for step in (1e-6, -1e-6)
+    )
+    slope = cost.slope(compare(g, cost.unit_target), reward)[1]
     np.testing.assert_allclose((slope * direction).real.sum((1, 2)), (above - below) / 2e-6, 1e-6)
 
 
@@ -52,7 +56,7 @@ def test_all_forms_of_the_cost_agree():
     g, target = drawn(2, 2, 2, 3, 2)
     cost = cost_for(target)
     assert cost.value(g)[0] > 1 > cost.value(g)[1]
-    np.testing.assert_allclose(cost.slope(g)[0], cost.value(g))
+    np.testing.assert_allclose(cost.slope(compare(g, cost.unit_target))[0], cost.value(g))
     np.testing.assert_allclose(cost.residuals(g).square().sum(1), cost.value(g))
 
 
@@ -61,11 +65,10 @@ def test_the_jacobian_matches_finite_differences_of_the_cascade(propagation):
     geometry = Geometry(layers=2, atoms=(3, 2), antennas=2, gaps=1.1)
     channel = Channel.from_points([[0, 1.5, -0.4], [0.3, 1.5, 0.4], [1, 2, 0]])
     problem = FitProblem(geometry, channel, drawn(3, 2, 3, 2), "sfim", propagation=propagation)
-    x, cost = 0.2 * drawn(4, 2, 5, 6).real.contiguous(), cost_for(problem.target)
-    landscape = FitLandscape(problem, cost, x, shaping=False)
-    phases, morph = landscape.split(x)
-    g = landscape.response(phases)
-    jacobian = cost.jacobian(g, landscape.phase_slopes(phases, g))
+    (phases, morph), cost = 0.2 * drawn(4, 2, 2, 2, 6).real, cost_for(problem.target)
+    goal = FitGoal(problem, phases, morph, compiled=False)
+    g, changes = goal._changes(goal.state, Engine(goal, False), 1e-7)
+    jacobian, morph = cost.jacobian(g, changes / 1e-7), goal.variables.view(goal.state.x, "morph")
     for atom, step in enumerate(1e-6 * torch.eye(12, dtype=torch.float64).view(12, 2, 6)):
         above, below = (cost.residuals(problem.response(phases + s, morph)) for s in (step, -step))
         np.testing.assert_allclose(jacobian[:, atom], (above - below) / 2e-6, atol=1e-5)

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 import plain
-from fit import dft_task
 
 import torchsim
+from benchmarks.quality.fit import dft_task
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "two_stacks.py"
 PUBLISHED = Path(__file__).resolve().parents[3] / "shared" / "cases" / "an_hmimo_fit.npz"

@@ -72,7 +72,7 @@ def test_exports_for_matlab_and_hardware(stored, tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"torchsim_fit_format": 2}, "needs a newer torchsim"),
+        ({"torchsim_fit_format": 3}, "needs a newer torchsim"),
         ({"scale": None}, "'scale' is missing"),
         ({"phases": np.zeros((2, 2, 5))}, r"expected phases of shape \[2, 2, 6\]"),
         ({"target": np.zeros((2, 3, 2))}, "all zeros"),

@@ -163,7 +163,10 @@ def test_exports_keep_the_layout_of_format_1(tmp_path, suffix):
     old, new = FIXTURES / f"result_v1_paths{suffix}", tmp_path / f"new{suffix}"
     load_result(old.with_suffix(".npz")).save(new)
     if suffix == ".csv":
-        assert new.read_text() == old.read_text()
+        for before, now in zip(
+            *(path.read_text().splitlines() for path in (old, new)), strict=True
+        ):
+            assert now.split(",")[:8] == before.split(",")[:8]  # then the version, and new columns
     else:
         assert set(scipy.io.whosmat(old)) <= set(scipy.io.whosmat(new))
 
@@ -226,7 +229,7 @@ def with_many_layers(settings):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("torchsim_format", lambda _: 3, "format 3.*newer torchsim"),
+        ("torchsim_format", lambda _: 4, "format 4.*newer torchsim"),
         ("torchsim_format", None, "expected a result saved by torchsim"),
         ("morph", None, "'morph' is missing"),
         ("rates", lambda rates: rates[:1], r"rates of shape \[2, 2\]"),

@@ -70,7 +70,11 @@ def test_closed_form_gradient_matches_autograd(geometry, passive):
     want = torch.autograd.grad((g * sensitivity).real.sum(), [phases, morph])
     with torch.no_grad():
         stack = ShapedStack(geometry, flat_paths(geometry, channel), morph.unbind(1), passive)
-        got = stack.gradient(phases, stack.rows(phases), sensitivity, [True] * geometry.layers)
+        responses, moving = torch.exp(1j * phases), [True] * geometry.layers
+        by_response, by_height = stack.gradient(
+            responses, stack.rows(responses), sensitivity, moving
+        )
+    got = (1j * responses * by_response).real, by_height
     torch.testing.assert_close(got, want, rtol=1e-9, atol=1e-12)
 
 

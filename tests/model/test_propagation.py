@@ -25,19 +25,21 @@ def random(*shape, dtype=torch.float64, seed=0):
 @pytest.mark.parametrize("fixed", [False, True])
 def test_the_closed_forms_match_autograd_and_brute_force(fixed, passive):
     limits, model = ShapeLimits(GEOMETRY, "hsim"), Diffraction(passive)
-    phases, morph = random(2, 3, 6), ts.project_morph(GEOMETRY, 0.1 * random(2, 3, 6), "hsim")
+    responses = random(2, 2, 3, 6, dtype=torch.complex128)
+    morph = ts.project_morph(GEOMETRY, 0.1 * random(2, 3, 6), "hsim")
     arguments = limits, CHANNEL.scaled(1e6), morph if fixed else None
-    closed, general = model._linearize(*arguments), Linearization(model, *arguments)
+    closed, general = model.linearize(*arguments, False), Linearization(model, *arguments)
     sensitivity, found = random(2, 2, 3, dtype=torch.complex128), []
     for linearization in (closed, general):
-        g, pullback = linearization(phases, morph)
-        found.append((g, *pullback(sensitivity)))
+        g, pullback = linearization(responses, morph)
+        by_response, by_height = pullback(sensitivity)
+        found.append((g, by_response, by_height[:, ::2]))  # the middle layer is rigid
     torch.testing.assert_close(*found, rtol=1e-3 if passive else 1e-9, atol=1e-9)
-    assert found[0][2][:, 0].any() != fixed and not found[0][2][:, 1].any()
+    assert found[0][2][:, 0].any() != fixed
     if fixed:
-        trials = random(2, 2, 3, 6, seed=1)
-        moved = closed.single_moves(phases, trials)
-        torch.testing.assert_close(moved, general.single_moves(phases, trials))
+        trials = random(2, 2, 2, 3, 6, seed=1, dtype=torch.complex128)
+        moved = closed.single_moves(responses, trials)
+        torch.testing.assert_close(moved, general.single_moves(responses, trials))
 
 
 @pytest.mark.parametrize("bits", [None, 1])

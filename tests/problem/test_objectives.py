@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchsim as ts
-from torchsim.problem._utility import value_and_slope
+from torchsim.problem._utility import power_sum
 
 GEOMETRY = ts.Geometry(layers=2, atoms=(4, 4), antennas=4, gaps=1.0)
 CHANNEL = ts.sample_channels(2, users=3, seed=5)
@@ -176,7 +176,7 @@ def test_the_soft_minimum_lies_just_under_the_minimum_and_has_its_slope(exponent
     sinr = torch.tensor([exponents], dtype=torch.float64).exp().requires_grad_()
     terms = torch.zeros(1, 3, len(exponents), dtype=torch.float64)
     terms[:, 0] = torch.arange(1, len(exponents) + 1)
-    value, slope = value_and_slope(sinr, terms, sharpness)
+    value, slope = power_sum(sinr, terms[:, 0], sharpness)
     lowest = (terms[:, 0] * sinr.log1p()).min()
     assert lowest * len(exponents) ** (1 / sharpness) * (1 - 1e-12) <= value <= lowest * (1 + 1e-12)
     torch.testing.assert_close(slope, torch.autograd.grad(value, sinr)[0])

@@ -3,13 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from solver_parts import begun, view
 
 import torchsim as ts
 from torchsim._starts import random_start
 from torchsim.problem import _memory
-from torchsim.solvers.fast._qos import set_demands
-from torchsim.solvers.fast._state import attenuation, beams, initial_state, shares, split
-from torchsim.solvers.fast._torch_engine import TorchEngine
+from torchsim.solvers._engine import Engine
 
 GEOMETRY = ts.Geometry(layers=2, atoms=(4, 3), antennas=3, gaps=0.8)
 CHANNEL = ts.sample_channels(6, users=2, seed=3)
@@ -122,20 +121,21 @@ def test_a_group_does_not_depend_on_the_others():
 def test_the_gradient_of_a_group_matches_autograd_also_in_parts(objective, monkeypatch):
     saving = objective == "min-power"
     problem = problem_of(shared=ALL, objective=objective, min_rate=1.0 if saving else None)
-    state = initial_state(problem, random_start(problem, slice(0, 6), 0))
-    attenuation(problem, state.x)[:] = 0.5 * saving
-    set_demands(problem, state)
+    engine, state = begun(problem)
+    view(engine, state.x, "attenuation")[:] = 0.5 * saving
     x = state.x[:1].double().requires_grad_()
-    g = ts.cascaded_channel(GEOMETRY, problem.scaled_channel, *split(problem, x)[1:])
-    columns = beams(problem, x) / beams(problem, x).norm(dim=1, keepdim=True)
-    precoder = columns * shares(problem, x) * np.exp(-0.25 * saving)
+    amplitudes, attenuation, beams = view(engine, x, "amplitudes", "attenuation", "beams")
+    g = ts.cascaded_channel(GEOMETRY, problem.scaled_channel, *view(engine, x, "phases", "morph"))
+    columns = torch.view_as_complex(beams[:, 0]).mT
+    precoder = columns / columns.norm(dim=1) * amplitudes / amplitudes.norm()
+    precoder = precoder * (-0.5 * attenuation).exp() if saving else precoder
     nats = state.terms[:, 0] * ts.sinr(g, precoder, 30).log1p()
     value = nats.pow(-1.5).sum() ** (-1 / 1.5) if saving else nats.sum(1).mean()
     want = torch.autograd.grad(value, x)
     whole = problem._bytes_per_drop
     for chunk in (100 * whole, 2 * whole, 1):  # at once, in parts that are kept, and one by one
         monkeypatch.setattr(_memory, "CHUNK_BYTES", chunk)
-        got = TorchEngine(problem).gradient(state, True).double()
+        got = Engine(engine.goal, False).gradient(state, True).double()
         scale = want[0].abs().max().item()
         torch.testing.assert_close(got, want[0].expand_as(got), rtol=0, atol=1e-3 * scale)
 

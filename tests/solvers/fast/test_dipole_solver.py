@@ -1,14 +1,16 @@
 """The fast solver in the dipole model."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
+from solver_parts import begun, view
 
 import torchsim
 from benchmarks.speed.dipoles import plain_adam
 from torchsim import Channel, Design, FastSolver, Geometry, Problem, optimize
 from torchsim._starts import random_start
-from torchsim.model.atoms._phases import phase_step
 
 SMALL = Geometry(layers=2, atoms=(3, 3), antennas=3, gaps=1.0)
 CHANNEL = torchsim.sample_channels(2, users=3, seed=5, broadside=True)
@@ -16,15 +18,22 @@ BASE = Problem(SMALL, CHANNEL, "sfim", power_dbm=35, propagation="dipoles")
 SHORT = FastSolver(effort=0.1)
 
 
-@pytest.mark.parametrize("bits", [1, 2])
-def test_the_search_ends_where_no_single_move_gains(bits):
-    problem = BASE[0].replace(architecture="rsim", bits=bits)
-    result = optimize(problem, solver=SHORT)
-    phases, morph, precoder = result.design.parts
-    moves = torch.cat([torch.eye(18) * level * phase_step(bits) for level in range(1, 2**bits)])
-    moved = phases + moves.view(-1, 2, 9)
-    g = torchsim.cascaded_channel(SMALL, CHANNEL[0], moved, morph, propagation="dipoles")
-    assert torchsim.rates(g, precoder).sum(1).max() <= result.sum_rate + 1e-3
+REFLECTING = torchsim.AtomTable([0.9, -0.8j, 0.7j], [0.1j, 0.3, -0.5])
+
+
+@pytest.mark.parametrize("options", [{"bits": 1}, {"bits": 2}, {"atom": REFLECTING}])
+def test_search_kernel_ends_where_no_single_move_gains(options):
+    engine, state = begun(BASE.replace(**options), "kernels")
+    engine.gradient(state)
+    before, controls = state.value.clone(), engine.goal.setup._controls
+    assert engine.has_search_kernel(state)
+    engine.search(state, torch.zeros(30, 2, 9), torch.ones(2, dtype=torch.float64))
+    assert (state.value > before).all()
+    value_at, phases = engine.judges(state)[0], view(engine, state.x, "phases")
+    for layer, atom, level in itertools.product(range(2), range(9), range(controls.count)):
+        moved = phases.clone()
+        moved[:, layer, atom] = controls.level_angles(torch.tensor(level), phases)
+        assert (value_at(moved) <= state.value + 1e-4).all()
 
 
 @pytest.mark.parametrize("architecture", ["rsim", "dsim", "hsim", "sfim"])
@@ -66,6 +75,6 @@ def test_a_design_from_the_papers_model_is_scored_with_a_new_precoder():
 
 
 def test_a_stack_too_large_for_memory_is_refused_before_any_work():
-    problem = Problem(Geometry(atoms=(300, 300)), CHANNEL, "rsim", propagation="dipoles")
-    with pytest.raises(MemoryError, match=r"300x300 atoms need about .* GB.*fewer atoms"):
+    problem = Problem(Geometry(atoms=(100, 100)), CHANNEL, "rsim", propagation="dipoles")
+    with pytest.raises(MemoryError, match=r"100x100 atoms need about .* GB.*fewer atoms"):
         optimize(problem)

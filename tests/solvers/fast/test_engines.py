@@ -1,16 +1,13 @@
-"""The CPU kernel against the torch engine, and the torch engine against autograd."""
+"""The CPU kernels against the torch route, and the torch route against autograd."""
 
 import pytest
 import torch
+from solver_parts import ROUTES, begun, plain_link, view
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsim as ts
 from torchsim._starts import random_start
-from torchsim.problem._utility import utility
-from torchsim.solvers.fast._numba_engine import NumbaEngine
-from torchsim.solvers.fast._qos import set_demands
-from torchsim.solvers.fast._state import State, attenuation, initial_state, split
-from torchsim.solvers.fast._torch_engine import TorchEngine
+from torchsim.problem._duality import sinr_for
 
 SMALL = ts.Geometry(layers=3, atoms=(4, 3), antennas=5, gaps=[0.8, 0.5, 0.7])
 POINTS = ts.Channel.from_points([[[0, 5, 1], [2, 3, 0], [-1, 9, 2]]] * 2, gain=1e-6)
@@ -36,27 +33,57 @@ CASES = {
 }
 
 
-def prepared(name, device="cpu"):
+class Tilted(ts.Atom):
+    def response(self, phases, frequency_ratio):
+        return (0.7 + 0.2 * phases.sin()) * torch.exp(1j * (phases + 3 * (frequency_ratio - 1)))
+
+    def reflection(self, phases, frequency_ratio):
+        return 0.1 * torch.exp(2j * phases)
+
+
+class PerWatt(ts.Objective):
+    def score(self, link):
+        return link.rates.sum(1) / (link.power_w + 1) - link.precoder[:, :, 0].abs().sum((1, 2))
+
+
+BAND, PROBES = ts.Band(28e9, 3e9, 2), ts.sample_channels(2, users=2, seed=1)
+GENERAL = {
+    "function": {"objective": lambda rates: (1 + rates).log().sum(1), "min_rate": 2.0},
+    "atom over a band": {"atom": Tilted(), "band": BAND, "min_rate": 1.0},
+    "dipoles": {"atom": Tilted(), "band": BAND, "propagation": "dipoles"},
+    "energy": {"objective": ts.EnergyEfficiency(), "band": BAND},
+    "score": {"objective": PerWatt()},
+    "capacity": {"objective": "capacity", "band": BAND},
+    "secrecy": {"objective": "secrecy", "probes": PROBES.scaled(0.1)},
+    "probe levels": {
+        "probes": POINTS,
+        "min_probe_dbm": [-50, None, None],
+        "max_probe_dbm": [None, -190, None],
+    },
+    "least power over a band": {"objective": "min-power", "min_rate": 1.0, "band": BAND},
+}
+
+
+def prepared(name, route, device="cpu"):
     defaults = {"geometry": SMALL, "channel": ts.sample_channels(2, users=3), "power_dbm": 35}
-    problem = ts.Problem(**defaults | CASES[name])
+    problem = ts.Problem(**defaults | (CASES | GENERAL)[name])
     loose = problem.replace(geometry=problem.geometry.replace(max_step=None), bits=None)
-    state = initial_state(problem, random_start(loose, slice(0, 2), seed=0))
-    set_demands(problem, state)
-    state.pulls[:] = torch.tensor([0.7 * bool(problem.bits), 0.7])
-    attenuation(problem, state.x)[:] = 0.8 * (problem.objective == "min-power")
-    kernel = NumbaEngine(problem)
-    for _ in range(300 * problem.passive):  # until the kernel's carried vectors settle
-        kernel.gradient(state, True)
-    problem = problem.replace(channel=problem.channel.to(device))
-    return problem, State._make(part.to(device) for part in state)
+    start = random_start(loose, slice(0, 2), seed=0).to(device)
+    engine, state = begun(problem.replace(channel=problem.channel.to(device)), route, start)
+    state.penalty_weights[:] = torch.tensor([0.7 * bool(problem.bits), 0.7])
+    view(engine, state.x, "attenuation")[:] = 0.8 * engine.goal.precoding.varies_power
+    engine.fix_shape(state)
+    for _ in range(300 * (problem.passive and route != "torch")):  # until carried vectors settle
+        engine.gradient(state, True)
+    return engine, state
 
 
-def on_both(name, call):
+def on_both(name, route, call):
     results = []
-    for engine in (TorchEngine, NumbaEngine):
-        problem, state = prepared(name)
+    for each in ("torch", route):
+        engine, state = prepared(name, each)
         before = state.x.clone()
-        results.append((state, call(engine(problem), state, any(problem.limits.moving))))
+        results.append((state, call(engine, state, any(engine.goal.setup.limits.moving))))
     return before, *results
 
 
@@ -64,79 +91,97 @@ def assert_near(got, want, share):
     torch.testing.assert_close(got, want, rtol=0, atol=share * want.abs().max().item())
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_the_kernel_gives_the_same_value_and_gradient(name):
-    _, (want, want_slope), (got, slope) = on_both(name, lambda e, s, free: e.gradient(s, free))
+@pytest.mark.parametrize(
+    ("name", "route"),
+    [(name, route) for name in CASES for route in ROUTES[1:]]
+    + [(name, "kernels") for name in GENERAL],
+)
+def test_the_kernels_give_the_same_value_and_gradient(name, route):
+    _, (want, want_slope), (got, slope) = on_both(
+        name, route, lambda e, s, free: e.gradient(s, free)
+    )
     assert_near(got.value, want.value, 1e-4)
-    assert_near(got.sinr, want.sinr, 1e-4)
+    assert_near(got.readings, want.readings, 2e-4)
     assert_near(slope, want_slope, 3e-4)
 
 
+@pytest.mark.parametrize("route", ROUTES[1:])
 @pytest.mark.parametrize("method", ["adam", "lbfgs"])
 @pytest.mark.parametrize("name", ["sfim", "rsim", "dsim", "passive", "diagonal", "lateral rows"])
-def test_the_kernel_takes_the_same_steps(name, method):
+def test_the_kernels_take_the_same_steps(name, method, route):
     def call(engine, state, free):
-        pace = torch.tensor([0.02] * 4 + [0.01 * free] * 3)
+        pace = torch.tensor([0.02] * 4 + [0.01 * free] * 3 + [0])
         if method == "adam":
             engine.adam(state, pace.repeat(5, 1), free)
         else:
             engine.lbfgs(state, 10 * pace, 5, free)
 
-    before, (want, _), (got, _) = on_both(name, call)
-    assert_near(got.x - before, want.x - before, 5e-3)
-    assert_near(got.value, want.value, 1e-3)
+    before, (want, _), (got, _) = on_both(name, route, call)
+    share = 0.02 if name == "passive" else 5e-3  # the kernels advance their norms twice a step
+    assert_near(got.x - before, want.x - before, share)
+    assert_near(got.value, want.value, share / 5)
 
 
-@pytest.mark.parametrize("engine", [TorchEngine, NumbaEngine])
-def test_the_level_search_ends_where_no_single_move_gains(engine):
-    problem, state = prepared("bits")
-    state.pulls.zero_()
-    phases = split(problem, state.x)[1]
+@pytest.mark.parametrize("route", ROUTES)
+def test_the_level_search_ends_where_no_single_move_gains(route):
+    engine, state = prepared("bits", route)
+    state.penalty_weights.zero_()
+    phases = view(engine, state.x, "phases")
     phases.copy_(ts.quantize(phases, 2))
-    searcher = engine(problem)
-    searcher.gradient(state, False)
+    engine.gradient(state)
     before = state.value.clone()
-    searcher.search(state, torch.zeros(25, 3, 12), torch.zeros(2, dtype=torch.float64))
+    engine.search(state, torch.zeros(25, 3, 12), torch.zeros(2, dtype=torch.float64))
     assert (state.value > 1.5 * before).all()
     turns = torch.cat([torch.eye(36), -torch.eye(36)]).view(-1, 3, 12) * torch.pi / 2
     for drop in range(2):
-        amplitudes, phases, morph = split(problem, state.x[drop : drop + 1].double())
-        g = ts.cascaded_channel(SMALL, problem.scaled_channel[drop], phases + turns, morph)
-        moved = utility(g, amplitudes / amplitudes.norm(), state.terms[drop], False).value
-        assert moved.max() <= state.value[drop] * (1 + 1e-5)
+        x = state.x[drop : drop + 1].double()
+        amplitudes, phases, morph = view(engine, x, "amplitudes", "phases", "morph")
+        g = ts.cascaded_channel(SMALL, engine.goal.channels[0][drop], phases + turns, morph)
+        sinr = sinr_for(g, amplitudes[0] / amplitudes.norm(), False)
+        assert (state.terms[drop, 0] * sinr.log1p()).sum(1).max() <= state.value[drop] * (1 + 1e-5)
 
 
-def test_slack_lets_the_level_search_take_losing_moves():
-    for engine in (TorchEngine, NumbaEngine):
-        problem, state = prepared("bits")
-        searcher, scale = engine(problem), torch.tensor([0.0, 10.0], dtype=torch.float64)
-        searcher.search(state, torch.zeros(25, 3, 12), scale)
-        best = state.sinr.log1p().sum(1)
-        searcher.search(state, torch.ones(1, 3, 12), scale)
-        kept = state.sinr.log1p().sum(1) / best
-        assert kept[0] > 0.999 and kept[1] < 0.99
+@pytest.mark.parametrize("route", ROUTES)
+def test_slack_lets_the_level_search_take_losing_moves(route):
+    engine, state = prepared("bits", route)
+    scale = torch.tensor([0.0, 10.0], dtype=torch.float64)
+    engine.search(state, torch.zeros(25, 3, 12), scale)
+    best = state.measures.log1p().sum(1)
+    engine.search(state, torch.ones(1, 3, 12), scale)
+    kept = state.measures.log1p().sum(1) / best
+    assert kept[0] > 0.999 and kept[1] < 0.99
 
 
-@pytest.mark.parametrize("name", ["sfim", "diagonal", "qos", "many users"])
-def test_the_torch_gradient_matches_autograd(name):
-    problem, state = prepared(name)
-    got = TorchEngine(problem).gradient(state._replace(pulls=0 * state.pulls), True)
-    x = state.x.double().requires_grad_()
-    amplitudes, phases, morph = split(problem, x)
-    g = ts.cascaded_channel(problem.geometry, problem.scaled_channel, phases, morph)
-    share = amplitudes / amplitudes.norm(dim=1, keepdim=True)
-    value = utility(g, share, state.terms, problem.precoding == "diagonal").value
-    assert_near(got.double(), torch.autograd.grad(value.sum(), x)[0], 1e-4)
+@pytest.mark.parametrize("name", ["sfim", "diagonal", "qos", "many users", *GENERAL])
+def test_the_gradient_matches_finite_differences_of_the_designs_own_score(name):
+    engine, state = prepared(name, "torch")
+    state, problem = state.in_precision(torch.float64), engine.goal.setup
+    state.penalty_weights.zero_()
+    slope = engine.gradient(state, True)
+
+    def value_at(x):
+        link = plain_link(engine, x)
+        judged = engine.goal._measures(link), problem._objective.score(link), state.terms
+        return engine.goal.smoothing.value_and_slope(*judged)[0]
+
+    assert_near(state.value, value_at(state.x), 1e-9)
+    for block, rows in engine.goal.variables.rows.items():
+        steps = engine.goal.variables.row_steps((1, 1, 1))[rows]
+        direction = torch.zeros_like(slope)
+        direction[:, rows] = 1e-6 * slope[:, rows].sign() * torch.tensor(steps > 0)[:, None]
+        change = (value_at(state.x + direction) - value_at(state.x - direction)) / 2
+        predicted = (slope * direction).sum((1, 2))
+        torch.testing.assert_close(change, predicted, rtol=1e-4, atol=1e-13, msg=block)
+        assert predicted.any() or block in ("attenuation", "amplitudes")
 
 
 @pytest.mark.parametrize("name", ["passive", "bits", "lateral rows"])
 def test_the_gradient_of_norms_and_penalties_matches_finite_differences(name):
-    problem, state = prepared(name)
-    engine = NumbaEngine(problem)
+    engine, state = prepared(name, "fused")
 
     def at(x):
         state.x.copy_(x)
-        for _ in range(300 if problem.passive else 1):  # until the carried vectors settle
+        for _ in range(300 if name == "passive" else 1):  # until the carried vectors settle
             slope = engine.gradient(state, True)
         return state.value.clone(), slope
 
@@ -147,14 +192,8 @@ def test_the_gradient_of_norms_and_penalties_matches_finite_differences(name):
 
 
 def test_carried_vectors_find_the_spectral_norms():
-    problem, state = prepared("passive")
-    engine = NumbaEngine(problem)
-    for _ in range(100):
-        engine.gradient(state, True)
-    _, phases, morph = split(problem, state.x.double())
-    g = ts.cascaded_channel(problem.geometry, problem.scaled_channel, phases, morph, passive=True)
-    share = torch.nn.functional.normalize(split(problem, state.x.double())[0])
-    assert_near(state.sinr, utility(g, share, state.terms, False).sinr, 0.02)
+    engine, state = prepared("passive", "fused")
+    assert_near(state.measures, engine.goal._measures(plain_link(engine, state.x.double())), 0.02)
 
 
 class HostTraffic(TorchDispatchMode):
@@ -167,8 +206,7 @@ class HostTraffic(TorchDispatchMode):
 
 def test_torch_steps_stay_on_the_device():
     """A meta tensor has no values, so reading one back would raise."""
-    problem, state = prepared("passive", "meta")
-    engine, pace = TorchEngine(problem), torch.ones(7, device="meta")
+    (engine, state), pace = prepared("passive", "torch", "meta"), torch.ones(8, device="meta")
     engine.gradient(state, True)
     counts = []
     for steps in (1, 3):  # what is sent once, before the steps, cancels

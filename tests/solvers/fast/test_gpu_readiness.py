@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from torchsim.solvers.fast._state import initial_state
-from torchsim.solvers.fast._torch_engine import TorchEngine
+from solver_parts import begun
 
 import torchsim as ts
 from benchmarks.speed.gpu import OperationCount
@@ -27,11 +26,14 @@ def test_gaps_built_together_match_gaps_built_one_by_one(antennas, architecture,
     phases, morph, _ = ts.optimize(problem, init="random", max_iterations=0).design.parts
     limits, receivers = problem.limits, problem.scaled_channel._receivers(geometry)
     plain = ShapedStack(geometry, receivers, limits.heights(morph), passive)
-    rows = plain.rows(phases)
-    g, pullback = BatchedStack(limits, receivers, passive, morph)(phases, morph)
-    wanted = rows[0], *plain.gradient(phases, rows, rows[0].conj(), limits.moving)
+    batched, responses = BatchedStack(limits, receivers, passive, morph), torch.exp(1j * phases)
+    batched.reshape(morph)
+    sensitivity, found = plain.rows(responses)[0].conj(), []
+    for stack in (batched, plain):
+        rows = stack.rows(responses)
+        found.append((rows[0], *stack.gradient(responses, rows, sensitivity, limits.moving)))
     share = 0.05 if passive else 1e-12  # the soft norm is near the exact one
-    for got, want in zip((g, *pullback(rows[0].conj())), wanted, strict=True):
+    for got, want in zip(*found, strict=True):
         assert (got - want).norm() <= share * want.norm()
 
 
@@ -61,10 +63,9 @@ class Names(OperationCount):
 
 def test_a_step_takes_few_operations_and_none_that_adds_in_any_order():
     problem = ts.Problem(ts.Geometry(max_step=0.2), ts.sample_channels(1))
-    state = initial_state(problem, ts.optimize(problem, init="random", max_iterations=0).design)
-    engine = TorchEngine(problem)
+    engine, state = begun(problem)
     with Names() as names:
-        engine.adam(state, torch.full((20, 13), 0.01), True)
+        engine.adam(state, torch.full((20, 14), 0.01), True)
     assert names.count < 20 * 200
     assert "bmm" in names.seen and not names.seen & {"index_add", "scatter_add", "index_put"}
 

@@ -5,15 +5,15 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from torchsim.solvers.fast._numba_engine import NumbaEngine
-from torchsim.solvers.fast._race import Rows, ranking
-from torchsim.solvers.fast._stages import within
-from torchsim.solvers.fast._state import State, initial_state, split
-from torchsim.solvers.fast._trials import Trial, begin_trials, trial_shapes
+from solver_parts import begun, view
 
 import torchsim as ts
 from benchmarks.quality import problems
-from torchsim.solvers.fast._plan import plan
+from torchsim.solvers._stages import within
+from torchsim.solvers._state import State
+from torchsim.solvers._trials import Trial, begin_trials, trial_shapes
+from torchsim.solvers.fast._fused_engine import FusedEngine
+from torchsim.solvers.fast._plan import Plan
 
 SMALL = ts.Geometry(layers=3, atoms=(4, 3), antennas=3, gaps=0.7)
 SCORES = st.sampled_from([None, float("nan"), -1.0, 0.0, 2.0, 2.5])  # None: the row is gone
@@ -23,8 +23,8 @@ SCORES = st.sampled_from([None, float("nan"), -1.0, 0.0, 2.0, 2.5])  # None: the
 def test_places_match_a_sort_of_each_drops_own_rows(table):
     rows = [(t, d, s) for t, line in enumerate(table) for d, s in enumerate(line) if s is not None]
     trial, drop, score = torch.tensor(rows, dtype=torch.float64).reshape(-1, 3).T
-    state = State._make([drop.long()] * len(State._fields))
-    place, behind = ranking(Rows(state, None, trial.long()), score, len(table), 3)
+    state = State._make([drop.long()] * len(State._fields))._replace(trial=trial.long())
+    place, behind = state.ranking(score, len(table), 3)
     for index, (own_trial, own_drop, own) in enumerate(rows):
         rivals = sorted((np.inf if np.isnan(s) else -s, t) for t, d, s in rows if d == own_drop)
         assert [t for _, t in rivals][place[index]] == own_trial
@@ -35,24 +35,28 @@ def test_places_match_a_sort_of_each_drops_own_rows(table):
 @pytest.mark.parametrize("max_step", [None, 0.1])
 def test_trials_begin_from_valid_shapes(architecture, max_step):
     problem = ts.Problem(SMALL.replace(max_step=max_step), ts.sample_channels(1), architecture)
-    trials = [Trial(shape, depth=depth) for shape in trial_shapes(problem) for depth in (1, 0.6)]
-    start = ts.optimize(problem, init="zf", max_iterations=0).design
-    x = initial_state(problem, start).x.repeat(len(trials), 1, 1)
-    begin_trials(problem, x, trials, np.random.default_rng(0))
-    heights = split(problem, x)[2]
+    trials = [
+        Trial(shape, depth=depth)
+        for shape in trial_shapes(problem.limits, False)
+        for depth in (1, 0.6)
+    ]
+    engine, state = begun(problem)
+    x = state.x.repeat(len(trials), 1, 1)
+    begin_trials(engine.goal.variables, x, trials, np.random.default_rng(0))
+    heights = view(engine, x, "morph")
     assert problem.limits.violation(heights).max() < 1e-6
     assert len(heights.unique(dim=0)) > len(trials) / 2
 
 
 def test_turning_whole_layers_leaves_the_rates():
     problem = ts.Problem(SMALL, ts.sample_channels(2), power_dbm=40)
-    state = initial_state(problem, ts.optimize(problem, init="random", max_iterations=0).design)
-    NumbaEngine(problem).gradient(state, False)
-    x, sinr = state.x.clone(), state.sinr.clone()
-    begin_trials(problem, state.x, [Trial(None, "turned", "kept")], np.random.default_rng(0))
-    NumbaEngine(problem).gradient(state, False)
+    engine, state = begun(problem, "fused")
+    engine.gradient(state)
+    x, sinr, turned = state.x.clone(), state.measures.clone(), Trial(None, "turned", "kept")
+    begin_trials(engine.goal.variables, state.x, [turned], np.random.default_rng(0))
+    engine.gradient(state)
     assert (state.x - x).abs().max() > 1
-    torch.testing.assert_close(state.sinr, sinr, rtol=1e-3, atol=0)
+    torch.testing.assert_close(state.measures, sinr, rtol=1e-3, atol=0)
 
 
 def test_only_a_doubtful_start_gets_the_wide_search(monkeypatch):
@@ -61,13 +65,13 @@ def test_only_a_doubtful_start_gets_the_wide_search(monkeypatch):
     poor = ts.optimize(problem, init="zf", max_iterations=0)
     parts = zip(good.design.parts, poor.design.parts, strict=True)
     mixed = ts.Design(*(torch.cat([first[:1], second[1:]]) for first, second in parts))
-    work, adam = torch.zeros(2), NumbaEngine.adam
+    work, adam = torch.zeros(2), FusedEngine.adam
 
     def counted(engine, state, *arguments):
         work.add_(state.drop.bincount(minlength=2))
         adam(engine, state, *arguments)
 
-    monkeypatch.setattr(NumbaEngine, "adam", counted)
+    monkeypatch.setattr(FusedEngine, "adam", counted)
     result = ts.optimize(problem, init=mixed)
     assert 3 * work[0] < work[1]
     assert (result.sum_rate > 0.95 * good.sum_rate).all()
@@ -79,7 +83,7 @@ def test_only_a_doubtful_start_gets_the_wide_search(monkeypatch):
 @given(st.integers(1, 200), st.booleans(), st.sampled_from([None, 1, 3]), st.floats(0.01, 20))
 def test_every_plan_keeps_to_the_limit_and_begins_with_the_start(limit, warm, bits, effort):
     problem = ts.Problem(SMALL, ts.sample_channels(1), bits=bits)
-    stages = within(plan(problem, warm, effort, True), limit)
+    stages = within(Plan(problem, effort, 0.0, (), warm, True).stages(), limit)
     assert sum(count for _, count in stages) == limit
     first = stages[0][0].trials[0]
     assert (first.shape, first.phases, first.powers, first.depth) == (None, "kept", "kept", 1)
@@ -87,7 +91,7 @@ def test_every_plan_keeps_to_the_limit_and_begins_with_the_start(limit, warm, bi
 
 @pytest.mark.parametrize(("kind", "long_run"), [(1, 17.59), (2, 4.01), (3, 12.69), (4, 7.71)])
 def test_a_default_solve_is_near_a_long_run_without_races(kind, long_run):
-    """The long runs are those of version 0.1 with `effort=4, restarts=4`."""
+    """The long runs are of plain Adam and L-BFGS, with four times the steps and four restarts."""
     problem = problems.build(list(problems.cases("tuning").values())[kind])
     assert ts.optimize(problem, init="zf").sum_rate.mean() > 0.96 * long_run
 
@@ -96,8 +100,8 @@ def test_a_default_solve_is_near_a_long_run_without_races(kind, long_run):
 @pytest.mark.parametrize("bits", [None, 2])
 def test_no_trial_or_step_changes_a_held_part(warm, bits):
     problem = ts.Problem(SMALL, ts.sample_channels(1), bits=bits)
-    for stage in ts.FastSolver()._stages(problem, ("morph",), warm, True):
+    for stage in Plan(problem, 1.0, 0.0, ("morph",), warm, True).stages():
         assert not stage.shaping and all(t.shape is None and t.depth == 1 for t in stage.trials)
-    for stage in ts.FastSolver()._stages(problem, ("phases",), warm, True):
+    for stage in Plan(problem, 1.0, 0.0, ("phases",), warm, True).stages():
         assert not (stage.step_sizes[1] or stage.rounded)
         assert all(trial.phases == "kept" for trial in stage.trials)

@@ -4,20 +4,13 @@ import math
 
 import pytest
 import torch
+from solver_parts import begun
 
 import torchsim as ts
 from torchsim.kernels._constants import MEMORY
-from torchsim.problem._score import score
+from torchsim.solvers._incumbent import Incumbent, Offer
+from torchsim.solvers._multipliers import update_multipliers
 from torchsim.solvers._stepper import Evaluation, lbfgs
-from torchsim.solvers.fast._qos import set_demands, update_multipliers
-from torchsim.solvers.fast._record import Record
-from torchsim.solvers.fast._state import initial_state
-
-
-def begun(**options):
-    problem = ts.Problem(ts.Geometry(2, (3, 2), 2), ts.sample_channels(2, 2), **options)
-    start = ts.optimize(problem, init="zf", max_iterations=0).design
-    return problem, start, initial_state(problem, start)
 
 
 class Parabola:
@@ -39,24 +32,28 @@ def test_lbfgs_refuses_a_step_that_loses():
     assert found.value.tolist() == pytest.approx([-0.01, -4])
 
 
-def test_the_record_keeps_each_drops_best_point():
-    problem, start, state = begun()
-    record = Record(problem, state.x, score(problem, start))
-    for mark, sinr in ((1, [7.0, 7.0]), (2, [3.0, 15.0])):
-        state.x[:, 1] = mark
-        state.sinr.copy_(torch.tensor(sinr)[:, None])
-        record.offer(state)
-    record.close_iteration()
-    assert record.x[:, 1, 0].tolist() == [1, 2]
-    assert record.history[-1].tolist() == pytest.approx([6, 8])
+def test_the_incumbent_keeps_each_drops_best_point_and_its_own_history():
+    def offer(mark, merit):
+        merit = torch.tensor(merit)
+        return Offer(torch.arange(2), torch.full((2, 1, 1), mark), 0 * merit, merit, -merit)
+
+    incumbent = Incumbent(offer(0, [1.0, 1.0]), group=1)
+    for mark, merit, active in ((1, [7.0, 1.0], [True, False]), (2, [3.0, 15.0], [True, True])):
+        incumbent.consider(offer(mark, merit))
+        incumbent.close_iteration(torch.tensor(active))
+    assert incumbent.best.x.flatten().tolist() == [1, 2]
+    assert incumbent.iterations.tolist() == [2, 1]
+    assert incumbent.history().tolist() == [[-1, -7, -7], [-1, -15, -15]]
 
 
 def test_a_multiplier_sums_the_shortfalls_and_is_never_negative():
-    problem, _, state = begun(min_rate=1.0)
-    demands = set_demands(problem, state)
-    state.sinr.copy_(torch.tensor([0.25, 9.0]))
+    engine, state = begun(
+        ts.Problem(ts.Geometry(2, (3, 2), 2), ts.sample_channels(2, 2), min_rate=1.0)
+    )
+    state.readings.copy_(torch.tensor([0.25, 9.0]))
     for _ in range(3):
-        update_multipliers(state, demands, stiffen=False)
-    excess = state.terms[:, 1] - demands.goal
-    torch.testing.assert_close(excess[:, 0], 3 * (demands.goal[:, 0] - math.asinh(0.5)))
+        update_multipliers(state, engine.goal.levels(state), stiffen=False)
+    goal = state.first_terms[:, 1]
+    excess = state.terms[:, 1] - goal
+    torch.testing.assert_close(excess[:, 0], 3 * (goal[:, 0] - math.asinh(0.5)))
     assert not excess[:, 1].any()
