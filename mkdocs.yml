@@ -14,7 +14,7 @@ nav:
   - Guide:
       - Python interface: interface.md
       - Choosing a solver, model and start: choosing.md
-      - Objectives and shared variables: objectives.md
+      - Objectives, probes and baselines: objectives.md
       - Command line: cli.md
       - Files: files.md
       - Sweeps: sweeps.md
@@ -30,6 +30,7 @@ nav:
       - The paper's algorithm: ao.md
       - Learned starts: warm-start.md
   - Reference: reference.md
+  - Upgrading: upgrading.md
   - Development:
       - Extending: extending.md
       - Architecture: architecture.md

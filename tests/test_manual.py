@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "_support",
+    "kernels",
     "model",
     "problem",
     "solvers",
@@ -55,13 +56,20 @@ def test_the_example_objective_beats_the_sum_rate_design_by_its_own_measure(exte
     assert result.history[:, -1].mean() > rival.history[:, -1].mean()
 
 
-def test_the_example_model_is_the_papers_without_its_loss_and_is_worth_designing_for(extending):
-    problem, lossy = extending.problem, extending.lossy
-    stack = problem.geometry, problem.channel, lossy.phases, lossy.morph
-    lossless = torchsim.cascaded_channel(*stack, propagation=extending.LossyAtoms(1.0))
+def test_the_example_atom_is_worth_designing_for(extending):
+    blind = torchsim.evaluate(extending.lossy.problem, torchsim.optimize(extending.problem).design)
+    assert extending.lossy.sum_rate.mean() > blind.sum_rate.mean()
+
+
+def test_the_example_score_uses_less_than_the_budget(extending):
+    assert (extending.thrifty.power_dbm < extending.problem.power_dbm - 1).all()
+
+
+def test_the_example_model_is_the_papers_without_its_loss(extending):
+    problem, found = extending.problem, extending.absorbed
+    stack = problem.geometry, problem.channel, found.phases, found.morph
+    lossless = torchsim.cascaded_channel(*stack, propagation=extending.Absorbing(0.0))
     assert torch.allclose(lossless, torchsim.cascaded_channel(*stack), rtol=1e-9, atol=0)
-    blind = torchsim.evaluate(lossy.problem, torchsim.optimize(problem).design)
-    assert lossy.sum_rate.mean() > blind.sum_rate.mean()
 
 
 def test_the_example_solver_improves_on_its_start_and_reports_it(extending):
@@ -73,10 +81,11 @@ def test_the_example_solver_improves_on_its_start_and_reports_it(extending):
 def solver_table():
     section = (ROOT / "docs/choosing.md").read_text("utf-8").split("| Option |")[1]
     header, _, *rows = section.split("\n\n")[0].splitlines()
-    solvers = re.findall(r'"(.*?)"', header)
+    columns = [re.findall(r'"(.*?)"', cell) for cell in header.split("|")[:-1]]
     for row in rows:
         option, *cells = row.strip("| ").split(" | ")
-        yield from ((option, *pair) for pair in zip(solvers, cells, strict=True))
+        for solvers, cell in zip(columns, cells, strict=True):
+            yield from ((option, solver, cell) for solver in solvers)
 
 
 def problems_with(option, extending):
@@ -86,27 +95,32 @@ def problems_with(option, extending):
     points = torchsim.Channel.from_points([[0, 5, -2], [1, 5, 2]], gain=1e-4)
     matrix = torchsim.Channel.from_matrix(channel.response(geometry))
     changes = {
-        "`architecture`: all four": [{"architecture": a} for a in ("rsim", "dsim", "hsim", "sfim")],
-        "`bits`": [{"bits": 1}],
-        "`min_rate`, `weights`": [{"min_rate": 0.01, "weights": [2, 1]}],
-        '`precoding="diagonal"`': [{"precoding": "diagonal"}],
-        "`max_step`": [{"geometry": geometry.replace(max_step=0.1)}],
-        "`passive=True`": [{"passive": True}],
-        "`hold`, `restarts`": [{}],
-        "`Channel.from_matrix`": [{"channel": matrix}],
-        "`Channel.from_points`, with a rigid last layer": [
-            {"channel": points, "architecture": "rsim"}
+        "Every": [
+            *({"architecture": a} for a in ("rsim", "dsim", "hsim", "sfim")),
+            {"bits": 1},
+            {"min_rate": 0.01, "weights": [2, 1]},
+            {"precoding": "diagonal"},
+            {"geometry": geometry.replace(max_step=0.1)},
+            {"passive": True},
         ],
-        "`Channel.from_points`, with a last layer that moves": [{"channel": points}],
-        '`propagation="dipoles"`': [{"propagation": "dipoles"}],
-        "A `Propagation` of your own": [{"propagation": extending.LossyAtoms(0.5)}],
-        '`objective="max-min"`': [{"objective": "max-min"}],
-        '`objective="min-power"`': [{"objective": "min-power", "min_rate": 0.01}],
-        "An `Objective` of your own, or a function": [{"objective": extending.Satisfaction(2.0)}],
-        "`shared`": [{"shared": "morph", "channel": channel.perturbed(2, -10)}],
-    }[option]
-    keywords = {"hold": "morph", "restarts": 2} if "hold" in option else {}
-    return [(torchsim.Problem(geometry, channel).replace(**each), keywords) for each in changes]
+        "A": [{"channel": matrix}, {"channel": points, "architecture": "rsim"}],
+        "Points": [{"channel": points}],
+        "Dipoles,": [{"propagation": "dipoles"}, {"propagation": extending.Absorbing(0.5)}],
+        "Any": [
+            {"objective": "max-min"},
+            {"objective": "min-power", "min_rate": 0.01},
+            {"objective": extending.Satisfaction(2.0)},
+        ],
+        "`atom`,": [
+            {"atom": extending.Lossy()},
+            {"band": torchsim.Band(28e9, 1e9, 2)},
+            {"probes": points, "max_probe_dbm": 0},
+            {"shared": "morph", "channel": channel.perturbed(2, -10)},
+        ],
+    }[option.split()[0]]
+    problem = torchsim.Problem(geometry, channel)
+    held = [(problem, {"hold": "morph", "restarts": 2})] if "hold" in option else []
+    return [(problem.replace(**each), {}) for each in changes] + held
 
 
 @pytest.mark.parametrize(("option", "solver", "cell"), list(solver_table()))

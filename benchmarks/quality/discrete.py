@@ -69,7 +69,8 @@ def small_problems(drops, seed):
 
 
 def larger_problems(drops, seed):
-    front = ts.sample_channels(drops, 3, seed, broadside=True)
+    """The dipoles, which are slower, get half the drops."""
+    front = ts.sample_channels(max(2, drops // 4 * 2), 3, seed, broadside=True)
     small = ts.Problem(ts.Geometry(2, (4, 4), 3, gaps=1.0), front, "rsim", propagation="dipoles")
     for bits in (1, 2):
         yield f"dipoles, {bits} bit(s), diagonal", small.replace(bits=bits, precoding="diagonal")

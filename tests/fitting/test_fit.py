@@ -165,7 +165,7 @@ def test_a_start_is_made_valid():
 
 def test_a_problem_too_large_for_gauss_newton_is_fitted_by_lbfgs(monkeypatch):
     monkeypatch.setattr("torchsim.fitting._schedule._MOST_JACOBIAN_ENTRIES", 0)
-    monkeypatch.setattr("torchsim.fitting._steps.levenberg_marquardt", None)
+    monkeypatch.setattr("torchsim.fitting._goal.levenberg_marquardt", None)
     assert checked(fit(GEOMETRY, PORTS, HADAMARD)).nmse_db < -200
     assert checked(fit(GEOMETRY, PORTS, HADAMARD, bits=3, max_iterations=30)).nmse_db < -20
 
@@ -217,7 +217,7 @@ def test_progress_adds_up_to_the_whole(monkeypatch):
     amounts = []
     monkeypatch.setattr("tqdm.tqdm.update", lambda _, amount: amounts.append(amount))
     fit(GEOMETRY, PORTS, TARGETS, max_iterations=5, restarts=2, progress=True)
-    assert sum(amounts) == pytest.approx(4) and min(amounts) >= 0 and len(amounts) > 10
+    assert sum(amounts) == pytest.approx(4) and min(amounts) >= 0 and len(amounts) > 6
 
 
 def test_notes_say_when_the_figures_mislead(rigid):

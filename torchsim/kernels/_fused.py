@@ -60,7 +60,7 @@ class Parts(NamedTuple):
 
 @inner
 def _set_shares(x: ndarray, share: ndarray) -> float:
-    """Scale the amplitudes so that their squares add up to the power in use; returns the divisor."""
+    """Scale the amplitudes so that their squares sum to the power in use. Returns the divisor."""
     squares = TINY
     for k in range(len(share)):
         squares += np.float64(x[0, k]) ** 2

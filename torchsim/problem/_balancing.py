@@ -1,8 +1,8 @@
 """The exact precoders of max-min and min-power for a given cascaded channel.
 
 Both give every user exactly a target SINR. The uplink powers that do so are found by Newton's
-method on their logarithms. Noise and budget are 1 throughout. This is the SINR balancing of Schubert
-and Boche (see `_duality`), with a faster iteration.
+method on their logarithms. Noise and budget are 1 throughout. This is the SINR balancing of
+Schubert and Boche (see `_duality`), with a faster iteration.
 """
 
 import torch

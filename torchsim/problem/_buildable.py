@@ -89,7 +89,7 @@ def differs_in_group(problem: Problem, design: Design, name: str) -> Tensor:
 def broken_limits(problem: Problem, design: Design) -> dict[str, Tensor]:
     """For each limit of the hardware, in words, where [B] a `fitted` design breaks it."""
     power = squared(by_subcarrier(design.precoder) / root_watts(problem.power_dbm))
-    shapes = f"the limits on the shape of {problem.architecture.upper()} (morph_range, min_distance, max_step)"
+    shapes = f"the {problem.architecture} shape's limits (morph_range, min_distance, max_step)"
     phases = f"the levels of bits={problem.bits}" if problem.bits else "the atom's states"
     broken = {
         f"the power budget of {problem.power_dbm:g} dBm": ~(

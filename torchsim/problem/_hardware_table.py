@@ -63,6 +63,6 @@ def write_hardware_table(fields: Mapping[str, Any], frequency_hz: float, path: P
         warnings.warn(
             "This table is from the paper's model, which has no coupling or reflections and does "
             "not conserve energy. Hardware may deliver far less, even where the power gain is "
-            "under 1. For a lab, design with propagation='dipoles' (--propagation dipoles).",
+            f"under 1. {problem._energy_advice}",
             stacklevel=4,
         )

@@ -53,7 +53,7 @@ def uplink_slopes(
 def linearized_sinr(
     g: Tensor, share: Tensor, diagonal: bool
 ) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
-    """`sinr_for`, and a map from ∂f/∂γ to the slopes in df = Re Σ by_cascade·dG + Σ by_share·d share."""
+    """`sinr_for`, and a map from ∂f/∂γ to the slopes: df = Re Σ by_g·dG + Σ by_share·d share."""
     if not diagonal:
         sinr, error = uplink(g, share)
         return sinr, lambda by_sinr: uplink_slopes(g, share, error, by_sinr)

@@ -215,7 +215,7 @@ class Driver:
         staying = (place == 0) | ((behind <= cut.margin * size) & (place < cut.keep))
         if cut.trust_margin is not None and has_values(size):
             gain = goal.standing(state, penalised=True) - self._start_standing[state.drop]
-            improved = ~(gain <= cut.trust_margin * size) & goal.trusts_start
+            improved = ~(gain <= cut.trust_margin * size)
             self._trusted.fill_(True)[state.drop[staying & ((state.trial > 0) | improved)]] = False
         self._state = state.where(staying, cut.keep * self._drops)
 

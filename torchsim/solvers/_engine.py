@@ -23,7 +23,7 @@ _MOST_UNSCREENED_ATOMS = 64  # in a larger stack, the gradient tells well which 
 
 
 class Engine:
-    """Every step leaves a state's `value` and `readings` current. Unless `shaping`, the shape stays.
+    """Every step leaves a state's `value` and `readings` current. Only `shaping` moves the shape.
 
     With `compiled`, the model, the projection and the search use CPU kernels where they can.
     """

@@ -27,7 +27,6 @@ class Goal(ABC):
         start: The same points as an `Offer`.
         hold: The parts that take no steps.
         free: [B, L, N], the atoms whose angles may change now; `None` for all.
-        trusts_start: Whether a start that is hard to improve tells that it is good.
     """
 
     setup: Setup
@@ -37,7 +36,6 @@ class Goal(ABC):
     start: Offer
     hold: tuple[str, ...] = ()
     free: Tensor | None = None
-    trusts_start = True
 
     @abstractmethod
     def judge(self, state: State, g: Tensor, x: Tensor, gradient: Tensor) -> tuple[Tensor, ...]:

@@ -117,9 +117,8 @@ def test_the_kernels_take_the_same_steps(name, method, route):
             engine.lbfgs(state, 10 * pace, 5, free)
 
     before, (want, _), (got, _) = on_both(name, route, call)
-    share = 0.02 if name == "passive" else 5e-3  # the kernels advance their norms twice a step
-    assert_near(got.x - before, want.x - before, share)
-    assert_near(got.value, want.value, share / 5)
+    assert_near(got.x - before, want.x - before, 5e-3)
+    assert_near(got.value, want.value, 1e-3)
 
 
 @pytest.mark.parametrize("route", ROUTES)

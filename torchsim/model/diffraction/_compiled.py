@@ -98,13 +98,16 @@ class CompiledChain(ChainLinearization):
         transmission = responses[:, 0].resolve_conj().contiguous().numpy()
         point = *self._arguments, transmission, self._heights(morph), self._shaping, self._rows
         g = np.empty((len(morph), self.channel.users, self.limits.geometry.antennas), np.complex64)
+        images = self._arguments[2].images
         for _ in range(self._repeats):
+            before = images.copy()
             passes.cascades(*point, g)
         self._repeats = 1
 
         def pullback(sensitivity: Tensor) -> tuple[Tensor, Tensor]:
             by_response, by_height = np.empty_like(transmission), np.zeros_like(point[4])
             slopes = sensitivity.resolve_conj().contiguous().numpy()
+            images[:] = before  # so that the norms advance to the same vectors again
             passes.gradients(*point, slopes, by_response, by_height)
             by_height = by_height[..., : morph.shape[2]]
             return for_all_responses(torch.from_numpy(by_response), responses), torch.from_numpy(

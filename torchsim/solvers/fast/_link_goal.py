@@ -49,7 +49,6 @@ class LinkGoal(Goal):
         self.precoding = precoding = Precoding(problem)
         self.smoothing = smoothing = Smoothing(problem, precoding.scales_power)
         self.channels = (problem.scaled_channel,) if precoding.by_duality else problem._receivers
-        self.trusts_start = not problem._objective.structure.saves_power  # any stack then improves
         self.variables = Variables(
             problem, precoding.blocks, problem.shared, problem._group, compiled
         )

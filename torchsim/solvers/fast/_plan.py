@@ -36,8 +36,8 @@ _HOTTEST = 0.6  # above this, a stack of 1-bit atoms loses its pattern for good
 _MOST_SMALL_ATOMS, _RESTART_ATOMS, _MOST_RESTARTS = 64, 768, 48  # restarts: the second over atoms
 _RESTART_RACES, _RESTART_ITERATIONS, _SLOW_SWEEPS = 2, 4, 3
 # Factors on the effort where there are many more optima: where the stack must also cancel the
-# interference, and where each layer ends at one of its two limits.
-_DIAGONAL_EFFORT, _SHIFTING_EFFORT = 6.0, 2.5
+# interference, where each layer ends at one of its two limits, and where the weakest user counts.
+_DIAGONAL_EFFORT, _SHIFTING_EFFORT, _FAIR_EFFORT = 6.0, 2.5, 2.5
 
 # A resonant model: a step costs a factorisation, and in a large stack the transparent flat start
 # ends higher than any other. So a large stack gets one long run, and only a small one a race.
@@ -80,8 +80,12 @@ class Plan:
         )
         if problem.precoding == "diagonal" and not self._phases_held:
             effort *= _DIAGONAL_EFFORT
-        elif "shifting" in self._limits.kinds and not problem._hardware.model.resonant:
-            effort *= _SHIFTING_EFFORT
+        elif races == 3 and not self._phases_held:
+            shifting, fair = (
+                "shifting" in self._limits.kinds,
+                problem._objective.structure.is_minimum,
+            )
+            effort *= _SHIFTING_EFFORT if shifting else _FAIR_EFFORT if fair else 1
         self._moves, self._scale = any(self._limits.moving), math.sqrt(effort)
         self._rounded = problem._controls.count is not None and not self._phases_held
         self._coarseness = problem._controls.spacing / (math.pi / 2) * self._rounded  # 1 for 2 bits
@@ -185,8 +189,10 @@ class Plan:
             return [self._shape_race(KEPT)]
         if self._race_count == 1:
             return [self._race([KEPT, *later.trials[:-1]], _LATER_RACE, _LATER_CUTS)]
-        # Rigid stacks and discrete phases have many near rivals, and lateral rows slow a fresh start.
-        testable = self._moves and limits.closed_form and not self._rounded
+        # Rigid stacks, discrete phases and fair objectives have many near rivals, and lateral rows
+        # slow a fresh start.
+        fair = problem._objective.structure.is_minimum
+        testable = self._moves and limits.closed_form and not (self._rounded or fair)
         if not (self._warm and testable and self._scale <= 1):
             factors = [_EARLY_CHOICE] if self._coarseness > 1.5 else [_EARLY_CHOICE, _LATE_CHOICE]
             races = self._shape_race(KEPT), *(_choosing(later, factor) for factor in factors)
@@ -197,8 +203,6 @@ class Plan:
         test = self._race([KEPT, fresh], _TEST_RACE, (1,))
         test = replace(test, cuts=(Cut(1, 2, margin, _START_MARGIN),))
         flatter = self._race([Trial(phases="zero", depth=_DEPTH)], _FLATTER_RUN, (1,))
-        if problem._objective.structure.saves_power:  # the start was made for the whole budget
-            flatter = self._race([Trial(depth=_DEPTH), *flatter.trials], _LATER_RACE, (0.5,))
         wide = _choosing(self._shape_race(fresh), _EARLY_CHOICE), _choosing(later, _LATE_CHOICE)
         return [test, flatter, *(replace(stage, optional=True) for stage in wide)]
 

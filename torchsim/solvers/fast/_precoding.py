@@ -18,7 +18,7 @@ from torchsim.model._rates import root_watts, squared
 from torchsim.model.diffraction._gaps import unit_rows
 from torchsim.problem._duality import precoder_from_shares
 from torchsim.problem._link import Link
-from torchsim.problem._precoders import regularised_inverse, unit_power
+from torchsim.problem._precoders import unit_power
 from torchsim.problem._problem import Problem
 from torchsim.solvers._variables import Block
 
@@ -122,8 +122,8 @@ class Precoding:
         """[B, F, K, M]: (I + Gᴴ diag(loading) G)⁻¹ (each user's matched beam + its free part)."""
         users, loading = self._problem.users, share.square()
         if nulling is not None:  # a weight of 1 counts as a user, whatever the probe's path loss
-            gains = squared(g.detach()).sum(3) + TINY
-            usual = (loading.detach() * gains[..., :users]).mean(2, keepdim=True)
+            gains = squared(g).sum(3) + TINY
+            usual = (loading * gains[..., :users]).mean(2, keepdim=True)
             weight = (_NULLING_SCALE * nulling.double() + self._first_nulling).exp()
             loading = torch.cat([loading, weight * usual / gains[..., users:]], 2)
         identity = torch.eye(g.shape[3], dtype=g.dtype, device=g.device)
