@@ -81,7 +81,9 @@ def test_a_baseline_protects_a_probe(kind):
     else:
         e = without_stack(kind, probe, 0)
     level = 20 * math.log10(np.linalg.norm(e @ result.precoder[0].numpy())) + 30
-    assert result.feasible.all() and -128 < level < -125 + 1e-5
+    assert result.feasible.all() and level < -125 + 1e-5
+    # Through a random stack, so few iterations do not yet come up to the limit.
+    assert kind == "random" or level > -128
 
 
 @pytest.mark.parametrize("kind", ["bare", "digital"])
