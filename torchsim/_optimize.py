@@ -171,8 +171,12 @@ def _solve_chunk(
         status = Status.INTERRUPTED if run.stop.is_set() else Status.ITERATION_LIMIT
         return unchanged(start, judged.figure, status), judged
 
+    # A user's solver may well be a plain Adam loop. The fused kernel needs no autograd, whose
+    # bookkeeping shows in the time of a single drop.
+    bare = type(method) is FastSolver and problem.drops == 1 and method._fuses(problem)
+
     def solved(begin: Design, terms: Run) -> Scored:
-        with torch.enable_grad():  # a user's solver may well be a plain Adam loop
+        with torch.inference_mode() if bare else torch.enable_grad():
             outcome = method.solve(problem, combine_designs(torch.clone, begin), terms)
         design = with_held(fitted(problem, outcome.design, "the solver's design"), start, run.hold)
         found = score(problem, design)

@@ -254,3 +254,11 @@ def test_the_network_follows_the_problems_device_whatever_the_default_is():
     with torch.device("meta"):
         found = _origin.pilot_origin.__wrapped__(problem.limits, False, regime)
     assert torch.equal(found.morph, _origin.pilot_origin(problem.limits, False, regime).morph)
+
+
+@pytest.mark.parametrize("options", [{}, {"min_rate": "zf"}, {"objective": "max-min"}])
+def test_a_single_drops_result_and_problem_can_be_used_with_autograd(options):
+    problem = ts.Problem(SMALL, ts.sample_channels(1, 2), **options)
+    result = ts.optimize(problem)
+    kept = [*vars(result).values(), *vars(problem).values(), *result.design.parts]
+    assert not any(part.is_inference() for part in kept if isinstance(part, torch.Tensor))
