@@ -16,9 +16,9 @@ from torchsim import Geometry, Problem
 CHECKPOINT = Path(__file__).parents[2] / "checkpoints" / "general.safetensors"
 KINDS = {name.upper(): {"architecture": name} for name in ("rsim", "dsim", "hsim", "sfim")}
 KINDS |= {
-    "SFIM, passive": {"passive": True},
-    "SFIM, 2 bits": {"bits": 2},
-    "SFIM, diagonal": {"precoding": "diagonal"},
+    "SFIM-passive": {"passive": True},
+    "SFIM-2-bits": {"bits": 2},
+    "SFIM-diagonal": {"precoding": "diagonal"},
 }
 # Neither training nor tuning saw these geometries.
 COLUMNS = ("layers", "atoms", "antennas", "gaps", "morph_range", "users", "power_dbm")
@@ -48,11 +48,11 @@ def rates(problem: Problem, init: object, **options) -> torch.Tensor:
 def alone(arguments: argparse.Namespace) -> None:
     """Each start's mean sum rate as a share of the fast solver's from zero-forcing."""
     rows, summary, inits = [], [], starts()
-    for kind, options in KINDS.items():
+    for kind in arguments.kinds:
         for case in UNSEEN:
             geometry = Geometry(**dict(zip(COLUMNS[:5], case[:5], strict=True)))
             channel = torchsim.sample_channels(arguments.unseen_drops, case[5], arguments.seed)
-            problem = Problem(geometry, channel, power_dbm=case[6], **options)
+            problem = Problem(geometry, channel, power_dbm=case[6], **KINDS[kind])
             reference = rates(problem, "zf").mean().item()
             row = {"kind": kind, **dict(zip(COLUMNS, case, strict=True)), "solver_rate": reference}
             row["atoms"] = "x".join(map(str, geometry.atoms))
@@ -62,7 +62,7 @@ def alone(arguments: argparse.Namespace) -> None:
         shares = {name: [row[name] for row in rows if row["kind"] == kind] for name in inits}
         means = [f"{np.mean(each):.1%}" for each in shares.values()]
         summary.append([kind, *means, f"{min(shares['learned']):.1%}"])
-    write_rows(arguments.table, rows)
+        write_rows(arguments.table, rows)
     print(table(["Start alone", *inits, "lowest learned"], summary), end="\n\n", flush=True)
 
 
@@ -102,6 +102,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (alone, solved, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS), help="for alone")
     parser.add_argument("--drops", type=int, default=100, help="on the default geometry")
     parser.add_argument("--unseen-drops", type=int, default=8, help="on each other geometry")
     parser.add_argument("--seed", type=int, default=0)
