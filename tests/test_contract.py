@@ -254,8 +254,8 @@ def test_a_users_solver_may_be_a_plain_adam_loop(mode):
     ("options", "part", "added", "limit"),
     [
         ({}, "precoder", 1.0, "the power budget of 25 dBm"),
-        ({}, "morph", 0.6, "the limits on the shape of SFIM"),
-        ({"architecture": "rsim"}, "morph", 0.1, "the limits on the shape of RSIM"),
+        ({}, "morph", 0.6, "the sfim shape's limits"),
+        ({"architecture": "rsim"}, "morph", 0.1, "the rsim shape's limits"),
         ({"bits": 2}, "phases", 0.3, "the levels of bits=2"),
         (ATOMS["table"], "phases", 0.01, "the atom's states"),
         ({"precoding": "diagonal"}, "precoder", -0.01, "diagonal precoding"),

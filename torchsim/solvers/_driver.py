@@ -161,6 +161,8 @@ class Driver:
             slack = random.exponential(size=(stage.sweeps, *setup.limits.upper.shape))
             slack *= ramp(stage.temperature, sweep / (stage.iterations * stage.sweeps))
             scale = goal.temperature(state, engine) if slack.any() else state.value
+            if stage.trials:
+                scale = scale * scale.new_tensor([each.heat for each in stage.trials])[state.trial]
             engine.search(state, torch.from_numpy(slack), scale)
             state.curvatures.zero_()
             if sizes.any():

@@ -107,7 +107,7 @@ class Engine:
                 responses=controls.responses(every_angle[None, None])[0, 0, :, 0]
                 .contiguous()
                 .numpy(),
-                moves=controls.moves,
+                moves=controls.moves(levels.shape[1]),
                 screened=levels.shape[1] > _MOST_UNSCREENED_ATOMS,
                 levels=levels.numpy(),
                 share=kernel_terms[1].contiguous().numpy(),

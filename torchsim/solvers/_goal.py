@@ -73,9 +73,9 @@ class Goal(ABC):
         """[B]: about what one atom adds to the value. Penalties scale with it."""
         return torch.full_like(state.value, 1 / self.setup.geometry.atoms_per_layer)
 
+    @abstractmethod
     def temperature(self, state: State, engine: Any) -> Tensor:
         """[B]: the unit of a search's temperature."""
-        return self.atom_worth(state)
 
     def update(self, state: State, stage: Stage, settling: bool) -> None:
         """After an iteration. `settling` tells that the steps follow the multipliers closely."""

@@ -31,7 +31,9 @@ def search_levels(
         slack: [B, L, N]; in the first round, an atom's move may lose this much.
     """
     assert controls.count is not None
-    moves = angles.new_tensor(controls.moves, dtype=torch.long)[:, None, None, None]
+    moves = angles.new_tensor(controls.moves(angles[0].numel()), dtype=torch.long).view(-1, 1, 1, 1)
+    if not len(moves):  # a table of one state
+        return angles
     value = value_at(angles)
     for index in range(_ROUNDS):
         allowance = torch.zeros_like(angles, dtype=value.dtype) + (0.0 if index else slack)

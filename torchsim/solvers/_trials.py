@@ -25,12 +25,15 @@ class Trial:
             but rounds to other levels.
         powers: Of the users.
         depth: A factor on the heights. Under 1, it frees the atoms that are stuck at a limit.
+        heat: A factor on a search's temperature. Trials share their random numbers, so at one
+            temperature they would merge.
     """
 
     shape: np.ndarray | None = None
     phases: Literal["kept", "zero", "random", "turned"] = "kept"
     powers: Literal["kept", "equal", "random"] = "equal"
     depth: float = 1.0
+    heat: float = 1.0
 
 
 KEPT = Trial(powers="kept")

@@ -18,6 +18,7 @@ from torchsim.model.atoms._phases import phase_levels, phase_step, quantize
 from torchsim.model.diffraction._coefficient import phasor
 
 PHASE_TOLERANCE = 1e-5  # wide enough for a design that was stored in float32
+_FEW_MOVES = 128  # in a whole stack
 
 AnglePullback = Callable[[Tensor], Tensor]
 
@@ -77,10 +78,11 @@ class Controls:
         assert self.bits is not None
         return levels.to(like.dtype) * phase_step(self.bits)
 
-    @property
-    def moves(self) -> np.ndarray:
-        """The changes of level that a search tries: the neighbours, and further for many states."""
+    def moves(self, atoms: int) -> np.ndarray:
+        """The changes of level that a search tries: all if they are few, else near and far ones."""
         assert self.count is not None
+        if atoms * self.count <= _FEW_MOVES:
+            return np.arange(1, self.count)
         far = self.count // 8
         moves = np.unique(np.mod([1, -1, self.count // 2, far, -far], self.count))
         return moves[moves > 0]

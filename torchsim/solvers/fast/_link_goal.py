@@ -217,6 +217,9 @@ class LinkGoal(Goal):
         elasticity = self._elasticity(state).clamp(min=_LEAST_ELASTICITY)
         return elasticity / self.setup.geometry.atoms_per_layer
 
+    def temperature(self, state: State, engine: Any) -> Tensor:
+        return self._elasticity(state) / self.setup.geometry.atoms_per_layer
+
     def update(self, state: State, stage: Stage, settling: bool) -> None:
         if self.smoothing.is_minimum:
             rebalance(state, self.smoothing.pool, settling)

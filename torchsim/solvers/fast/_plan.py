@@ -236,10 +236,12 @@ class Plan:
     def _restarted_searches(self) -> list[Stage]:
         """Annealing from many random states, beside the best ones so far."""
         atoms = self._limits.upper.size
-        if atoms > _MOST_SMALL_ATOMS or self._coarseness < 0.5:
+        if atoms > _MOST_SMALL_ATOMS * min(2 * self._coarseness, 1):  # fine levels round well
             return []
         count = self._scaled(min(_RESTART_ATOMS / atoms, _MOST_RESTARTS))
-        heat = min(self._coarseness, 1) ** 2
+        heat = min(max(self._coarseness, 0.5), 1) ** 2
+        trials = *[KEPT, Trial(powers="random")] * math.ceil(count / 8), *_random_phases(count)
+        heats = np.linspace(1, 0, len(trials)) ** 2
         race = Stage(
             "search",
             _RESTART_ITERATIONS,
@@ -247,7 +249,7 @@ class Plan:
             temperature=(_HOTTEST * heat, _COLD * heat),
             sweeps=Stage.sweeps if self._hot_search else _SLOW_SWEEPS,
             rounded=True,
-            trials=(*[KEPT, Trial(powers="random")] * math.ceil(count / 8), *_random_phases(count)),
+            trials=tuple(replace(t, heat=h) for t, h in zip(trials, heats, strict=True)),
             cuts=(Cut(0.75, math.ceil(count / 2)), Cut(1, 1)),
             rematch=True,
         )

@@ -65,9 +65,9 @@ class FastSolver:
         effort: Scales the work before the last stage. The number of trial starts and their length
             both grow with its square root. Above 1, even a good start gets the wide search.
         tolerance: A drop has converged when its objective has changed by less than this share
-            over three iterations, and over the latest quarter, of the last stage. It is 10 to 15 times
-            this beyond the paper's system, where steps are slower, and after a start so good that
-            the wide search is left out.
+            over three iterations, and over the latest quarter, of the last stage. It is 10 to 15
+            times this beyond the paper's system, where steps are slower, and after a start so good
+            that the wide search is left out.
         backend: `"auto"` uses CPU kernels wherever they are faster, and `"torch"` never. `"numba"`
             insists on the kernel that takes whole iterations, which serves the paper's system.
 
@@ -168,13 +168,11 @@ class FastSolver:
         """Some problems begin with the design for a simpler one."""
         half = dataclasses.replace(run, advance=lambda drops: run.advance(drops / 2))
         held, simpler = set(run.hold) == set(HOLDABLE), _plain_relative(problem)
+        quick = simpler is not problem and not held and self._fuses(simpler)
+        then = run.hold
         if problem._subcarriers > _MOST_DESIGN_SUBCARRIERS and not held:
             simpler, then = problem._with_subcarriers(_DESIGN_SUBCARRIERS), HOLDABLE
-        elif problem._objective.structure.above_sum_rate or (
-            simpler is not problem and not held and self._fuses(simpler)
-        ):
-            then = run.hold
-        else:
+        elif not (quick or problem._objective.structure.above_sum_rate):
             return self._drive(problem, start, run)
         first = self._solve_part(simpler, fitted(simpler, start, start=True), half)
         second = fitted(problem, first.design, start=True)
