@@ -22,7 +22,6 @@ nav:
   - Models:
       - The paper's model: model.md
       - Reproducing the paper: reproduction.md
-      - Reproduction tables: reproduction-tables.md
       - The dipole model: dipoles.md
       - Real atoms and bands: atoms.md
   - Methods:

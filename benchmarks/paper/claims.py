@@ -156,7 +156,10 @@ class Claim:
             verdict = "fails"
         else:
             verdict = "undecided"
-        shown = self.form.format
+
+        def shown(number: float) -> str:  # a cell that begins with a hyphen would be a formula
+            return self.form.format(number).replace("-", "−")
+
         return Judgement(verdict, shown(value), f"[{shown(low)}, {shown(high)}]")
 
 

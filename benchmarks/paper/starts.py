@@ -65,7 +65,7 @@ def main() -> None:
     add("--drops", type=int, default=100)
     add("--solver", choices=("ao-local", "ao"), default="ao-local")
     add("--iterations", type=int, default=50, help="from zero-forcing")
-    add("--warm-iterations", type=int, default=20, help="from the two other starts")
+    add("--warm-iterations", type=int, default=10, help="from the two other starts")
     add("--record", type=Path, default=Path("runs/starts.json"))
     add("--table", type=Path, default=RESULTS / "paper" / "warm-start.csv")
     add("--figure", type=Path, default=FIGURE)

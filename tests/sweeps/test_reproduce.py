@@ -64,7 +64,7 @@ def test_a_claim_is_judged_by_its_paired_interval(lead, verdict, monkeypatch):
     claim = claims.bound("bits", "", "> 0", lambda r: r.least_lead("sfim", [2]), "{:.4f}")
     found = claim.judge(results)
     assert found.verdict == verdict
-    ends = [float(end) for end in found.interval.strip("[]").split(",")]
+    ends = [float(end) for end in found.interval.strip("[]").replace("−", "-").split(",")]
     assert ends == pytest.approx([lead - 0.0196, lead + 0.0196], abs=0.003)
 
 
