@@ -75,6 +75,6 @@ def test_a_design_from_the_papers_model_is_scored_with_a_new_precoder():
 
 
 def test_a_stack_too_large_for_memory_is_refused_before_any_work():
-    problem = Problem(Geometry(atoms=(100, 100)), CHANNEL, "rsim", propagation="dipoles")
-    with pytest.raises(MemoryError, match=r"100x100 atoms need about .* GB.*fewer atoms"):
+    problem = Problem(Geometry(atoms=(500, 500)), CHANNEL, "rsim", propagation="dipoles")
+    with pytest.raises(MemoryError, match=r"500x500 atoms need about .* GB.*fewer atoms"):
         optimize(problem)

@@ -4,7 +4,7 @@ import numpy as np
 import plain
 import pytest
 import torch
-from peers import peer_case
+from benchmarks.quality.peers import peer_case
 
 import torchsim as ts
 from benchmarks.common import paper_drops
