@@ -4,10 +4,10 @@ import numpy as np
 import plain
 import pytest
 import torch
-from benchmarks.quality.peers import peer_case
 
 import torchsim as ts
 from benchmarks.common import paper_drops
+from benchmarks.quality.peers import peer_case
 
 SMALL = ts.Geometry(layers=3, atoms=(4, 3), antennas=3, gaps=0.7)
 CHANNEL = ts.sample_channels(3, users=3, seed=5)
