@@ -26,7 +26,7 @@ class Design:
     phases: Tensor
     morph: Tensor
     precoder: Tensor
-    states: Tensor | None
+    states: Tensor | None = None
 
     def __init__(
         self,
@@ -46,7 +46,6 @@ class Design:
             parts["states"] = check.batched("states", states, complex_valued=False, **stack).long()
         drops = check.common_drops(**{name: len(part) for name, part in parts.items()})
         vars(self).update({name: p.expand(drops, *p.shape[1:]) for name, p in parts.items()})
-        vars(self).setdefault("states", None)
 
     @property
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -85,7 +84,7 @@ def by_subcarrier(precoder: Tensor) -> Tensor:
 
 def combine_designs(combine: Callable[..., Tensor], *designs: Design) -> Design:
     """`combine` applied to the like parts of `designs`; there are states only if all have them."""
-    parts = zip(*(vars(design).values() for design in designs), strict=True)
+    parts = zip(*((*design.parts, design.states) for design in designs), strict=True)
     return Design(*(combine(*alike) for alike in parts if all(p is not None for p in alike)))
 
 

@@ -206,7 +206,7 @@ def _draw_convergence(figure: FigureBase, result: Result, drop: int) -> None:
         frameon=False, loc="upper right" if objective.structure.saves_power else "lower right"
     )
     terms = [f"sum rate {result.sum_rate[drop]:.2f} bit/s/Hz"] * (not objective.structure.one_user)
-    if objective.name != "sum-rate":
+    if not objective.structure.is_sum_rate:
         terms.insert(0, f"{objective.label} {history[drop, -1]:.2f}")
     if result.power_gain[drop].isfinite():
         terms.append(f"power gain {result.power_gain[drop]:.2f}")

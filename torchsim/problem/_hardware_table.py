@@ -35,7 +35,7 @@ def write_hardware_table(fields: Mapping[str, Any], frequency_hz: float, path: P
         raise ValueError("path: expected .npz or .mat, got .csv for a baseline that has no atoms")
     states = None
     if problem._controls.count is not None:
-        angles = problem._controls.angles_of(phases, fields["states"])
+        angles = problem._controls.angles_of(phases, fields.get("states"))
         states = problem._controls.states(angles).numpy(force=True)
     controls = problem.atom.controls if isinstance(problem.atom, AtomTable) else None
     drop, layer, atom = np.indices(phases.shape)

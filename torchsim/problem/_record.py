@@ -25,7 +25,6 @@ from torchsim.problem.objectives._named import OBJECTIVES
 
 MATRIX_KEY = "h"
 POINTS_KEY = "positions"
-PATH_KEYS = ("gain", "azimuth", "zenith")
 _PREFIXES = {"channel": "", "probes": "probe_", "atom": "atom_"}  # of their arrays' names
 _RENAMED = {"dipoles.loss": "dipole_loss"}
 
