@@ -80,6 +80,7 @@ class Plan:
         )
         if problem.precoding == "diagonal" and not self._phases_held:
             effort *= _DIAGONAL_EFFORT
+            self._tolerance /= _DIAGONAL_EFFORT  # its valleys are narrow too
         elif races == 3 and not self._phases_held:
             shifting, fair = (
                 "shifting" in self._limits.kinds,
