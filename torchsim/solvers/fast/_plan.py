@@ -73,6 +73,7 @@ class Plan:
         races: int = 3,
     ) -> None:
         self._problem, self._tolerance, self._warm = problem, tolerance, warm
+        self._final_iterations = FINAL_ITERATIONS
         self._race_count = min(races + (effort > 1), 3)
         self._phases_held, self._hot_search = "phases" in hold, has_search_kernel
         self._limits = (
@@ -80,7 +81,7 @@ class Plan:
         )
         if problem.precoding == "diagonal" and not self._phases_held:
             effort *= _DIAGONAL_EFFORT
-            self._tolerance /= _DIAGONAL_EFFORT  # its valleys are narrow too
+            self._final_iterations *= 2  # its valleys are long at a high SNR
         elif races == 3 and not self._phases_held:
             shifting, fair = (
                 "shifting" in self._limits.kinds,
@@ -128,7 +129,7 @@ class Plan:
         constrained = problem.min_rate is not None or len(problem._probe_limits.sign) > 0
         last = replace(
             polish,
-            iterations=FINAL_ITERATIONS,
+            iterations=self._final_iterations,
             essential=inexact or rounded or constrained,
             tolerance=self._tolerance,
         )
