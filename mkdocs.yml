@@ -33,6 +33,7 @@ nav:
   - Development:
       - Extending: extending.md
       - Architecture: architecture.md
+      - Benchmarks: benchmarks.md
       - Contributing: contributing.md
 
 validation:

@@ -12,7 +12,11 @@ from mkdocs.structure.files import File, InclusionLevel
 from site_tutorials import tutorial_files
 
 ROOT = Path(__file__).parents[2]
-PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
+PAGES = {
+    "README.md": "index.md",
+    "CONTRIBUTING.md": "contributing.md",
+    "benchmarks/README.md": "benchmarks.md",
+}
 LANGUAGES = {".py": "python", ".toml": "toml", ".cff": "yaml", ".yaml": "yaml", ".txt": "text"}
 LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+(?=[)#])")
 
