@@ -1,4 +1,4 @@
-"""The problems of the quality benchmark: eight named kinds, and randomly drawn ones.
+"""Problems on which to try the solver: eight named kinds, and randomly drawn ones.
 
 The solver is tuned on the part "tuning" and reported on the part "reported"; they share no drop
 and no drawn problem.
