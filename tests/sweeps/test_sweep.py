@@ -334,3 +334,15 @@ def test_a_saved_design_can_be_held(tmp_path):
     sweep(Sweep("a", {"power_dbm": [30]}, fixed), drops=3, out=tmp_path, workers=1)
     (point,) = SweepData.load(tmp_path, "a").points
     np.testing.assert_array_equal(point.arrays["morph"], first.morph[[0] * 3].float())
+
+
+def test_a_varied_loss_keeps_a_subclass_of_the_dipoles(tmp_path):
+    class Weaker(torchsim.Dipoles):
+        def transfer(self, *args):
+            return 0.5 * super().transfer(*args)
+
+    spec = Sweep("a", {"dipole_loss": [0.1]}, TINY | {"propagation": Weaker()})
+    report = sweep(spec, drops=2, out=tmp_path, workers=1, hold="morph,phases")
+    problem = tiny_problem(2, propagation=Weaker(0.1))
+    direct = torchsim.optimize(problem, init="zf", max_iterations=2, hold=("morph", "phases"))
+    np.testing.assert_allclose([row["sum_rate"] for row in report.rows["a"]], direct.sum_rate)

@@ -22,7 +22,7 @@ from torchsim.model._band import DEFAULT_FREQUENCY_HZ, Band
 from torchsim.model._design import Design
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
-from torchsim.model.dipoles._model import Dipoles
+from torchsim.model.dipoles._model import Dipoles, with_dipole_loss
 from torchsim.problem._buildable import fitted
 from torchsim.problem._groups import PARTS
 from torchsim.problem._hold import HOLDABLE, admitting
@@ -255,11 +255,9 @@ def _canonical(problem: dict[str, Any], dipole_loss: Any) -> dict[str, Any]:
     """A setting that has no effect at this point is dropped, so that it can be varied or fixed."""
     shared, size = checked_parts("shared", problem["shared"]), problem["group_size"]
     size = check.integer("group_size", size) if shared and size is not None else None
-    model = problem["propagation"]
-    if model == "dipoles" or isinstance(model, Dipoles):
-        if dipole_loss is not None:
-            model = Dipoles(check.number("dipole_loss", dipole_loss, at_least=0))
-        model = Dipoles() if model == "dipoles" else model
+    model = Dipoles() if problem["propagation"] == "dipoles" else problem["propagation"]
+    if dipole_loss is not None:
+        model = with_dipole_loss(model, dipole_loss)
     return problem | {"shared": shared, "group_size": size, "propagation": model}
 
 

@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -173,3 +173,12 @@ def _users_behind(channel: Channel) -> int:
         return 0
     strongest = channel.values.abs().argmax(2, keepdim=True)
     return int(((channel.azimuth.sin() * channel.zenith.sin()).gather(2, strongest) > 0).sum())
+
+
+def with_dipole_loss(model: Any, loss: float) -> Any:
+    """A copy of the same class with this loss. Any other model is returned as it is."""
+    if not isinstance(model, Dipoles):
+        return model
+    changed = copy.copy(model)
+    vars(changed).update(loss=check.number("dipole_loss", loss, at_least=0))
+    return changed
