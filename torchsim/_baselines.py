@@ -40,7 +40,7 @@ def baseline(
         A result like that of `optimize`. Without a stack, its phases and heights are zeros.
 
     Example:
-        >>> from torchsim import sample_channels
+        >>> from torchsim import Geometry, Problem, sample_channels
         >>> baseline(Problem(Geometry(), sample_channels(2)), "digital").precoder.shape
         torch.Size([2, 36, 4])
     """

@@ -52,6 +52,7 @@ class Dipoles(Propagation):
             ideal atom only, since the response of any other holds its loss.
 
     Example:
+        >>> import torch
         >>> from torchsim import Geometry, cascaded_channel, sample_channels
         >>> channel, phases = sample_channels(3, broadside=True), torch.ones(2, 36)
         >>> cascaded_channel(Geometry(layers=2), channel, phases, propagation=Dipoles(0.05)).shape
