@@ -31,15 +31,12 @@ test-lowest:
 	$(LOWEST)/bin/pip install -q -c $(LOWEST)/constraints.txt -e ".[cluster]" hypothesis pytest
 	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -q $(ARGS)
 
-# The pip 23.0 of Debian 12 cannot resolve these dependencies.
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q "pip>=23.2"
 	$(BIN)/pip install -q -c constraints.txt -e .
 	touch $@
 
 .venv/dev-installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q "pip>=23.2"
 	$(BIN)/pip install -q -c constraints.txt -e ".[dev]"
 	touch $@ .venv/installed
