@@ -54,8 +54,8 @@ def test_flat_gaps_by_fft_match_plain_loops(monkeypatch, passive):
 def test_the_norm_of_a_large_flat_gap_is_found_without_its_matrix():
     geometry = ts.Geometry(layers=2, atoms=(20, 20), gaps=0.35)
     flat = torch.zeros(1, 1, dtype=torch.float64)
-    gap = _gaps.build_gap(geometry, 1, flat, flat)
-    dense = _gaps.build_gap(geometry, 1, flat, flat.expand(1, 400)).matrix
+    gap = _gaps.GapBuilder(geometry).between(1, flat, flat)
+    dense = _gaps.GapBuilder(geometry).between(1, flat, flat.expand(1, 400)).matrix
     found = _gaps.passive_divisor(gap, _gaps.strongest_input(gap)).item()
     assert found == pytest.approx(np.linalg.norm(dense[0], 2), rel=1e-6)
 
@@ -69,7 +69,9 @@ def test_closed_form_gradient_matches_autograd(geometry, passive):
     sensitivity = torch.randn(g.shape, dtype=g.dtype, generator=torch.Generator().manual_seed(0))
     want = torch.autograd.grad((g * sensitivity).real.sum(), [phases, morph])
     with torch.no_grad():
-        stack = ShapedStack(geometry, flat_paths(geometry, channel), morph.unbind(1), passive)
+        stack = ShapedStack(
+            _gaps.GapBuilder(geometry), flat_paths(geometry, channel), morph.unbind(1), passive
+        )
         responses, moving = torch.exp(1j * phases), [True] * geometry.layers
         by_response, by_height = stack.gradient(
             responses, stack.rows(responses), sensitivity, moving

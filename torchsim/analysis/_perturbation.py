@@ -12,6 +12,7 @@ from torchsim.model._rates import LN2, rate_of, root_watts, squared
 from torchsim.model.channels._channel import flat_paths
 from torchsim.model.diffraction._adjoint import ShapedStack
 from torchsim.model.diffraction._coefficient import phasor
+from torchsim.model.diffraction._gaps import GapBuilder
 from torchsim.problem._buildable import fitted
 from torchsim.problem._memory import drop_slices
 from torchsim.problem._problem import Problem
@@ -99,7 +100,7 @@ def _snr_and_slope(problem: Problem, design: Design) -> tuple[Tensor, Tensor]:
     geometry = problem.geometry
     paths = flat_paths(geometry, problem.scaled_channel)
     flat = [design.morph.new_zeros(1, 1)] * geometry.layers
-    stack = ShapedStack(geometry, paths, flat, problem.passive)
+    stack = ShapedStack(GapBuilder(geometry), paths, flat, problem.passive)
     rows = stack.rows(phasor(design.phases))
     share = squared(design.precoder / root_watts(problem.power_dbm))
     sensitivity = 2 * share * rows[0].conj()

@@ -14,7 +14,7 @@ from torchsim.model._geometry import Geometry
 from torchsim.model._hardware import resolve_controls
 from torchsim.model.atoms._atom import Atom
 from torchsim.model.atoms._phases import checked_bits
-from torchsim.model.diffraction._gaps import build_gap, made_passive
+from torchsim.model.diffraction._gaps import GapBuilder, made_passive
 from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.model.shapes._projection import projector
 
@@ -129,10 +129,9 @@ class SIMLayer(nn.Module):
         if source.shape not in ((), (1,), (sources,)):
             raise check.expected("source_heights", f"shape [{sources}] or [1]", list(source.shape))
         source = check.cast(source, *like).reshape(1, -1)
-        gap = build_gap(self.geometry, self.index, source, self.heights[None])
-        arriving = (made_passive(gap) if self.passive else gap).forward(
-            field.reshape(1, -1, sources)
-        )
+        gap = GapBuilder(self.geometry).between(self.index, source, self.heights[None])
+        gap = made_passive(gap) if self.passive else gap
+        arriving = gap.forward(field.reshape(1, -1, sources))
         response = controls.responses(controls.rounded(self.phases)[None, None])[0, 0, 0, 0]
         leaving = arriving.reshape(*field.shape[:-1], -1) * response
         leaving._torchsim_source = _Source(self)  # type: ignore[attr-defined]

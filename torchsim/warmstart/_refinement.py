@@ -16,12 +16,13 @@ from torch import Tensor
 
 from torchsim.model._rates import LN2, squared
 from torchsim.model.atoms._phases import phase_levels, phase_step, quantize
-from torchsim.model.diffraction._coefficient import coefficient, phasor
+from torchsim.model.diffraction._coefficient import phasor
 from torchsim.model.diffraction._gaps import (
     FFT_MIN_ATOMS,
     DenseGap,
     Gap,
-    build_gap,
+    GapBuilder,
+    build_gaps,
     made_passive,
     source_heights,
 )
@@ -71,8 +72,7 @@ class Refinement:
         self._layers, self._real = geometry.layers, real
         self._shape = origin.morph.to(problem.device)
         self._heights = problem.limits.heights(self._shape[None].to(real))
-        self._laterals: dict[bool, Tensor] = {}
-        self._gaps = [self._gap(layer, self._heights[layer]) for layer in range(self._layers - 1)]
+        self._gaps = build_gaps(geometry, self._heights[:-1], problem.passive)
 
         # Float32 fields have about unit size, and the drop's own scale stays in float64.
         channel = problem.scaled_channel
@@ -98,10 +98,10 @@ class Refinement:
         )
         self._gain = torch.ones_like(self._scale)
 
-    def _gap(self, layer: int, heights: Tensor) -> Gap:
-        behind = source_heights(self._heights, layer)
-        gap = build_gap(self._problem.geometry, layer, behind, heights, laterals=self._laterals)
-        return made_passive(gap) if self._problem.passive else gap
+    def _last_gap(self, heights: Tensor, passive: bool) -> Gap:
+        builder, last = GapBuilder(self._problem.geometry), self._layers - 1
+        gap = builder.between(last, source_heights(self._heights, last), heights)
+        return made_passive(gap) if passive else gap
 
     def _last_heights(self) -> Tensor:
         """[Y, N] in float64: the origin's heights, then a grid over each atom's valid range."""
@@ -116,16 +116,15 @@ class Refinement:
         return torch.cat([shape[-1:], lower.lerp(upper, grid[:, None])])
 
     def _open_last_layer(self) -> None:
-        geometry, last, choices = self._problem.geometry, self._layers - 1, self._choices
-        choices = choices.to(self._real)
-        receivers = self._channel._receivers(geometry)
+        choices = self._choices.to(self._real)
+        receivers = self._channel._receivers(self._problem.geometry)
         self._h = torch.cat([receivers.from_layer(each)[0] for each in choices.split(1)], 2)
         if len(choices) == 1:
-            self._gaps.append(self._gap(last, self._heights[last]))
+            self._gaps.append(self._last_gap(self._heights[-1], self._problem.passive))
             return
-        lateral = geometry.lateral_squared(last, choices.device).to(self._real)
-        offset = choices[..., None] - source_heights(self._heights, last)
-        matrix = coefficient(lateral, geometry.layer_gaps[last], offset, geometry.source_area(last))
+        at_each_height = self._last_gap(choices, passive=False)
+        assert isinstance(at_each_height, DenseGap)
+        matrix = at_each_height.matrix
         if self._problem.passive:  # the origin's divisor stands in until the heights are chosen
             matrix = matrix / torch.linalg.matrix_norm(matrix[0], 2).clamp(min=1)
         self._gaps.append(DenseGap(matrix.flatten(0, 1)[None]))
@@ -141,7 +140,7 @@ class Refinement:
         self._mean, self._velocity = chosen(self._mean), chosen(self._velocity)
         self._last = self._choices.expand(drops, -1, -1).gather(1, best)[:, 0]
         self._choices = self._choices[:1]
-        self._gaps[last] = self._gap(last, self._last.to(self._real))
+        self._gaps[last] = self._last_gap(self._last.to(self._real), self._problem.passive)
         by_height = self._h.unflatten(2, (-1, best.shape[2]))
         self._h = by_height.gather(2, best[:, None].expand(-1, self._h.shape[1], -1, -1))[:, :, 0]
         self._responses[last] = self._response(self._mean[:, last:], float(self._rounded[last]))
@@ -275,8 +274,7 @@ class Refinement:
                 for when, done, rows in zip(due, self._rounded, self._row_counts, strict=True)
             ]
             opened = min(step / max(min(shape_steps, steps) - 1, 1), 1)
-            sharpness = _SHARPNESS[0] * (_SHARPNESS[1] / _SHARPNESS[0]) ** opened
-            self._update(step / steps, sharpness, stages)
+            self._update(step / steps, float(ramp(_SHARPNESS, opened)), stages)
         if len(self._choices) > 1:
             self._choose_heights()
         phases = quantize(self._mean.angle().nan_to_num(0).double(), bits)

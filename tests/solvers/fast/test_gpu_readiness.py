@@ -10,6 +10,7 @@ from benchmarks.speed.gpu import OperationCount
 from torchsim.kernels._constants import MEMORY
 from torchsim.model.diffraction._adjoint import ShapedStack
 from torchsim.model.diffraction._batched_stack import BatchedStack
+from torchsim.model.diffraction._gaps import GapBuilder
 from torchsim.problem import _memory
 from torchsim.solvers._stepper import _direction
 
@@ -25,7 +26,7 @@ def test_gaps_built_together_match_gaps_built_one_by_one(antennas, architecture,
     problem = ts.Problem(geometry, ts.sample_channels(2, users=3), architecture)
     phases, morph, _ = ts.optimize(problem, init="random", max_iterations=0).design.parts
     limits, receivers = problem.limits, problem.scaled_channel._receivers(geometry)
-    plain = ShapedStack(geometry, receivers, limits.heights(morph), passive)
+    plain = ShapedStack(GapBuilder(geometry), receivers, limits.heights(morph), passive)
     batched, responses = BatchedStack(limits, receivers, passive, morph), torch.exp(1j * phases)
     batched.reshape(morph)
     sensitivity, found = plain.rows(responses)[0].conj(), []

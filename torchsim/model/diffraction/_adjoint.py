@@ -6,15 +6,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.model._geometry import Geometry
 from torchsim.model.channels._receivers import LayerReceivers
-from torchsim.model.diffraction._coefficient import coefficient, coefficient_slope
+from torchsim.model.diffraction._coefficient import coefficient_slope
 from torchsim.model.diffraction._gaps import (
-    Coefficient,
     Gap,
-    build_gap,
+    GapBuilder,
     passive_divisor,
-    source_heights,
     strongest_input,
 )
 from torchsim.model.diffraction._sweeps import atom_products, seen_from_layers, through_layers
@@ -41,29 +38,22 @@ class ShapedStack:
         receivers: such as the result of `flat_paths`.
         heights: per layer, [B or 1, N or 1].
         norm: finds each gap's divisor in passive mode.
-        laterals: see `build_gap`.
     """
 
     def __init__(
         self,
-        geometry: Geometry,
+        builder: GapBuilder,
         receivers: LayerReceivers,
         heights: Sequence[Tensor],
         passive: bool,
         norm: Callable[[int, Gap], Norm] = exact_norm,
-        laterals: dict[bool, Tensor] | None = None,
     ) -> None:
-        self.geometry, self.heights = geometry, heights
-        self._laterals = {} if laterals is None else laterals
+        self._builder, self._heights = builder, heights
         self.h, self._h_slope = receivers.from_layer(heights[-1])
-        self.gaps = [self._gap(layer, coefficient) for layer in range(geometry.layers)]
+        self.gaps = list(builder.each(range(len(heights)), heights))
         self._norms = [norm(layer, gap) for layer, gap in enumerate(self.gaps) if passive]
         for layer, found in enumerate(self._norms):
             self.gaps[layer] = self.gaps[layer].divided(found.divisor)
-
-    def _gap(self, layer: int, entry: Coefficient) -> Gap:
-        source, target = source_heights(self.heights, layer), self.heights[layer]
-        return build_gap(self.geometry, layer, source, target, entry, self._laterals)
 
     def rows(self, responses: Tensor) -> list[Tensor]:
         """`seen_from_layers` for the responses [B, L, N]; item 0 is the cascaded channel G."""
@@ -96,10 +86,9 @@ class ShapedStack:
         fields: Sequence[Tensor],
         moving: Sequence[bool],
     ) -> None:
-        for layer in range(len(self.gaps)):
-            if not any(moving[max(layer - 1, 0) : layer + 1]):
-                continue
-            slope = self._gap(layer, coefficient_slope)
+        layers = [k for k in range(len(self.gaps)) if any(moving[max(k - 1, 0) : k + 1])]
+        slopes = self._builder.each(layers, self._heights, coefficient_slope)
+        for layer, slope in zip(layers, slopes, strict=True):
             after, before = rows[layer + 1] * responses[:, layer, None], fields[layer]
             if self._norms:
                 after, before = with_norm(self._norms[layer], after, before, fields[0] * rows[0])

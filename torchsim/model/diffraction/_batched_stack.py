@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from torchsim.model.channels._receivers import LayerReceivers
 from torchsim.model.diffraction._adjoint import Norm, ShapedStack, with_norm
 from torchsim.model.diffraction._coefficient import coefficient_and_slope
-from torchsim.model.diffraction._gaps import DenseGap, Gap, build_gap, made_passive
+from torchsim.model.diffraction._gaps import DenseGap, Gap, GapBuilder, made_passive
 from torchsim.model.diffraction._soft_norm import first_images, soft_norm
 from torchsim.model.shapes._limits import ShapeLimits
 
@@ -44,10 +44,10 @@ class BatchedStack(ShapedStack):
         widths = [geometry.layer_gaps[layer] for layer in self._layers]
         self._widths = like.new_tensor(widths)[:, None, None]
         self._fractions = like.new_tensor([width % 1 for width in widths])[:, None, None]
-        flat = like.new_zeros(1, 1)
+        builder, flat = GapBuilder(geometry), like.new_zeros(1, 1)
         self._gaps: dict[int, Gap] = {}
         for layer in set(range(geometry.layers)) - set(self._layers):
-            gap = build_gap(geometry, layer, flat, flat)
+            gap = builder.between(layer, flat, flat)
             self._gaps[layer] = made_passive(gap) if passive else gap
         self._images: Tensor | None = None
 

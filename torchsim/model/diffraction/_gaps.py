@@ -4,7 +4,7 @@ Fields are rows, [B, C, atoms]. A layer's heights are [B or 1, N], or [B or 1, 1
 so a gap between rigid layers is built once for all drops.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -103,35 +103,45 @@ def unit_rows(rows: Tensor) -> Tensor:
     return rows / torch.where(norm > 0, norm, 1)
 
 
-def build_gap(
-    geometry: Geometry,
-    layer: int,
-    source: Tensor,
-    target: Tensor,
-    entry: Coefficient = coefficient,
-    laterals: dict[bool, Tensor] | None = None,
-) -> Gap:
-    """The gap before `layer`, between the heights `source` and `target`.
+class GapBuilder:
+    """Builds the gaps of one geometry, from heights that are on one device and in one precision."""
 
-    A caller that builds many gaps of one geometry can keep their lateral distances in `laterals`.
-    """
-    gap, area = geometry.layer_gaps[layer], geometry.source_area(layer)
-    offset = target.unsqueeze(-1) - source.unsqueeze(-2)
-    if layer == 0 or offset.shape[1:] != (1, 1):
-        laterals = {} if laterals is None else laterals
-        if (layer > 0) not in laterals:
-            laterals[layer > 0] = geometry.lateral_squared(layer, target.device, target.dtype)
-        return DenseGap(entry(laterals[layer > 0], gap, offset, area))
-    # Between flat layers an entry depends only on the difference of the two grid positions.
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry = geometry
+        self._laterals: dict[bool, Tensor] = {}  # all gaps after the first have the same
+
+    def between(
+        self, layer: int, source: Tensor, target: Tensor, entry: Coefficient = coefficient
+    ) -> Gap:
+        """The gap before `layer`, from the heights `source` to the heights `target`."""
+        geometry, inner = self.geometry, layer > 0
+        gap, area = geometry.layer_gaps[layer], geometry.source_area(layer)
+        offset = target.unsqueeze(-1) - source.unsqueeze(-2)
+        if inner and offset.shape[1:] == (1, 1):
+            return _flat_gap(geometry, gap, offset, entry)
+        if inner not in self._laterals:
+            self._laterals[inner] = geometry.lateral_squared(layer, target.device, target.dtype)
+        return DenseGap(entry(self._laterals[inner], gap, offset, area))
+
+    def each(
+        self, layers: Iterable[int], heights: Sequence[Tensor], entry: Coefficient = coefficient
+    ) -> Iterator[Gap]:
+        """The gaps before these layers of a stack, one at a time."""
+        for layer in layers:
+            yield self.between(layer, source_heights(heights, layer), heights[layer], entry)
+
+
+def _flat_gap(geometry: Geometry, gap: float, offset: Tensor, entry: Coefficient) -> Gap:
+    """Between flat layers an entry depends only on the difference of the two grid positions."""
     columns, rows = geometry.atoms
     across, down = (
-        torch.arange(-count, count, device=target.device).roll(count) for count in (columns, rows)
+        torch.arange(-count, count, device=offset.device).roll(count) for count in (columns, rows)
     )
-    lateral = (down[:, None].square() + across.square()).to(target.dtype) * geometry.atom_spacing**2
-    table = entry(lateral, gap, offset, area)
+    lateral = (down[:, None].square() + across.square()).to(offset.dtype) * geometry.atom_spacing**2
+    table = entry(lateral, gap, offset, geometry.atom_area)
     if geometry.atoms_per_layer >= FFT_MIN_ATOMS:
         return ConvolutionGap(torch.fft.fft2(table).unsqueeze(1))
-    atom = torch.arange(geometry.atoms_per_layer, device=target.device)
+    atom = torch.arange(geometry.atoms_per_layer, device=offset.device)
     row, column = atom // columns, atom % columns
     return DenseGap(table[:, (row[:, None] - row).abs(), (column[:, None] - column).abs()])
 
@@ -161,19 +171,14 @@ def made_passive(gap: Gap) -> Gap:
 
 def source_heights(heights: Sequence[Tensor], layer: int) -> Tensor:
     """The heights of what lies behind `layer`; the antennas do not move."""
-    return (
-        heights[layer - 1]
-        if layer
-        else torch.zeros(1, 1, dtype=heights[0].dtype, device=heights[0].device)
-    )
+    if layer:
+        return heights[layer - 1]
+    return torch.zeros(1, 1, dtype=heights[0].dtype, device=heights[0].device)
 
 
 def build_gaps(geometry: Geometry, heights: Sequence[Tensor], passive: bool) -> list[Gap]:
-    """All L gaps of a stack."""
-    gaps = (
-        build_gap(geometry, layer, source_heights(heights, layer), heights[layer])
-        for layer in range(geometry.layers)
-    )
+    """The gaps before as many layers as there are `heights`."""
+    gaps = GapBuilder(geometry).each(range(len(heights)), heights)
     return [made_passive(gap) if passive else gap for gap in gaps]
 
 

@@ -10,7 +10,7 @@ from torchsim.model._propagation import Linearization, Propagation, Pullback
 from torchsim.model.channels._channel import Channel
 from torchsim.model.diffraction._adjoint import Norm, ShapedStack, exact_norm
 from torchsim.model.diffraction._batched_stack import BatchedStack
-from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS, Gap, layer_heights
+from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS, Gap, GapBuilder, layer_heights
 from torchsim.model.diffraction._soft_norm import first_images, soft_norm
 from torchsim.model.diffraction._sweeps import through_layers
 from torchsim.model.shapes._limits import ShapeLimits
@@ -37,7 +37,7 @@ class ChainLinearization(Linearization):
         super().__init__(propagation, limits, channel, fixed)
         self._passive, self._receivers = passive, channel._receivers(limits.geometry)
         self._moving = [moves and fixed is None for moves in limits.moving]
-        self._laterals: dict[bool, Tensor] = {}
+        self._builder = GapBuilder(limits.geometry)
         self._exact_norms: dict[int, Norm] = {}
         self._images: dict[int, Tensor] = {}
 
@@ -65,10 +65,7 @@ class ChainLinearization(Linearization):
         return norm
 
     def _built(self, heights: Sequence[Tensor]) -> ShapedStack:
-        geometry = self.limits.geometry
-        return ShapedStack(
-            geometry, self._receivers, heights, self._passive, self._norm, self._laterals
-        )
+        return ShapedStack(self._builder, self._receivers, heights, self._passive, self._norm)
 
     def _stack(self, morph: Tensor) -> ShapedStack:
         if self.fixed is not None:

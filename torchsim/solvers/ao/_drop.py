@@ -13,7 +13,7 @@ from torchsim.model.diffraction._coefficient import phasor
 from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.problem._constraints import qos_shortfall
 from torchsim.problem._problem import Problem
-from torchsim.solvers.ao._stack import DropStack, Layout
+from torchsim.solvers.ao._gaps import DropGaps
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Point:
 class Drop:
     """The data of one drop; `thresholds` and `weights` are [K], and the largest weight is 1."""
 
-    layout: Layout
+    gaps: DropGaps
     paths: FlatPaths
     thresholds: Tensor
     weights: Tensor
@@ -67,7 +67,7 @@ class Drop:
         weights = problem.user_weights[index].cpu()
         # Copies, because a pickled view would carry the whole batch to a worker.
         return cls(
-            Layout(problem.limits),
+            DropGaps(problem.limits),
             flat_paths(problem.geometry, problem.scaled_channel[index].to("cpu").detach()),
             problem.thresholds[index].cpu().clone(),
             weights / weights.max(),
@@ -79,7 +79,7 @@ class Drop:
 
     @property
     def limits(self) -> ShapeLimits:
-        return self.layout.limits
+        return self.gaps.limits
 
     def reception(self, received: Tensor) -> Reception:
         signal, rest = signal_and_rest(received)
@@ -88,7 +88,7 @@ class Drop:
         return Reception(received, signal, rest, rates, (self.weights @ rates).item(), shortfall)
 
     def point(self, phases: Tensor, morph: Tensor, precoder: Tensor) -> Point:
-        stack = DropStack(self.layout, self.paths, morph, self.passive)
+        stack = ShapedStack(self.gaps, self.paths, self.limits.heights(morph), self.passive)
         rows = stack.rows(phasor(phases))
         return Point(phases, morph, precoder, stack, rows, self.reception(rows[0][0] @ precoder))
 

@@ -8,6 +8,7 @@ from torchsim.model.atoms._phases import quantize
 from torchsim.model.channels._channel import flat_paths
 from torchsim.model.diffraction._adjoint import ShapedStack
 from torchsim.model.diffraction._coefficient import phasor
+from torchsim.model.diffraction._gaps import GapBuilder
 from torchsim.model.diffraction._sweeps import atom_products, through_layers
 from torchsim.problem._duality import sinr_for
 from torchsim.problem._problem import Problem
@@ -28,7 +29,7 @@ class Pass:
         self._diagonal = problem.precoding == "diagonal"
         self._paths = flat_paths(problem.geometry, problem.scaled_channel.to(phases.dtype))
         self._heights = problem.limits.heights(shape.to(phases.dtype))
-        self._laterals: dict[bool, Tensor] = {}
+        self._builder = GapBuilder(problem.geometry)
         self._build()
         h = self._stack.h
         self._overlap, self._h_power = overlaps(h), squared(h).sum(2)
@@ -40,10 +41,7 @@ class Pass:
         self._rounded = 0
 
     def _build(self) -> None:
-        problem = self._problem
-        self._stack = ShapedStack(
-            problem.geometry, self._paths, self._heights, problem.passive, laterals=self._laterals
-        )
+        self._stack = ShapedStack(self._builder, self._paths, self._heights, self._problem.passive)
 
     @property
     def share(self) -> Tensor:
