@@ -14,10 +14,10 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._complex import unit_rows
 from torchsim._support._tensors import has_values
 from torchsim.model._design import Design, choose_designs
 from torchsim.model._rates import root_watts
-from torchsim.model.diffraction._gaps import unit_rows
 from torchsim.problem._buildable import design_at, made_buildable
 from torchsim.problem._constraints import TOLERANCE
 from torchsim.problem._groups import group_first

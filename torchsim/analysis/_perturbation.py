@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._complex import phasor, squared
 from torchsim._support._runtime import one_torch_thread, plain_tensors
 from torchsim.model._design import Design
-from torchsim.model._rates import LN2, rate_of, root_watts, squared
+from torchsim.model._rates import LN2, rate_of, root_watts
 from torchsim.model.channels._channel import flat_paths
 from torchsim.model.diffraction._adjoint import ShapedStack
-from torchsim.model.diffraction._coefficient import phasor
 from torchsim.model.diffraction._gaps import GapBuilder
 from torchsim.problem._buildable import fitted
 from torchsim.problem._memory import drop_slices

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.model._rates import squared
+from torchsim._support._complex import squared
 
 _LEAST_NORM = 1e-300
 LEAST_NMSE = 1e-32  # the rounding of float64

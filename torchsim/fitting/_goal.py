@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import squared
 from torchsim.fitting._error import Cost, compare
 from torchsim.fitting._gauss_newton import levenberg_marquardt
 from torchsim.fitting._problem import EXACT, FitProblem
 from torchsim.fitting._schedule import FitStage
 from torchsim.kernels._constants import TWO_PI
-from torchsim.model._rates import squared
 from torchsim.model.shapes._projection import valid_shape
 from torchsim.solvers._engine import Engine
 from torchsim.solvers._goal import Goal

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import phasor
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
-from torchsim.model.diffraction._coefficient import phasor
 from torchsim.model.shapes._limits import ShapeLimits
 
 COMPLEX_BYTES = 16

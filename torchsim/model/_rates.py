@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._complex import squared
 
 LN2 = math.log(2)
 DEFAULT_POWER_DBM = 25.0
@@ -19,11 +20,6 @@ def root_watts(dbm: check.ArrayLike) -> check.ArrayLike:
 
 def dbm_of(watts: Tensor) -> Tensor:
     return 10 * watts.log10() + 30
-
-
-def squared(values: Tensor) -> Tensor:
-    """|values|², with a finite gradient at zero."""
-    return values.real.square() + values.imag.square()
 
 
 def signal_and_rest(received: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,8 @@ Schubert and Boche (see `_duality`), with a faster iteration.
 import torch
 from torch import Tensor
 
-from torchsim.model._rates import signal_and_rest, squared
+from torchsim._support._complex import squared
+from torchsim.model._rates import signal_and_rest
 from torchsim.problem._duality import uplink
 from torchsim.problem._groups import group_max
 

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._complex import phasor, squared
 from torchsim._support._tensors import has_values
 from torchsim.kernels._constants import TWO_PI
 from torchsim.model._band import nearest_subcarriers
 from torchsim.model._design import Design, by_subcarrier, combine_designs
-from torchsim.model._rates import root_watts, squared
+from torchsim.model._rates import root_watts
 from torchsim.model.atoms._controls import PHASE_TOLERANCE
-from torchsim.model.diffraction._coefficient import phasor
 from torchsim.model.shapes._projection import projector
 from torchsim.problem._constraints import TOLERANCE
 from torchsim.problem._groups import group_first

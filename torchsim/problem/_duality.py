@@ -13,8 +13,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsim.model._rates import signal_and_rest, squared
-from torchsim.model.diffraction._gaps import unit_rows
+from torchsim._support._complex import squared, unit_rows
+from torchsim.model._rates import signal_and_rest
 from torchsim.problem._precoders import regularised_inverse, unit_power
 
 _FILLING_ROUNDS = 8

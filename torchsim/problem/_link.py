@@ -6,7 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsim.model._rates import rate_of, squared, unit_noise_sinr
+from torchsim._support._complex import squared
+from torchsim.model._rates import rate_of, unit_noise_sinr
 
 
 @dataclass(frozen=True, eq=False, repr=False)

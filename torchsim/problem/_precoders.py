@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._complex import unit_rows
 from torchsim._support._tensors import widened
 from torchsim.model._rates import (
     DEFAULT_NOISE_DBM,
@@ -12,7 +13,6 @@ from torchsim.model._rates import (
     root_watts,
     signal_and_rest,
 )
-from torchsim.model.diffraction._gaps import unit_rows
 
 _RANK_TOLERANCE = 1e-12
 

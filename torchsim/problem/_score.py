@@ -5,9 +5,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import squared
 from torchsim.model._design import Design, by_subcarrier
 from torchsim.model._hardware import usable_morph
-from torchsim.model._rates import dbm_of, root_watts, squared
+from torchsim.model._rates import dbm_of, root_watts
 from torchsim.problem._buildable import broken_limits
 from torchsim.problem._constraints import qos_shortfall
 from torchsim.problem._groups import group_max, group_mean

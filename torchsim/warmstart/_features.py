@@ -5,9 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchsim.model._rates import squared
+from torchsim._support._complex import squared, unit_rows
 from torchsim.problem._problem import Problem
-from torchsim.warmstart.one_geometry._policy import overlaps
 
 
 def _log_size(ratio: float) -> float:
@@ -18,6 +17,13 @@ def _log_size(ratio: float) -> float:
 def _dot(first: Tensor, second: Tensor) -> Tensor:
     """Re Σ first·conj(second) over the last axis."""
     return (torch.view_as_real(first) * torch.view_as_real(second)).sum((-2, -1))
+
+
+def overlaps(rows: Tensor) -> Tensor:
+    """[B, K, K]: the squared cosines between different users' channels."""
+    unit = unit_rows(rows)
+    others = 1 - torch.eye(rows.shape[1], dtype=unit.real.dtype, device=rows.device)
+    return squared(unit @ unit.mH) * others
 
 
 class Features:

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import squared
 from torchsim._support._runtime import one_torch_thread, plain_tensors
 from torchsim._support._tensors import has_values
 from torchsim.model._design import Design
-from torchsim.model._rates import root_watts, squared
+from torchsim.model._rates import root_watts
 from torchsim.model.channels._channel import Channel
 from torchsim.model.channels._scenario import sample_channels
 from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS

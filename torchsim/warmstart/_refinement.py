@@ -14,9 +14,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchsim.model._rates import LN2, squared
+from torchsim._support._complex import phasor, squared
+from torchsim.model._rates import LN2
 from torchsim.model.atoms._phases import phase_levels, phase_step, quantize
-from torchsim.model.diffraction._coefficient import phasor
 from torchsim.model.diffraction._gaps import (
     FFT_MIN_ATOMS,
     DenseGap,

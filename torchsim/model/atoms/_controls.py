@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._complex import phasor
 from torchsim.kernels._constants import TWO_PI
 from torchsim.model._band import Band
 from torchsim.model.atoms._atom import Atom
 from torchsim.model.atoms._phases import phase_levels, phase_step, quantize
-from torchsim.model.diffraction._coefficient import phasor
 
 PHASE_TOLERANCE = 1e-5  # wide enough for a design that was stored in float32
 _FEW_MOVES = 128  # in a whole stack

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._complex import phasor
 from torchsim.kernels._constants import TWO_PI
 from torchsim.model._band import Band
 from torchsim.model.atoms._controls import PHASE_TOLERANCE, DifferentiatedControls
 from torchsim.model.atoms._table import AtomTable
-from torchsim.model.diffraction._coefficient import phasor
 
 _HAIR = 4e-5  # radians; float32 tells such angles apart
 _SAME_PHASE_DIGITS = 9

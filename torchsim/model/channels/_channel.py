@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchsim._support import _checks as check
+from torchsim._support._complex import phasor
 from torchsim._support._tensors import has_values
 from torchsim.kernels._constants import TWO_PI
 from torchsim.model._band import Band, nearest_subcarriers
@@ -20,7 +21,6 @@ from torchsim.model.channels._matrix_channel import MatrixChannel
 from torchsim.model.channels._plane_waves import PlaneWaves
 from torchsim.model.channels._points import Points
 from torchsim.model.channels._receivers import FlatPaths, Receivers
-from torchsim.model.diffraction._coefficient import phasor
 
 MAX_RADIANS = 2 * math.pi + 1e-3  # a larger angle is probably in degrees
 _LARGEST_ANGLE = MAX_RADIANS, "radians within ±2π", "degrees"

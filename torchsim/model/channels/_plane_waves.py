@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import phasor
 from torchsim.kernels._constants import TWO_PI
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._receivers import FlatPaths
-from torchsim.model.diffraction._coefficient import phasor
 from torchsim.model.dipoles._fields import far_field
 
 

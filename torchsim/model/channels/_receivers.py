@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from torchsim._support._complex import phasor
 from torchsim.kernels._constants import TWO_PI
-from torchsim.model.diffraction._coefficient import phasor
 
 
 class LayerReceivers(Protocol):

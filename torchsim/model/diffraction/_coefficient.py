@@ -3,12 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import phasor
 from torchsim.kernels._constants import TWO_PI
-
-
-def phasor(angle: Tensor) -> Tensor:
-    """exp(j·angle); faster than `torch.polar` and `torch.exp` on the CPU."""
-    return torch.complex(angle.cos(), angle.sin())
 
 
 def _path(

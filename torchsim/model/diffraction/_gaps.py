@@ -11,6 +11,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import unit_rows
 from torchsim._support._tensors import is_constant
 from torchsim.model._geometry import Geometry
 from torchsim.model.diffraction._coefficient import coefficient
@@ -95,12 +96,6 @@ class ConvolutionGap:
 def _descending_modes(gram: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = torch.linalg.eigh(gram)
     return values.flip(-1), vectors.mT.flip(-2)
-
-
-def unit_rows(rows: Tensor) -> Tensor:
-    """Each row scaled to norm 1; rows of zeros stay zero."""
-    norm = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
-    return rows / torch.where(norm > 0, norm, 1)
 
 
 class GapBuilder:

@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import squared
 from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import (
     COMPLEX_BYTES,
@@ -14,7 +15,6 @@ from torchsim.model._propagation import (
     Propagation,
     suits_kernels,
 )
-from torchsim.model._rates import squared
 from torchsim.model.channels._channel import Channel
 from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS, build_gaps, layer_heights
 from torchsim.model.diffraction._linearization import ChainLinearization

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import phasor
 from torchsim.kernels._constants import DIPOLE_GAIN, TWO_PI
-from torchsim.model.diffraction._coefficient import phasor
 
 PAIRS_AT_ONCE = 2**15  # their couplings stay in the cache
 

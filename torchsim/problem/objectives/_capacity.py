@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._complex import unit_rows
 from torchsim.kernels._constants import TINY
-from torchsim.model.diffraction._gaps import unit_rows
 from torchsim.problem._link import Link
 from torchsim.problem.objectives._objective import Objective, Structure
 

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import phasor
 from torchsim.model._rates import rate_of, signal_and_rest
 from torchsim.model.channels._channel import flat_paths
 from torchsim.model.channels._receivers import FlatPaths
 from torchsim.model.diffraction._adjoint import ShapedStack
-from torchsim.model.diffraction._coefficient import phasor
 from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.problem._constraints import qos_shortfall
 from torchsim.problem._problem import Problem

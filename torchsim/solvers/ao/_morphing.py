@@ -5,8 +5,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import phasor
 from torchsim.model._rates import LN2
-from torchsim.model.diffraction._coefficient import phasor
 from torchsim.model.shapes._projection import projector
 from torchsim.solvers.ao._drop import Drop, Point
 from torchsim.solvers.ao._settings import Settings

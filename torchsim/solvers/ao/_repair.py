@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from torchsim._support._complex import unit_rows
 from torchsim.model._rates import rate_of, sinr_of
-from torchsim.model.diffraction._gaps import unit_rows
 from torchsim.problem._precoders import regularised_inverse
 from torchsim.solvers.ao._drop import Drop, Point
 from torchsim.solvers.ao._morphing import MorphingStep

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import phasor
 from torchsim.model.atoms._phases import quantize
-from torchsim.model.diffraction._coefficient import phasor
 from torchsim.solvers.ao._atom_search import search_atoms
 from torchsim.solvers.ao._conic import program
 from torchsim.solvers.ao._drop import Drop, Point, Reception

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
+from torchsim._support._complex import unit_rows
 from torchsim.kernels._constants import SINR_FLOOR
 from torchsim.model._rates import sinr_of
-from torchsim.model.diffraction._gaps import unit_rows
 from torchsim.problem._groups import group_max, group_mean
 from torchsim.problem._problem import Problem
 from torchsim.solvers._state import State

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import unit_rows
 from torchsim.kernels._constants import TINY
 from torchsim.model._design import Design
 from torchsim.model._rates import root_watts, sinr_of
-from torchsim.model.diffraction._gaps import unit_rows
 from torchsim.problem._constraints import qos_shortfall
 from torchsim.problem._duality import shares_meeting
 from torchsim.problem._groups import group_max, group_mean

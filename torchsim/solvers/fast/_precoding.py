@@ -12,10 +12,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import squared, unit_rows
 from torchsim.kernels._constants import TINY
 from torchsim.model._design import Design, by_subcarrier
-from torchsim.model._rates import root_watts, squared
-from torchsim.model.diffraction._gaps import unit_rows
+from torchsim.model._rates import root_watts
 from torchsim.problem._duality import precoder_from_shares
 from torchsim.problem._link import Link
 from torchsim.problem._precoders import unit_power

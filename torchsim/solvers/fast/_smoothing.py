@@ -10,8 +10,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchsim._support._complex import squared
 from torchsim.kernels._constants import SINR_FLOOR, TINY
-from torchsim.model._rates import rate_of, sinr_of, squared
+from torchsim.model._rates import rate_of, sinr_of
 from torchsim.problem._groups import group_max, group_mean, grouped
 from torchsim.problem._link import Link
 from torchsim.problem._problem import Problem

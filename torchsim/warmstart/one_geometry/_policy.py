@@ -3,18 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torchsim.model._rates import squared
-from torchsim.model.diffraction._gaps import unit_rows
-
 _FEATURES = 7
 _EPSILON = 1e-6
-
-
-def overlaps(rows: Tensor) -> Tensor:
-    """[B, K, K]: the squared cosines between different users' channels."""
-    unit = unit_rows(rows)
-    others = 1 - torch.eye(rows.shape[1], dtype=unit.real.dtype, device=rows.device)
-    return squared(unit @ unit.mH) * others
 
 
 class UserPolicy(nn.Module):

@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
-from torchsim.model._rates import squared
+from torchsim._support._complex import phasor, squared
 from torchsim.model.atoms._phases import quantize
 from torchsim.model.channels._channel import flat_paths
 from torchsim.model.diffraction._adjoint import ShapedStack
-from torchsim.model.diffraction._coefficient import phasor
 from torchsim.model.diffraction._gaps import GapBuilder
 from torchsim.model.diffraction._sweeps import atom_products, through_layers
 from torchsim.problem._duality import sinr_for
 from torchsim.problem._problem import Problem
 from torchsim.problem._utility import linearized_sinr
-from torchsim.warmstart.one_geometry._policy import UserPolicy, overlaps
+from torchsim.warmstart._features import overlaps
+from torchsim.warmstart.one_geometry._policy import UserPolicy
 
 _TINY = 1e-30
 _LOG_POWER_RANGE = 12.0
