@@ -9,10 +9,10 @@ from typing import Any
 from torchsim.cli._channel_flags import add_probes
 from torchsim.cli._flags import NUMBER, NUMBERS, flag, given, numbers, refuse, words_in
 from torchsim.cli._hardware_flags import add_atom, add_carrier
-from torchsim.model._hardware import PROPAGATIONS, STORED_PROPAGATIONS
+from torchsim.model._hardware import PROPAGATIONS
+from torchsim.problem._built_ins import BUILT_INS, parameters_of, problem_takes
 from torchsim.problem._options import Option, options_of
 from torchsim.problem._problem import Problem
-from torchsim.problem.objectives._named import OBJECTIVES
 
 _NONE = "none"
 _BUILT_FROM_FLAGS = {"atom": add_atom, "band": add_carrier, "probes": add_probes}
@@ -44,17 +44,13 @@ _PARSING: dict[str, dict[str, Any]] = {
 
 def _classes(kind: type, name: str) -> dict[str, type]:
     """What the words of an option stand for. Only `optimize` scores with a model like `Wires`."""
-    if name == "objective":
-        return {word: type(objective) for word, objective in OBJECTIVES.items()}
-    if name == "propagation":
-        return dict(STORED_PROPAGATIONS if kind is Problem else PROPAGATIONS)
-    return {}
+    if name == "propagation" and kind is not Problem:
+        return dict(PROPAGATIONS)
+    return BUILT_INS.get(name, {})
 
 
 def _field_flags(made: type) -> dict[str, dataclasses.Field]:
-    """The fields of a built-in model or objective. `passive` is an option of the problem."""
-    fields = dataclasses.fields(made) if dataclasses.is_dataclass(made) else ()
-    return {_FIELD_FLAGS.get(f.name, f.name): f for f in fields if f.init and f.name != "passive"}
+    return {_FIELD_FLAGS.get(field.name, field.name): field for field in parameters_of(made)}
 
 
 def _with_default(summary: str, default: Any) -> str:
@@ -124,5 +120,4 @@ def _instance(
         refuse(arguments, _field_flags(made).keys() - own, f"applies to {flag(name)} {other}")
     fields = {f.name: getattr(before, f.name) for f in own.values() if hasattr(before, f.name)}
     fields |= {own[key].name: value for key, value in given(arguments, *own).items()}
-    is_word = word in PROPAGATIONS or word in OBJECTIVES  # that `Problem` takes
-    return classes[word](**fields) if fields or (own and not is_word) else chosen
+    return classes[word](**fields) if fields or (own and not problem_takes(word)) else chosen

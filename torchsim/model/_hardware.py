@@ -21,11 +21,9 @@ from torchsim.model.atoms._table_controls import TableControls
 from torchsim.model.channels._channel import Channel, check_fits
 from torchsim.model.diffraction._model import Diffraction
 from torchsim.model.dipoles._model import Dipoles
-from torchsim.model.dipoles._wires import Wires
 from torchsim.model.shapes._limits import ShapeLimits
 
 PROPAGATIONS: dict[str, type[Propagation]] = {"diffraction": Diffraction, "dipoles": Dipoles}
-STORED_PROPAGATIONS = PROPAGATIONS | {"wires": Wires}  # those that a saved result holds whole
 
 
 def resolve_propagation(propagation: str | Propagation, passive: bool = False) -> Propagation:

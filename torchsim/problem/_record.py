@@ -15,13 +15,13 @@ from torch import Tensor
 from torchsim._support import _checks as check
 from torchsim.model._band import DEFAULT_FREQUENCY_HZ, Band
 from torchsim.model._geometry import Geometry
-from torchsim.model._hardware import PROPAGATIONS, STORED_PROPAGATIONS, resolve_propagation
+from torchsim.model._hardware import resolve_propagation
 from torchsim.model._no_stack import NoStack
 from torchsim.model.atoms._table import AtomTable
 from torchsim.model.channels._channel import Channel
+from torchsim.problem._built_ins import BUILT_INS, parameters_of, problem_takes
 from torchsim.problem._setup import Setup
 from torchsim.problem._unsaved import STAND_INS
-from torchsim.problem.objectives._named import OBJECTIVES
 
 MATRIX_KEY = "h"
 POINTS_KEY = "positions"
@@ -36,17 +36,10 @@ class Record(NamedTuple):
     settings: dict[str, Any]
 
 
-def _built_in(argument: str) -> dict[str, type]:
-    """The classes that are stored whole, by their names."""
-    if argument == "objective":
-        return {name: type(objective) for name, objective in OBJECTIVES.items()}
-    return dict(STORED_PROPAGATIONS)
-
-
 def _parameters(name: str, kind: type) -> dict[str, str]:
     """For each field of a built-in class, its key among the settings."""
-    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    return {f.name: _RENAMED.get(f"{name}.{f.name}", f.name) for f in fields if f.compare}
+    stored = (field.name for field in parameters_of(kind) if field.compare)
+    return {field: _RENAMED.get(f"{name}.{field}", field) for field in stored}
 
 
 def _code_settings(argument: str, value: Any) -> dict[str, Any]:
@@ -54,7 +47,7 @@ def _code_settings(argument: str, value: Any) -> dict[str, Any]:
     if isinstance(value, NoStack):
         antennas = "digital" if value.at_last_layer else "bare"
         return _code_settings(argument, value.model) | {"no_stack": antennas}
-    if kind is not _built_in(argument).get(name):
+    if kind is not BUILT_INS[argument].get(name):
         if argument != "objective":
             return {f"own_{argument}": name}
         return {
@@ -75,13 +68,10 @@ def _stored_code(argument: str, settings: Mapping[str, Any], default: Any) -> An
         )
     if argument not in settings or argument == "atom":
         return default
-    name = check.choice(argument, settings[argument], _built_in(argument))
-    kind = _built_in(argument)[name]
-    # `passive` is a field of the problem too, and is applied from there.
-    keys = {field: key for field, key in _parameters(name, kind).items() if key != "passive"}
-    found = kind(**{field: settings[key] for field, key in keys.items()})
-    has_word = name in OBJECTIVES or name in PROPAGATIONS
-    return name if has_word and vars(found) == vars(kind()) else found
+    name = check.choice(argument, settings[argument], BUILT_INS[argument])
+    kind = BUILT_INS[argument][name]
+    found = kind(**{field: settings[key] for field, key in _parameters(name, kind).items()})
+    return name if problem_takes(name) and vars(found) == vars(kind()) else found
 
 
 def _entries(problem: Setup, name: str) -> dict[str, Any]:

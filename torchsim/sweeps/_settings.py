@@ -11,13 +11,13 @@ from typing import Any
 from torchsim._support import _checks as check
 from torchsim.io._load_atom import load_atom
 from torchsim.model._band import Band
-from torchsim.problem.objectives._named import OBJECTIVES
+from torchsim.problem._built_ins import BUILT_INS
 from torchsim.solvers._registry import SOLVERS, resolve_solver
 
 _LONGEST_ATTRIBUTE = 24
 _NAMED_KINDS: dict[str, Mapping[str, Any]] = {
     "solver": SOLVERS,
-    "objective": {name: type(objective) for name, objective in OBJECTIVES.items()},
+    "objective": BUILT_INS["objective"],
 }
 # Their `attributes` say all about their objects, and each has a default.
 KNOWN_KINDS = (Band, *SOLVERS.values(), *_NAMED_KINDS["objective"].values())
