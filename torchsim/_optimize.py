@@ -9,12 +9,8 @@ import torch
 
 from torchsim._starts import on_table, random_start, resolve_start
 from torchsim._support import _checks as check
-from torchsim._support._runtime import (
-    one_torch_thread,
-    plain_tensors,
-    progress_bar,
-    stop_on_interrupt,
-)
+from torchsim._support._runtime import one_torch_thread, plain_tensors, progress_bar
+from torchsim._support._signals import stop_on_interrupt
 from torchsim._support._tensors import has_values
 from torchsim.model._design import Design, combine_designs
 from torchsim.model._rates import dbm_of

@@ -24,6 +24,7 @@ from torchsim.problem._groups import group_first
 from torchsim.problem._hold import with_held
 from torchsim.problem._precoders import unit_power, zero_forcing
 from torchsim.problem._problem import Problem
+from torchsim.problem._saving import RESULT_SUFFIXES
 from torchsim.problem._score import beats, score
 from torchsim.solvers.fast._precoding import from_shares
 from torchsim.warmstart._general import GeneralWarmStart
@@ -191,7 +192,7 @@ def _model(problem: Problem, init: Any) -> Network:
     else:
         if isinstance(init, str) and not (Path(init).suffix or Path(init).exists()):
             check.choice("init", init, _NAMES)
-        if Path(init).suffix.lower() in (".npz", ".mat", ".csv"):
+        if Path(init).suffix.lower() in RESULT_SUFFIXES:
             raise ValueError(
                 f"init: expected a name, a Design or a checkpoint, got {os.fspath(init)!r}; to "
                 "start from a result, save it as .npz and give load_result(path).design"

@@ -5,6 +5,7 @@ import math
 import numbers
 import reprlib
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -97,15 +98,22 @@ def usable_device(device: torch.device | str) -> torch.device:
         raise expected("device", what, device) from None
 
 
-def _from_array(name: str, value: ArrayLike) -> Tensor:
+def numeric_array(name: str, value: ArrayLike) -> np.ndarray:
+    """`value` in NumPy. Unlike `tensor`, it lets NaN pass."""
     try:
-        if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
-            return torch.stack(list(value))
-        array = np.asarray(value)
+        array = np.asarray(value.numpy(force=True) if isinstance(value, Tensor) else value)
     except (ValueError, TypeError, RuntimeError):
         raise expected(name, "a rectangular array of numbers", value) from None
     if array.dtype.kind not in "iufc":
         raise expected(name, "an array of numbers", value)
+    return array
+
+
+def _from_array(name: str, value: ArrayLike) -> Tensor:
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
+        with suppress(TypeError, RuntimeError):  # ragged or mixed
+            return torch.stack(list(value))
+    array = numeric_array(name, value)
     is_complex = array.dtype.kind == "c"
     single = array.dtype.kind in "fc" and array.dtype.itemsize <= (8 if is_complex else 4)
     dtype = ("c8" if single else "c16") if is_complex else ("f4" if single else "f8")
@@ -180,9 +188,8 @@ def non_negative(name: str, value: Tensor) -> Tensor:
 
 def signal_to_noise(amplitudes: Tensor) -> None:
     """For a channel scaled to unit power and noise: the solvers square it in float32."""
-    if not amplitudes.is_meta and (peak := amplitudes.abs().max().item()) > 10 ** (
-        _MAX_SNR_DB / 20
-    ):
+    peak = 0.0 if amplitudes.is_meta else amplitudes.abs().max().item()
+    if peak > 10 ** (_MAX_SNR_DB / 20):
         raise ValueError(
             f"power_dbm, noise_dbm, channel: expected an SNR of at most {_MAX_SNR_DB} dB, got "
             f"{20 * math.log10(peak):.0f} dB; powers are in dBm, and the channel is in linear "

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 PathLike: TypeAlias = str | os.PathLike[str]
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def _sibling(path: Path) -> Path:
@@ -23,8 +24,10 @@ def checked_suffix(path: Path, suffixes: Collection[str]) -> str:
     return suffix
 
 
-def check_writable(path: PathLike, *, overwrite: bool) -> Path:
+def check_writable(path: PathLike, suffixes: Collection[str] = (), *, overwrite: bool) -> Path:
     """Raise now the error that writing `path` would raise later."""
+    if suffixes:
+        checked_suffix(Path(path), suffixes)
     path = Path(path).expanduser()
     if path.is_dir():
         raise IsADirectoryError(f"{path}: expected a file name, got a folder")

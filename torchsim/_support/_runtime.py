@@ -8,8 +8,6 @@ from typing import Any
 import torch
 from tqdm import tqdm
 
-from torchsim._support._signals import stop_on_interrupt as stop_on_interrupt
-
 
 @contextmanager
 def one_torch_thread() -> Iterator[None]:

@@ -41,6 +41,7 @@ from torchsim.problem._buildable import fitted
 from torchsim.problem._options import options_of
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
+from torchsim.problem._saving import RESULT_SUFFIXES
 from torchsim.solvers._registry import SOLVERS
 
 
@@ -127,7 +128,7 @@ def _saved_start(arguments: argparse.Namespace) -> tuple[str | None, bool]:
         if arguments.init is not None:
             raise ValueError("--from and --init both give the start; use one of them")
         return arguments.source, True
-    if not _with_suffix([arguments.init or ""], ".npz", ".mat", ".csv"):
+    if not _with_suffix([arguments.init or ""], *RESULT_SUFFIXES):
         return None, False
     return arguments.init, bool(given(arguments, "hold", "propagation"))
 

@@ -4,9 +4,10 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from torchsim._support._files import FIGURE_SUFFIXES, check_writable
 from torchsim.cli._main import EXIT_INTERRUPTED
-from torchsim.cli._plot import check_figure_path, draw
-from torchsim.problem._saving import check_result_path
+from torchsim.cli._plot import draw
+from torchsim.problem._saving import RESULT_SUFFIXES
 
 
 def add_output(parser: argparse.ArgumentParser) -> None:
@@ -23,9 +24,11 @@ def add_output(parser: argparse.ArgumentParser) -> None:
 
 
 def check_outputs(arguments: argparse.Namespace, *inputs: str | None) -> None:
-    paths = [check_result_path(path, overwrite=arguments.force) for path in arguments.out]
+    paths = [
+        check_writable(path, RESULT_SUFFIXES, overwrite=arguments.force) for path in arguments.out
+    ]
     if arguments.plot is not None:
-        paths.append(check_figure_path(arguments.plot, overwrite=arguments.force))
+        paths.append(check_writable(arguments.plot, FIGURE_SUFFIXES, overwrite=arguments.force))
     places = [path.resolve() for path in paths]
     places += [Path(path).expanduser().resolve() for path in inputs if path is not None]
     for path, place in zip(paths, places, strict=False):

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from torchsim._support import _checks as check
-from torchsim._support._files import PathLike, check_writable, checked_suffix
+from torchsim._support._files import PathLike
 from torchsim.fitting._result import FitResult
 from torchsim.io._load_result import load_fit, load_result
 from torchsim.io._load_target import is_saved
@@ -24,20 +24,12 @@ def run(arguments: argparse.Namespace) -> int:
     result = load_any(arguments.file)
     drop = check.integer("--drop", arguments.drop, 0, len(result.phases) - 1)
     out = Path(arguments.file).with_suffix(".png") if arguments.out is None else arguments.out
-    figure = check_figure_path(out, overwrite=arguments.force)
-    draw(result, figure, drop=drop, overwrite=arguments.force)
+    draw(result, out, drop=drop, overwrite=arguments.force)
     return 0
 
 
 def load_any(path: PathLike) -> Result | FitResult:
     return load_fit(path) if is_saved(path, FIT_FORMAT) else load_result(path)
-
-
-def check_figure_path(path: PathLike, *, overwrite: bool) -> Path:
-    from torchsim.plots._figures import FIGURE_SUFFIXES
-
-    checked_suffix(Path(path), FIGURE_SUFFIXES)
-    return check_writable(path, overwrite=overwrite)
 
 
 def draw(result: Result | FitResult, path: PathLike, *, drop: int, overwrite: bool) -> None:

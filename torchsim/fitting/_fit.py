@@ -11,12 +11,8 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
-from torchsim._support._runtime import (
-    one_torch_thread,
-    plain_tensors,
-    progress_bar,
-    stop_on_interrupt,
-)
+from torchsim._support._runtime import one_torch_thread, plain_tensors, progress_bar
+from torchsim._support._signals import stop_on_interrupt
 from torchsim._support._tensors import where_rows
 from torchsim.fitting._error import compare, unit_matrices
 from torchsim.fitting._goal import FitGoal

@@ -16,6 +16,7 @@ from torchsim.io._csv_text import Column
 from torchsim.io._path_lists import MAX_DELAY_S, conjugated, refuse_decibels, without_padding
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import MAX_RADIANS, Channel
+from torchsim.model.channels._plane_waves import unit_vectors
 
 _GRAZING = 1e-6  # rounding must not put a ray along the surface behind it
 _MAX_POWER_DBW = 1000.0
@@ -83,10 +84,7 @@ def _from_rays(
         Column("delay", parts["delay"]).refuse(parts["delay"].real > MAX_DELAY_S, "seconds")
     rays = Channel.from_paths(**parts).to(torch.float64)
     assert rays.azimuth is not None and rays.zenith is not None
-    sine = rays.zenith.sin()
-    in_scene = torch.stack(
-        [rays.azimuth.cos() * sine, rays.azimuth.sin() * sine, rays.zenith.cos()]
-    )
+    in_scene = unit_vectors(rays.azimuth, rays.zenith).movedim(-1, 0)
     angles = _three_angles("orientation", orientation)
     if max(map(abs, angles)) > MAX_RADIANS:
         raise ValueError(f"orientation: expected radians, got {angles}, which looks like degrees")
@@ -178,19 +176,9 @@ def _check_deepmimo_units(parts: dict[str, np.ndarray], present: np.ndarray) -> 
 
 
 def _arrays(**given: check.ArrayLike) -> dict[str, np.ndarray]:
-    """As NumPy arrays; `check.tensor` would refuse their NaN padding."""
-    arrays = {}
-    for name, value in given.items():
-        if name == "delay" and value is None:
-            continue
-        try:
-            array = np.asarray(value.numpy(force=True) if torch.is_tensor(value) else value)
-        except (ValueError, TypeError):
-            raise check.expected(name, "a rectangular array of numbers", value) from None
-        if array.dtype.kind not in "iufc":
-            raise check.expected(name, "an array of numbers", value)
-        arrays[name] = array
-    return arrays
+    if given["delay"] is None:
+        del given["delay"]
+    return {name: check.numeric_array(name, value) for name, value in given.items()}
 
 
 def _three_angles(name: str, value: check.ArrayLike) -> list[float]:

@@ -4,6 +4,7 @@ import dataclasses
 import re
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -91,6 +92,12 @@ class Hardware:
             self.controls = resolve_controls(PlainPhases(), bits, band)
         elif atom is not None:
             self.model = self.model._for_real_atoms()
+
+    @classmethod
+    def of(cls, owner: Any) -> "Hardware":
+        """From the attributes of a problem or a module, which have the arguments' names."""
+        names = "bits", "passive", "propagation", "atom", "band"
+        return cls(owner.geometry, **{name: getattr(owner, name) for name in names})
 
     @cached_property
     def _geometries(self) -> list[Geometry]:

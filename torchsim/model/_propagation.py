@@ -1,7 +1,8 @@
 """How waves get from the antennas to the users: the interface of a propagation model."""
 
+import copy
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -130,6 +131,12 @@ class Propagation:
     def _step_scale(self, geometry: Geometry, phases: Tensor) -> Tensor | float:
         """A factor on the step of each phase, for a `resonant` model."""
         return 1.0
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with other attributes. Unlike `dataclasses.replace`, it suits any subclass."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     def _made_passive(self) -> "Propagation":
         raise ValueError(

@@ -61,7 +61,7 @@ class SIM(nn.Module):
         self.geometry, self.architecture, self.propagation = geometry, architecture, propagation
         self.bits, self.passive = checked_bits(bits), check.flag("passive", passive)
         self.atom, self.band = atom, band
-        hardware = self._hardware()
+        hardware = Hardware.of(self)
         hardware.require_gradient("SIM")
         hardware.check(None)
         options: dict[str, Any] = {"bits": bits, "passive": passive, "atom": atom, "band": band}
@@ -76,17 +76,13 @@ class SIM(nn.Module):
         for before, after in pairwise(self._stack()):
             after._follow(before)
 
-    def _hardware(self) -> Hardware:
-        names = "bits", "passive", "propagation", "atom", "band"
-        return Hardware(self.geometry, **{name: getattr(self, name) for name in names})
-
     def _stack(self) -> list[SIMLayer]:
         return [layer for layer in self.layers if isinstance(layer, SIMLayer)]
 
     @property
     def phases(self) -> Tensor:
         """[L, N] radians, on the levels of `bits` or the states of a table."""
-        controls = self._hardware().controls
+        controls = Hardware.of(self).controls
         angles = self._angles(controls)
         return controls.setting(angles)[0].detach() + (angles - angles.detach())
 
@@ -100,7 +96,7 @@ class SIM(nn.Module):
 
     def forward(self, channel: Channel) -> Tensor:
         """`cascaded_channel`, on the module's device and in its precision."""
-        hardware = self._hardware()
+        hardware = Hardware.of(self)
         check.instance("channel", channel, Channel)
         hardware.check(channel)
         angles = self._angles(hardware.controls)[None]
@@ -127,7 +123,7 @@ class SIM(nn.Module):
                 f"design: expected a shape that {self.architecture!r} can take, got heights up to "
                 f"{lost.abs().max():.3g} wavelengths from one; use SIM(geometry, 'sfim')"
             )
-        angles = self._hardware().controls.angles_of(design.phases, design.states)
+        angles = Hardware.of(self).controls.angles_of(design.phases, design.states)
         for layer, phases, morph in zip(self._stack(), angles[0], heights, strict=True):
             layer.phases.copy_(phases)
             if isinstance(layer, FlexibleLayer):
@@ -139,7 +135,7 @@ class SIM(nn.Module):
         Args:
             precoder: [B, M, K] or [M, K], complex, in √W; [B, F, M, K] over a band.
         """
-        controls = self._hardware().controls
+        controls = Hardware.of(self).controls
         phases, states = controls.setting(self._angles(controls))
         found = Design(phases, self.morph, precoder, states)
         if found.precoder.shape[-2] != self.geometry.antennas:

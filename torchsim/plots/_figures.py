@@ -2,7 +2,6 @@
 
 import io
 import math
-from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -10,9 +9,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure, FigureBase
 
 from torchsim._support import _checks as check
-from torchsim._support._files import PathLike, atomic_path, check_writable
+from torchsim._support._files import FIGURE_SUFFIXES, PathLike, atomic_path, check_writable
 
-FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 RATE_LABEL = "Sum rate (bit/s/Hz)"
 # The first four differ in lightness as well as hue, and each has its own marker, for greyscale.
 COLOURS = ("#08306b", "#c4420a", "#3aa981", "#a9a9a9", "#7b3294", "#e6ab02", "#56b4e9", "#000000")
@@ -75,8 +73,7 @@ def tidy(axes: Axes, x_label: str, y_label: str) -> None:
 
 def check_figure_path(path: PathLike | None, overwrite: bool) -> None:
     if path is not None:
-        check.choice("path: the suffix", Path(path).suffix.lower(), FIGURE_SUFFIXES)
-        check_writable(path, overwrite=check.flag("overwrite", overwrite))
+        check_writable(path, FIGURE_SUFFIXES, overwrite=check.flag("overwrite", overwrite))
 
 
 def save_figure(figure: Figure, path: PathLike | None, overwrite: bool, dpi: int = 150) -> Figure:

@@ -61,7 +61,7 @@ def plot_result(
     """
     check.instance("result", result, Result)
     problem = result.problem
-    stack = [] if result.init in ("bare", "digital") else [_SHAPES, _PHASES]
+    stack = [_SHAPES, _PHASES] if problem._model._has_stack else []
     views = [_CONVERGENCE, *stack, _BEAMS]
     views += [_STATES] * isinstance(problem.atom, AtomTable)
     views += [_SPECTRUM] * (problem._subcarriers > 1)

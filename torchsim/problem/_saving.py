@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchsim._support import _checks as check
-from torchsim._support._files import PathLike, atomic_path, check_writable, checked_suffix
+from torchsim._support._files import PathLike, atomic_path, check_writable
 from torchsim._version import __version__
 from torchsim.problem._hardware_table import write_hardware_table
 from torchsim.problem._record import Record, record_of
 from torchsim.problem._setup import Setup
 
 SETTINGS_KEY = "settings"
+RESULT_SUFFIXES = (".npz", ".mat", ".csv")
 _MAX_MAT_ARRAY_BYTES = 2**31 - 2**10
 
 
@@ -42,7 +43,7 @@ def save_fields(
     """Write a result's fields, which include its `problem`, in the format that the suffix names."""
     frequency_hz = _carrier(fields["problem"], frequency_hz)
     record = record_of({**fields, "frequency_hz": frequency_hz, "torchsim_version": __version__})
-    target = check_result_path(path, overwrite=check.flag("overwrite", overwrite))
+    target = check_writable(path, RESULT_SUFFIXES, overwrite=check.flag("overwrite", overwrite))
     with atomic_path(target, overwrite=overwrite) as partial:
         if target.suffix.lower() == ".csv":
             write_hardware_table(fields, frequency_hz, partial)
@@ -63,12 +64,6 @@ def _carrier(problem: Setup, frequency_hz: float | None) -> float:
             "frequency_hz", f"None or the carrier of this design, {own:g}", frequency_hz
         )
     return frequency_hz
-
-
-def check_result_path(path: PathLike, *, overwrite: bool) -> Path:
-    """Raise now what saving a result to `path` would raise later."""
-    checked_suffix(Path(path), (".npz", ".mat", ".csv"))
-    return check_writable(path, overwrite=overwrite)
 
 
 def _write_npz(record: Record, version: dict[str, Any], path: Path) -> None:

@@ -71,8 +71,7 @@ class Setup:
 
     @cached_property
     def _hardware(self) -> Hardware:
-        names = "bits", "passive", "propagation", "atom", "band"
-        return Hardware(self.geometry, **{name: getattr(self, name) for name in names})
+        return Hardware.of(self)
 
     @property
     def _model(self) -> Propagation:

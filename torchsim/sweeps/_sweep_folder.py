@@ -17,6 +17,7 @@ import numpy as np
 import psutil
 
 from torchsim._support._files import atomic_path, check_writable
+from torchsim._support._text import inert_text
 from torchsim._version import __version__
 from torchsim.sweeps._jobs import Arrays, Task
 from torchsim.sweeps._solve_task import still_holds
@@ -30,7 +31,6 @@ OUTPUTS = ("results.csv", "summary.csv", "history.csv", "shapes.csv", "figure.pn
 _CODE_KEYS = ("torchsim", "shipped_checkpoint", "fingerprints")
 _TASKS = "_tasks"
 _PACKAGES = ("torch", "numpy", "scipy", "numba", "cvxpy")
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def prepare(folder: Path) -> None:
@@ -201,9 +201,4 @@ def write_csv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     ):
         writer = csv.DictWriter(file, columns, lineterminator="\n")
         writer.writeheader()
-        writer.writerows({key: _inert(cell) for key, cell in row.items()} for row in rows)
-
-
-def _inert(cell: Any) -> Any:
-    """Text that a spreadsheet will not run as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+        writer.writerows({key: inert_text(cell) for key, cell in row.items()} for row in rows)

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchsim._support import _checks as check
 from torchsim._support._files import PathLike, atomic_path
 from torchsim._version import __version__
 
@@ -77,3 +78,9 @@ def reporting_damage(path: PathLike) -> Iterator[None]:
         yield
     except (ValueError, TypeError, KeyError, RuntimeError) as error:
         raise ValueError(f"{path}: the checkpoint is damaged: {error}") from None
+
+
+def load_weights(network: nn.Module, tensors: dict[str, Tensor]) -> None:
+    network.load_state_dict(tensors)
+    for name, weights in network.state_dict().items():
+        check.finite(name, weights)

@@ -16,6 +16,7 @@ from torchsim.problem._problem import Problem
 from torchsim.warmstart._checkpoint import (
     GENERAL_FORMAT,
     Checkpoint,
+    load_weights,
     read_checkpoint,
     reporting_damage,
     write_checkpoint,
@@ -209,10 +210,6 @@ class GeneralWarmStart(nn.Module):
             entries = arguments.pop("origins")
             model = cls(**arguments)
             model._restore_origins(entries, tensors)
-            model.load_state_dict(
-                {k: v for k, v in tensors.items() if not k.startswith("origins.")}
-            )
-            for name, weights in model.state_dict().items():
-                check.finite(name, weights)
+            load_weights(model, {k: v for k, v in tensors.items() if not k.startswith("origins.")})
         model.metadata = metadata
         return model

@@ -13,6 +13,12 @@ from torchsim.model.channels._receivers import FlatPaths
 from torchsim.model.dipoles._fields import far_field
 
 
+def unit_vectors(azimuth: Tensor, zenith: Tensor) -> Tensor:
+    """[..., 3]: x, y and z."""
+    sine = zenith.sin()
+    return torch.stack([azimuth.cos() * sine, azimuth.sin() * sine, zenith.cos()], -1)
+
+
 @dataclass(frozen=True)
 class PlaneWaves:
     """`Receivers` for paths with `gain`, `azimuth` and `zenith`, each [B, K, I]."""
@@ -25,10 +31,7 @@ class PlaneWaves:
     @cached_property
     def _cosines(self) -> Tensor:
         """[B, K, I, 3]: the unit vectors of the angles. A path leaves in the opposite direction."""
-        sine = self.zenith.sin()
-        return torch.stack(
-            [self.azimuth.cos() * sine, self.azimuth.sin() * sine, self.zenith.cos()], -1
-        )
+        return unit_vectors(self.azimuth, self.zenith)
 
     @cached_property
     def flat_paths(self) -> FlatPaths:

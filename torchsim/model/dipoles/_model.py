@@ -1,6 +1,5 @@
 """The propagation model that obeys Maxwell's equations: every atom a pair of coupled dipoles."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -144,9 +143,7 @@ class Dipoles(Propagation):
         return self._lattice(geometry).phase_per_own_phase(phases)
 
     def _for_real_atoms(self) -> Propagation:
-        lossless = copy.copy(self)
-        vars(lossless).update(loss=0.0)
-        return lossless
+        return self._with(loss=0.0)
 
     def _without_stack(self, geometry: Geometry, channel: Channel, at_last_layer: bool) -> Tensor:
         no_atoms = channel.values.new_zeros(1, 1, geometry.layers, 0)
@@ -180,6 +177,4 @@ def with_dipole_loss(model: Any, loss: float) -> Any:
     """A copy of the same class with this loss. Any other model is returned as it is."""
     if not isinstance(model, Dipoles):
         return model
-    changed = copy.copy(model)
-    vars(changed).update(loss=check.number("dipole_loss", loss, at_least=0))
-    return changed
+    return model._with(loss=check.number("dipole_loss", loss, at_least=0))

@@ -1,12 +1,11 @@
 """The check of the dipole model: every atom as wires of finite size, solved by NEC-2."""
 
-import copy
 import hashlib
 import itertools
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -177,12 +176,6 @@ class Wires(Propagation):
 
     def bytes_per_drop(self, limits: ShapeLimits, channel: Channel) -> int:
         return COMPLEX_BYTES * (nec.SEGMENTS * point_count(limits.geometry)) ** 2
-
-    def _with(self, **changes: Any) -> "Wires":
-        """A copy that shares what NEC has found."""
-        changed = copy.copy(self)
-        vars(changed).update(changes)
-        return changed
 
     def _for_real_atoms(self) -> Propagation:
         return self._with(loss=0.0)

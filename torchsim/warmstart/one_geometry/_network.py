@@ -19,6 +19,7 @@ from torchsim.problem._problem import PRECODINGS, Problem
 from torchsim.warmstart._checkpoint import (
     FIXED_FORMAT,
     Checkpoint,
+    load_weights,
     read_checkpoint,
     reporting_damage,
     write_checkpoint,
@@ -163,9 +164,7 @@ class WarmStart(nn.Module):
             if tensors["phases"].shape != (geometry.layers, geometry.atoms_per_layer):
                 raise ValueError("its weights are not of its geometry's size")
             model = cls(geometry, **arguments)
-            model.load_state_dict(tensors)
-            for name, weights in model.state_dict().items():
-                check.finite(name, weights)
+            load_weights(model, tensors)
         model.metadata = metadata
         return model
 
