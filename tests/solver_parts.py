@@ -3,7 +3,7 @@
 import torch
 
 import torchsim as ts
-from torchsim._starts import random_start
+from torchsim.problem._plain_designs import random_start
 from torchsim.solvers._engine import Engine
 from torchsim.solvers.fast._fused_engine import FusedEngine
 from torchsim.solvers.fast._link_goal import LinkGoal

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from torchsim._optimize import optimize
-from torchsim._starts import random_start
 from torchsim._support import _checks as check
 from torchsim._support._runtime import one_torch_thread, plain_tensors
 from torchsim.model._design import Design, choose_designs
 from torchsim.model._hardware import resolve_propagation
 from torchsim.model._no_stack import NoStack
 from torchsim.problem._hold import HOLDABLE
+from torchsim.problem._plain_designs import random_start
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
 from torchsim.problem._score import beats, score

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torchsim._starts import on_table, random_start, resolve_start
+from torchsim._starts import on_table, resolve_start
 from torchsim._support import _checks as check
 from torchsim._support._runtime import one_torch_thread, plain_tensors, progress_bar
 from torchsim._support._signals import stop_on_interrupt
@@ -18,6 +18,7 @@ from torchsim.problem._buildable import broken_limits, fitted
 from torchsim.problem._hold import HOLDABLE, admitting, with_held
 from torchsim.problem._memory import planned_chunks
 from torchsim.problem._options import checked_parts
+from torchsim.problem._plain_designs import random_start
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result, Status
 from torchsim.problem._score import Score, power_gain, score

@@ -1,7 +1,6 @@
 """The designs that a run begins from."""
 
 import copy
-import math
 import os
 import warnings
 from collections.abc import Callable
@@ -9,9 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim._support._complex import unit_rows
@@ -20,9 +17,8 @@ from torchsim.model._design import Design, choose_designs
 from torchsim.model._rates import root_watts
 from torchsim.problem._buildable import design_at, made_buildable
 from torchsim.problem._constraints import TOLERANCE
-from torchsim.problem._groups import group_first
 from torchsim.problem._hold import with_held
-from torchsim.problem._precoders import unit_power, zero_forcing
+from torchsim.problem._plain_designs import flat_start, random_start
 from torchsim.problem._problem import Problem
 from torchsim.problem._saving import RESULT_SUFFIXES
 from torchsim.problem._score import beats, score
@@ -43,45 +39,6 @@ class Start:
     warm: bool
     build: Callable[[Problem, slice], Design]
     remarks: tuple[str, ...] = ()  # for the result's notes
-
-
-def _with_simple_precoder(problem: Problem, phases: Tensor, morph: Tensor) -> Design:
-    """Zero-forcing, or equal powers if the precoding is diagonal."""
-    shape = (problem.geometry.antennas, problem.users)
-    equal = unit_power(torch.eye(*shape, device=problem.device, dtype=torch.float64)[None])
-    equal = equal.expand(1, problem._subcarriers, -1, -1)
-    design = made_buildable(problem, Design(phases, morph, root_watts(problem.power_dbm) * equal))
-    if problem.precoding == "diagonal":
-        return design
-    g = problem._cascade(problem._angles(design), design.morph)[:, :, : problem.users]
-    precoder = zero_forcing(g.flatten(0, 1), problem.power_dbm).unflatten(0, g.shape[:2])
-    if "precoder" in problem.shared:
-        precoder = group_first(precoder, problem._group)
-    return Design(design.phases, design.morph, precoder, design.states)
-
-
-def flat_start(problem: Problem) -> Design:
-    shape = (problem.drops, *problem.limits.upper.shape)
-    zeros = torch.zeros(shape, dtype=torch.float64, device=problem.device)
-    return _with_simple_precoder(problem, zeros, zeros.clone())
-
-
-def random_start(
-    problem: Problem, drops: slice, seed: int, restart: int = 0, morph: Tensor | None = None
-) -> Design:
-    """Uniform phases and, unless `morph` is given, heights; drop `i` has a stream of its own."""
-    shape = (2, *problem.limits.upper.shape)
-    draws = [
-        np.random.default_rng([seed, index, restart, 1]).uniform(-1, 1, shape)
-        for index in range(drops.start, drops.stop)
-    ]
-    turns, heights = torch.from_numpy(np.stack(draws)).to(problem.device).unbind(1)
-    if morph is None:
-        morph = heights * problem.geometry.morph_range
-    if (count := problem._controls.count) is not None and problem.bits is None:
-        levels = ((turns + 1) / 2 * count).long().clamp(max=count - 1)  # every row is as likely
-        return _with_simple_precoder(problem, problem._controls.level_angles(levels, turns), morph)
-    return _with_simple_precoder(problem, math.pi * turns, morph)
 
 
 def _with_new_beams(problem: Problem, design: Design) -> Design:

@@ -6,8 +6,8 @@ import torch
 from solver_parts import begun, view
 
 import torchsim as ts
-from torchsim._starts import random_start
 from torchsim.problem import _memory
+from torchsim.problem._plain_designs import random_start
 from torchsim.solvers._engine import Engine
 
 GEOMETRY = ts.Geometry(layers=2, atoms=(4, 3), antennas=3, gaps=0.8)

@@ -10,10 +10,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from torchsim.model._geometry import Geometry
-from torchsim.model._rates import rate_of, unit_noise_sinr
 from torchsim.model.channels._channel import Channel
-from torchsim.problem._duality import sinr_for
-from torchsim.problem._precoders import zero_forcing
+from torchsim.problem._plain_designs import flat_start
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import score
 from torchsim.warmstart._drops import Drops, RandomDrops
@@ -25,15 +23,6 @@ NO_MPS = "training needs float64, which Apple's GPUs (mps) do not have; use acce
 _WARMUP_SHARE = 0.03
 _SLOWER = {"morph": 0.1, "policy.update_weight": 0.25, "policy.read_weight": 0.25}
 _SLOWER_CONTROLLER, _SLOWER_WHEN_TRAINED = 0.2, 0.5
-_ONE_WATT_DBM = 30.0
-
-
-def _flat_rates(problem: Problem) -> Tensor:
-    """[B, K] of `init="zf"`."""
-    g = problem.flat_cascade
-    if problem.precoding == "full":
-        return rate_of(unit_noise_sinr(g @ zero_forcing(g, _ONE_WATT_DBM)))
-    return rate_of(sinr_for(g, torch.full_like(g.real[..., 0], problem.users**-0.5), True))
 
 
 class WarmStartTraining(LightningModule):
@@ -117,7 +106,7 @@ class WarmStartTraining(LightningModule):
         designs = [self.network(problem) for problem in problems]
         pairs = zip(problems, designs, strict=True)
         figures = {"sum_rate": mean_sum([score(*pair).rates for pair in pairs])}
-        flat = mean_sum([_flat_rates(problem) for problem in problems])
+        flat = mean_sum([score(problem, flat_start(problem)).rates for problem in problems])
         figures["gain_over_zero_forcing"] = figures["sum_rate"] - flat
         if self.recipe.bits is not None:
             rounded = [problem.replace(bits=self.recipe.bits) for problem in problems]

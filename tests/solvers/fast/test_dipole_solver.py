@@ -10,7 +10,7 @@ from solver_parts import begun, view
 import torchsim
 from benchmarks.speed.dipoles import plain_adam
 from torchsim import Channel, Design, FastSolver, Geometry, Problem, optimize
-from torchsim._starts import random_start
+from torchsim.problem._plain_designs import random_start
 
 SMALL = Geometry(layers=2, atoms=(3, 3), antennas=3, gaps=1.0)
 CHANNEL = torchsim.sample_channels(2, users=3, seed=5, broadside=True)

@@ -6,8 +6,8 @@ from solver_parts import ROUTES, begun, plain_link, view
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsim as ts
-from torchsim._starts import random_start
 from torchsim.problem._duality import sinr_for
+from torchsim.problem._plain_designs import random_start
 
 SMALL = ts.Geometry(layers=3, atoms=(4, 3), antennas=5, gaps=[0.8, 0.5, 0.7])
 POINTS = ts.Channel.from_points([[[0, 5, 1], [2, 3, 0], [-1, 9, 2]]] * 2, gain=1e-6)
