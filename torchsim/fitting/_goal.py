@@ -100,10 +100,8 @@ class FitGoal(Goal):
         if any(problem.limits.moving):
             morph = valid_shape(problem.limits, morph)
         found = compare(problem.response(angles, morph, drop), problem.unit_target[drop])
-        efficiency, least = (
-            found.norm.square() / problem.geometry.antennas,
-            problem.least_efficiency[drop],
-        )
+        efficiency = found.norm.square() / problem.geometry.antennas
+        least = problem.least_efficiency[drop]
         shortfall = torch.where(efficiency < least, 1 - efficiency / least, 0)
         merit = torch.where(found.nmse <= EXACT, efficiency, -found.nmse)
         figure = torch.stack([found.nmse, efficiency], 1)
@@ -113,9 +111,8 @@ class FitGoal(Goal):
         assert isinstance(stage, FitStage)
         self._reward, self._constrained = float(ramp(stage.reward, progress)), stage.constrained
         if stage.fixes_atoms:
-            self._round_strongest(
-                state, engine, int(self.setup.limits.upper.size * (1 - progress) ** 2)
-            )
+            left = int(self.setup.limits.upper.size * (1 - progress) ** 2)
+            self._round_strongest(state, engine, left)
         else:
             self.free = None
         if stage.method == "gauss-newton":
@@ -137,10 +134,8 @@ class FitGoal(Goal):
     def _gauss_newton(self, state: State, engine: Engine) -> None:
         """One step of the angles, in place. The Jacobian is good to seven digits."""
         cascades, angles = engine.cascades(state, False), self.variables.view(state.x, "phases")
-        cost, (g, changes) = (
-            self._cost(state, state.terms),
-            self._changes(state, engine, _DIFFERENCE_STEP),
-        )
+        cost = self._cost(state, state.terms)
+        g, changes = self._changes(state, engine, _DIFFERENCE_STEP)
         jacobian = cost.jacobian(g, changes.mul_(1 / _DIFFERENCE_STEP))
         if self.free is not None:
             jacobian *= self.free.flatten(1)[..., None]

@@ -196,13 +196,12 @@ def _path_list(contents: Contents, names: dict[str, str], axes: str | None) -> C
         raise Refusal("a path list has no subcarriers (f in axes); give each path a delay instead")
     arrays, used = contents.arrays, list(names.values())
     shape = arrays[names["zenith"]].shape
+    is_one_list = len(long_axes(shape)) == 1
     for name, item in _beside(arrays, names["zenith"]).items():
         part = meaning(_field(name))[0]
         if part in ("phase", "delay") and item.shape == shape:
             used.append(name)
-        elif part in ("drop", "user") and long_axes(item.shape) == long_axes(shape) == (
-            max(shape),
-        ):
+        elif part in ("drop", "user") and is_one_list and long_axes(item.shape) == long_axes(shape):
             raise Refusal(f"{name}: expected an axis for the {part}s; save such a list as CSV")
         elif part == "phase" and np.isrealobj(arrays[names["gain"]].checked(names["gain"])):
             raise Refusal(f"{name}: expected a phase for each path, got shape {list(item.shape)}")

@@ -22,9 +22,8 @@ Opener = Callable[[], IO[bytes]]
 def _npy_entry(name: str, opener: Opener, size: int, kinds: str) -> Stored | None:
     with opener() as stream:
         short = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(
-            stream
-        )
+        read_header = npy.read_array_header_1_0 if short else npy.read_array_header_2_0
+        shape, _, dtype = read_header(stream)
         held = size - stream.tell()
     if dtype.kind not in kinds:
         return None

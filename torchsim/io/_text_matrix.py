@@ -50,9 +50,8 @@ def read_text_matrix(text: str, axes: str | None) -> np.ndarray:
     if empty := [str(at) for at, line in enumerate(lines, 1) if re.fullmatch(r"[,;]+\s*", line)]:
         report(f"skipped the rows without values in line {listed(empty)}")
     values = _in_blocks(values, [line for line, _ in rows], written, axes)
-    values = (
-        values[..., 0] if values.shape[-1] == 1 else values
-    )  # savetxt writes a vector downwards
+    if values.shape[-1] == 1:  # savetxt writes a vector downwards
+        values = values[..., 0]
     return values if values.imag.any() else values.real
 
 
@@ -129,9 +128,8 @@ def _refuse_table(titles: list[Row], rows: list[Row]) -> None:
     remedy = f"{_NO_LABELS}. If these are values, give axes (--axes); {_PATH_LIST}"
     counted = [cell for cell in top if cell]
     for start in (0, 1):
-        if len(rows) > 1 < len(counted) and counted == [
-            str(start + n) for n in range(len(counted))
-        ]:
+        numbers = [str(start + n) for n in range(len(counted))]
+        if len(rows) > 1 < len(counted) and counted == numbers:
             raise Refusal(f"line {line}: expected values, got the columns' numbers; {remedy}")
     labelled = all(_WHOLE.fullmatch(cells[0]) for _, cells in rows)
     if labelled and any(re.search(r"[.,ij]", cell) for _, cells in rows for cell in cells):

@@ -92,10 +92,8 @@ def gradients(
         clear_sensitivity(scratch)
         for k in range(sensitivity.shape[1]):
             for m in range(stack.antennas):
-                field[k, 0, m], field[k, 1, m] = (
-                    sensitivity[b, k, m].real,
-                    sensitivity[b, k, m].imag,
-                )
+                field[k, 0, m] = sensitivity[b, k, m].real
+                field[k, 1, m] = sensitivity[b, k, m].imag
         sweep_forward(fixed, scratch, by_height[b], shaping)
         for layer in range(by_response.shape[1]):
             for n in range(stack.atoms):

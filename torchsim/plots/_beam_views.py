@@ -79,9 +79,8 @@ def _key(result: Result, users: str, probes: str = "crosses: probes") -> str:
     """The end of a title: what the marks mean."""
     marks = ["dots: the user's antennas" if _is_one_user(result) else users]
     marks += [probes] * (result.problem.probes is not None)
-    return f" ({'; '.join(marks)})" + ", as a mean over the band" * (
-        result.problem._subcarriers > 1
-    )
+    over_band = ", as a mean over the band" if result.problem._subcarriers > 1 else ""
+    return f" ({'; '.join(marks)}){over_band}"
 
 
 def _mark_users(

@@ -74,9 +74,8 @@ def checked(name: str, option: Option, value: Any, drops: int, users: int, probe
 def _in_range(name: str, value: Any) -> Any:
     if not name.endswith("_dbm"):
         return check.non_negative(name, value)
-    if (
-        largest := float(abs(value).max() if isinstance(value, Tensor) else abs(value))
-    ) > _MAX_ABS_DBM:
+    largest = float(abs(value).max() if isinstance(value, Tensor) else abs(value))
+    if largest > _MAX_ABS_DBM:
         raise check.expected(name, f"dBm within ±{_MAX_ABS_DBM:g}", largest)
     return value
 

@@ -159,9 +159,8 @@ class Result:
                 + problem._energy_advice
             )
         left_out = (~self.served & (problem.user_weights > 0)).any(1) & (self.iterations > 0)
-        if problem._objective.structure.is_sum_rate and (
-            count := int((left_out & self.feasible).sum())
-        ):
+        count = int((left_out & self.feasible).sum())
+        if count and problem._objective.structure.is_sum_rate:
             notes.append(
                 f"In {count} of {problem.drops} drops a user is not served, because the sum rate "
                 "is higher without that user. To serve all users, set min_rate (--min-rate) or "
@@ -186,10 +185,12 @@ class Result:
             frequency_hz: The carrier, which converts wavelengths to the millimetres of a `.csv`; by
                 default that of the problem's band, or 28 GHz. A loaded result keeps its carrier.
         """
-        derived = {"sum_rate": self.sum_rate, "used_power_dbm": self.power_dbm}
-        derived["stage_names"], derived["stage_starts"] = (  # type: ignore[assignment]
-            [stage[column] for stage in self.stages] for column in (0, 1)
-        )
+        derived = {
+            "sum_rate": self.sum_rate,
+            "used_power_dbm": self.power_dbm,
+            "stage_names": [name for name, _ in self.stages],
+            "stage_starts": [first for _, first in self.stages],
+        }
         fields = vars(self) | vars(self.design) | derived
         del fields["design"], fields["stages"]
         save_fields(RESULT_FORMAT, fields, path, overwrite, frequency_hz)
@@ -238,11 +239,9 @@ class Result:
         return chooses and not structure.saves_power  # there, "final" is the power
 
     def _title(self) -> str:
-        problem, objective, band = (
-            self.problem,
-            self.problem._objective,
-            self.problem._hardware.band,
-        )
+        problem = self.problem
+        objective = self.problem._objective
+        band = self.problem._hardware.band
         budget = f"{problem.power_dbm:g} dBm"
         terms = [
             problem._stack_label,
@@ -262,11 +261,9 @@ class Result:
         if self.hold and problem._model._has_stack:
             terms.append(f"{' and '.join(self.hold)} held")
         title = f"{', '.join(terms)}; solver {self.solver}, start {self.init}; rates in bit/s/Hz"
-        return (
-            title
-            if objective.structure.is_sum_rate
-            else f"{title}\nstart, final: {objective.label}"
-        )
+        if objective.structure.is_sum_rate:
+            return title
+        return f"{title}\nstart, final: {objective.label}"
 
 
 def _cell(value: Tensor | str) -> str:

@@ -73,11 +73,9 @@ def power_gain(problem: Problem, design: Design) -> Tensor:
 
 def judge_precoder(problem: Problem, g: Tensor, unit_precoder: Tensor) -> Score:
     """For G of `Problem._cascade`, and W [B, F, M, K] for a budget of 1. All count as buildable."""
-    link, objective, limits = (
-        problem._link(g, unit_precoder),
-        problem._objective,
-        problem._probe_limits,
-    )
+    link = problem._link(g, unit_precoder)
+    objective = problem._objective
+    limits = problem._probe_limits
     merit = checked_score(objective, link)
     return Score(
         subcarrier_rates=objective.reported_rates(link),

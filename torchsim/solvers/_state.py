@@ -91,14 +91,9 @@ class State(NamedTuple):
 
     def overwrite(self, new: "State", better: Tensor) -> None:
         """Take the `better` of the `new` rows. Here, row i must be drop i."""
+        kept = "drop", "trial", "velocity", "spread", "pairs"  # a stage begins afresh
         for name, old, part in zip(self._fields, self, new, strict=True):
-            if name not in (
-                "drop",
-                "trial",
-                "velocity",
-                "spread",
-                "pairs",
-            ):  # a stage begins afresh
+            if name not in kept:
                 old[new.drop] = where_rows(better, part, old[new.drop])
 
     def ranking(self, score: Tensor, trials: int, drops: int) -> tuple[Tensor, Tensor]:

@@ -83,10 +83,8 @@ class Sweep:
         fixed, schemes = _fixed("fixed", self.fixed), _schemes(self.schemes)
         if not vary and not schemes:
             raise check.expected("vary", "at least one setting", self.vary)
-        for where, table in {
-            "fixed": fixed,
-            **{f"set by {n!r}": schemes[n] for n in schemes},
-        }.items():
+        tables = {"fixed": fixed} | {f"set by {name!r}": schemes[name] for name in schemes}
+        for where, table in tables.items():
             if both := [key for key in vary if key in table]:
                 raise ValueError(f"{both[0]}: expected it to be varied or {where}, got both")
         if (count := math.prod(map(len, vary.values())) * (len(schemes) or 1)) > _MOST_POINTS:

@@ -101,10 +101,8 @@ class AtomTable(Atom):
             raise check.expected("band", what, None)
         if band is None or self.frequencies_hz is None:
             return values[None, ..., 0].repeat(1 + (band or Band()).subcarriers, 0)
-        known, wanted = (
-            np.sort(self.frequencies_hz.numpy()),
-            [band.carrier_hz, *band.frequencies_hz],
-        )
+        known = np.sort(self.frequencies_hz.numpy())
+        wanted = [band.carrier_hz, *band.frequencies_hz]
         if min(wanted) < known[0] * (1 - _EDGE) or max(wanted) > known[-1] * (1 + _EDGE):
             raise ValueError(
                 f"band: expected frequencies within those of {self}, got {min(wanted) / 1e9:g} to "

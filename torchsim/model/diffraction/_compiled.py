@@ -109,10 +109,8 @@ class CompiledChain(ChainLinearization):
             slopes = sensitivity.resolve_conj().contiguous().numpy()
             images[:] = before  # so that the norms advance to the same vectors again
             passes.gradients(*point, slopes, by_response, by_height)
-            by_height = by_height[..., : morph.shape[2]]
-            return for_all_responses(torch.from_numpy(by_response), responses), torch.from_numpy(
-                by_height
-            )
+            by_all = for_all_responses(torch.from_numpy(by_response), responses)
+            return by_all, torch.from_numpy(by_height[..., : morph.shape[2]])
 
         return torch.from_numpy(g), pullback
 

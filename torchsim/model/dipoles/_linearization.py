@@ -191,10 +191,8 @@ class CompiledDipoles(DipoleLinearization):
     def _planar(self, values: np.ndarray) -> np.ndarray:
         """Complex [..., P] as [..., (real, imaginary), padded P]."""
         parts = np.zeros((*values.shape[:-1], 2, self._positions.shape[2]), np.float32)
-        parts[..., 0, : self._atoms.stop], parts[..., 1, : self._atoms.stop] = (
-            values.real,
-            values.imag,
-        )
+        parts[..., 0, : self._atoms.stop] = values.real
+        parts[..., 1, : self._atoms.stop] = values.imag
         return parts
 
 

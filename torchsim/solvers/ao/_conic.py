@@ -59,11 +59,9 @@ class Program:
         entries, offset, log_weight, cost, qos_slope, start, penalty = (
             self._data[first:last] for first, last in zip([0, *ends[:-1]], ends, strict=True)
         )
-        self._step, logs, interference = (
-            cp.Variable(2 * size),
-            cp.Variable(users),
-            cp.Variable(users),
-        )
+        self._step = cp.Variable(2 * size)
+        logs = cp.Variable(users)
+        interference = cp.Variable(users)
         row_sums = sparse.eye(len(self._pattern), format="csc")[:, rows]
         affine = row_sums @ cp.multiply(entries, self._step[columns]) + offset
         margin = _QOS_MARGIN * (levels is None)

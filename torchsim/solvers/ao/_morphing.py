@@ -27,9 +27,8 @@ def rate_gradient(drop: Drop, point: Point, factors: Tensor) -> Tensor:
     by_power.diagonal().copy_(1 / total)
     by_received = (2 / LN2) * factors[:, None] * by_power * now.received.conj()
     sensitivity = (by_received @ point.precoder.T)[None]
-    return point.stack.gradient(phasor(point.phases), point.rows, sensitivity, drop.limits.moving)[
-        1
-    ]
+    responses, moving = phasor(point.phases), drop.limits.moving
+    return point.stack.gradient(responses, point.rows, sensitivity, moving)[1]
 
 
 def _violations(drop: Drop, point: Point) -> Tensor:

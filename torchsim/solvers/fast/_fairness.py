@@ -43,9 +43,8 @@ def power_margin(problem: Problem, state: State, parts: Parts, pool: int) -> Ten
     """[B]: by about what factor the power could fall, with all minimum rates still met."""
     if pool > 1:
         return 1 / group_max(_needed(problem, state).amax(1), pool)
-    return 1 / (
-        _needed(problem, state) * unit_rows(parts["amplitudes"][:, 0].double()).square()
-    ).sum(1)
+    powers = unit_rows(parts["amplitudes"][:, 0].double()).square()
+    return 1 / (_needed(problem, state) * powers).sum(1)
 
 
 def adapt_power(problem: Problem, state: State, parts: Parts, pool: int) -> None:

@@ -247,10 +247,8 @@ class LinkGoal(Goal):
             shared = problem._group if "precoder" in problem.shared else 1
             parts["attenuation"] += group_max(excess, shared).log()[:, None, None] + 2 * _PROBE_ROOM
         elif stage.tolerance is None and self.has_closed_form and "precoder" not in problem.shared:
-            share, least = (
-                unit_rows(parts["amplitudes"][:, 0].double()),
-                sinr_of(problem.thresholds[state.drop]),
-            )
+            share = unit_rows(parts["amplitudes"][:, 0].double())
+            least = sinr_of(problem.thresholds[state.drop])
             parts["amplitudes"][:, 0] = shares_meeting(lambda _: sinr, share, least, rounds=1)
         else:
             return

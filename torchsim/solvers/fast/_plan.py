@@ -73,7 +73,6 @@ class Plan:
         races: int = 3,
     ) -> None:
         self._problem, self._tolerance, self._warm = problem, tolerance, warm
-        self._final_iterations = FINAL_ITERATIONS
         self._race_count = min(races + (effort > 1), 3)
         self._phases_held, self._hot_search = "phases" in hold, has_search_kernel
         self._limits = (
@@ -81,12 +80,9 @@ class Plan:
         )
         if problem.precoding == "diagonal" and not self._phases_held:
             effort *= _DIAGONAL_EFFORT
-            self._final_iterations *= 2  # its valleys are long at a high SNR
         elif races == 3 and not self._phases_held:
-            shifting, fair = (
-                "shifting" in self._limits.kinds,
-                problem._objective.structure.is_minimum,
-            )
+            shifting = "shifting" in self._limits.kinds
+            fair = problem._objective.structure.is_minimum
             effort *= _SHIFTING_EFFORT if shifting else _FAIR_EFFORT if fair else 1
         self._moves, self._scale = any(self._limits.moving), math.sqrt(effort)
         self._rounded = problem._controls.count is not None and not self._phases_held
@@ -127,9 +123,11 @@ class Plan:
                 stages.append(replace(polish, trials=(KEPT,)))
             polish = replace(polish, step_sizes=(*sizes[:2], 0.0))
         constrained = problem.min_rate is not None or len(problem._probe_limits.sign) > 0
+        # At a high SNR, the valleys of a stack that cancels the interference itself are long.
+        cancels = problem.precoding == "diagonal" and not self._phases_held
         last = replace(
             polish,
-            iterations=self._final_iterations,
+            iterations=2 * FINAL_ITERATIONS if cancels else FINAL_ITERATIONS,
             essential=inexact or rounded or constrained,
             tolerance=self._tolerance,
         )
@@ -166,9 +164,7 @@ class Plan:
             Trial(shape, "zero") for shape in trial_shapes(self._limits, self._problem.passive)
         ]
         iterations = _SHAPE_RACE
-        if (
-            not self._limits.closed_form
-        ):  # such shapes move slowly, and end higher from random phases
+        if not self._limits.closed_form:  # such shapes move slowly; random phases end higher
             shapes, iterations = [replace(t, phases="random") for t in shapes[:3]], _SHAPE_RACE + 2
         drawn = _random_phases(self._scaled(1 if shapes else _RIGID_TRIALS))
         return self._race([first, *shapes[: self._scaled(len(shapes))], *drawn], iterations, _CUTS)

@@ -37,11 +37,9 @@ class Smoothing:
     """
 
     def __init__(self, problem: Problem, scales_power: bool) -> None:
-        self._problem, structure, limits = (
-            problem,
-            problem._objective.structure,
-            problem._probe_limits,
-        )
+        self._problem = problem
+        structure = problem._objective.structure
+        limits = problem._probe_limits
         self.exponent = None if structure.saves_power and not scales_power else structure.exponent
         self.is_minimum = self.exponent is not None and structure.is_minimum
         self.pool = problem._group if scales_power and "precoder" in problem.shared else 1
