@@ -56,6 +56,8 @@ def _code_settings(argument: str, value: Any) -> dict[str, Any]:
             "objective_chooses_power": value.structure.chooses_power,
         }
     keys = _parameters(name, kind)
+    if hasattr(value, "passive"):  # it is loaded as the problem's option
+        keys["passive"] = "passive"
     return {argument: name} | {key: getattr(value, field) for field, key in keys.items()}
 
 
