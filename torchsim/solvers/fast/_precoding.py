@@ -119,7 +119,11 @@ class Precoding:
         return unit_rows(beams).mT * share.unsqueeze(2)
 
     def _steered(self, g: Tensor, share: Tensor, beams: Tensor, nulling: Tensor | None) -> Tensor:
-        """[B, F, K, M]: (I + Gᴴ diag(loading) G)⁻¹ (each user's matched beam + its free part)."""
+        """[B, F, K, M]: the unit MMSE beams plus L⁻ᴴ·`beams`, with LLᴴ = I + Gᴴ diag(loading) G.
+
+        At any SNR, a step on the free part then changes the rates by about as much in every
+        direction, whether it leaks to a receiver or goes where none hears it.
+        """
         users, loading = self._problem.users, share.square()
         if nulling is not None:  # a weight of 1 counts as a user, whatever the probe's path loss
             gains = squared(g).sum(3) + TINY
@@ -127,8 +131,11 @@ class Precoding:
             weight = (_NULLING_SCALE * nulling.double() + self._first_nulling).exp()
             loading = torch.cat([loading, weight * usual / gains[..., users:]], 2)
         identity = torch.eye(g.shape[3], dtype=g.dtype, device=g.device)
-        sides = unit_rows(g[:, :, :users]).conj() + beams
-        return torch.linalg.solve_ex(identity + g.mH @ (loading[..., None] * g), sides.mT).result.mT
+        factor = torch.linalg.cholesky_ex(identity + g.mH @ (loading[..., None] * g)).L
+        halfway = torch.linalg.solve_triangular(factor, g[:, :, :users].mH, upper=False)
+        both = torch.cat([halfway, beams.mT], 3)
+        mmse, free = torch.linalg.solve_triangular(factor.mH, both, upper=True).mT.chunk(2, 2)
+        return unit_rows(mmse) + free
 
 
 def from_shares(g: Tensor, share: Tensor, diagonal: bool) -> Tensor:
