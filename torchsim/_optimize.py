@@ -203,7 +203,7 @@ def _assemble(
 ) -> Result:
     outcome = join_outcomes([outcome for outcome, _ in parts])
     judged = Score._make(map(torch.cat, zip(*(part for _, part in parts), strict=True)))
-    design, saves_power = outcome.design, problem._objective.structure.saves_power
+    design, is_sum_rate = outcome.design, problem._objective.structure.is_sum_rate
     if problem._controls.count is not None:
         states = problem._controls.states(problem._angles(design))
         design = Design(*design.parts, states)
@@ -231,5 +231,5 @@ def _assemble(
         stages=outcome.stages,
         subcarrier_rates=judged.subcarrier_rates,
         probe_dbm=dbm_of(judged.probe_w),
-        objective_value=-judged.merit if saves_power else judged.merit,
+        objective_value=judged.merit if is_sum_rate else judged.figure,
     )

@@ -329,3 +329,31 @@ def test_a_summary_shows_the_mean_and_the_worst_subcarrier():
     assert header.split()[3:7] == ["mean", "subcarrier", "worst", "subcarrier"]
     sums = result.subcarrier_rates[0].sum(1)
     assert first.split()[3:5] == [f"{sums.mean():.2f}", f"{sums.min():.2f}"]
+
+
+def test_spare_antennas_null_the_probes_at_a_high_snr():
+    """Steps that no receiver hears must not swamp the beam, which shrinks as the SNR grows."""
+    geometry = Geometry(layers=1, atoms=(4, 4), antennas=12, gaps=1.0)
+    phases = np.random.default_rng(0).uniform(0, math.tau, (1, 16))
+    problem = Problem(geometry, USERS, "rsim", power_dbm=70, probes=PROBES, max_probe_dbm=-115)
+    start = Design(phases, 0 * phases, np.ones((12, 2)))
+    result = torchsim.optimize(problem, init=start, hold=("phases", "morph"), **QUICK)
+    for drop in range(2):
+        g, e = (plain.cascade(geometry, each, drop, phases, 0 * phases) for each in (USERS, PROBES))
+        beams = np.linalg.pinv(np.concatenate([g, e]))[:, :2]
+        nulling = 100 * beams / np.linalg.norm(beams, axis=0) / 2**0.5
+        assert result.sum_rate[drop] > 0.999 * rates(g / NOISE_W**0.5, nulling).sum()
+    assert result.feasible.all()
+
+
+def test_without_a_secret_stream_the_result_is_zero_and_not_below():
+    result = held(ONE_USER, objective="secrecy", probes=ONE_USER.scaled(2.0))
+    assert result.objective_value.tolist() == [0, 0] and not result.history.any()
+
+
+def test_a_stack_that_begins_with_no_secret_stream_finds_one():
+    geometry = Geometry(layers=2, atoms=(3, 3), antennas=2)
+    near = sample_channels(4, 2, seed=50, user_distance_m=(30, 40))
+    options = {"probes": near, "objective": "secrecy", "propagation": "dipoles"}
+    result = torchsim.optimize(Problem(geometry, sample_channels(4, 2), "rsim", **options), **QUICK)
+    assert not result.history[2:, 0].any() and (result.objective_value > 0.3).all()

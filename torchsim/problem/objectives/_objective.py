@@ -118,7 +118,7 @@ class Objective:
         return None
 
     def history_value(self, link: Link, score: Tensor) -> Tensor:
-        """[B]: what `Result.history` shows for a link with this `score`; by default that."""
+        """[B]: what results show for a link with this `score`; by default that."""
         return score
 
     def reported_rates(self, link: Link) -> Tensor:

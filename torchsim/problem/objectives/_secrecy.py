@@ -5,8 +5,11 @@ from typing import Any
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim.kernels._constants import TINY
 from torchsim.problem._link import Link
 from torchsim.problem.objectives._objective import Objective, Structure
+
+_WEIGHT_BELOW_ZERO = 0.1  # bit/s/Hz; small, so that it hardly moves the mean of a group
 
 
 class Secrecy(Objective):
@@ -21,10 +24,16 @@ class Secrecy(Objective):
     structure = Structure(chooses_power=True, near_sum_rate=True)
 
     def score(self, link: Link) -> Tensor:
-        margins = link.weights * (link.rates - link.probe_rates.amax(1))
-        # Where no stream is secret the score is flat, so it takes the slope of the margins.
-        lost = margins.sum(1) * (margins <= 0).all(1)
-        return margins.clamp(min=0).sum(1) + (lost - lost.detach())
+        """Where no stream is secret, it is below zero and rises as the best stream comes nearer."""
+        overheard = link.probe_rates.amax(1)
+        margins = link.rates - overheard
+        # As a share of the rates, since the margin itself would rise by sending nothing.
+        shares = (margins / (link.rates + overheard + TINY)).masked_fill(link.weights == 0, -1)
+        secrecy = (link.weights * margins.clamp(min=0)).sum(1)
+        return secrecy + _WEIGHT_BELOW_ZERO * shares.amax(1).clamp(max=0)
+
+    def history_value(self, link: Link, score: Tensor) -> Tensor:
+        return score.clamp(min=0)
 
     def check_problem(self, problem: Any) -> None:
         if problem.probes is None:
