@@ -66,7 +66,7 @@ def test_bad_requests_are_refused(result, tmp_path):
     (tmp_path / "old.png").write_text("precious")
     with pytest.raises(FileExistsError):
         torchsim.plot_shapes(result, tmp_path / "old.png")
-    with pytest.raises(ValueError, match="suffix"):
+    with pytest.raises(ValueError, match=r"a.jpg: expected a name ending in .png.*got .jpg"):
         torchsim.plot_phases(result, tmp_path / "a.jpg")
     with pytest.raises(ValueError, match="drop: expected an integer from 0 to 1"):
         torchsim.plot_beams(result, drop=2)

@@ -47,7 +47,7 @@ def _code_settings(argument: str, value: Any) -> dict[str, Any]:
     if isinstance(value, NoStack):
         antennas = "digital" if value.at_last_layer else "bare"
         return _code_settings(argument, value.model) | {"no_stack": antennas}
-    if kind is not BUILT_INS[argument].get(name):
+    if kind is not BUILT_INS.get(argument, {}).get(name):
         if argument != "objective":
             return {f"own_{argument}": name}
         return {
