@@ -105,3 +105,13 @@ def test_no_trial_or_step_changes_a_held_part(warm, bits):
     for stage in Plan(problem, 1.0, 0.0, ("phases",), warm, True).stages():
         assert not (stage.step_sizes[1] or stage.rounded)
         assert all(trial.phases == "kept" for trial in stage.trials)
+
+
+@pytest.mark.parametrize("passive", [False, True])
+def test_copies_of_a_drop_that_share_a_stack_reach_the_drops_own_rate(passive):
+    channel = ts.sample_channels(8, seed=0)
+    alone = ts.Problem(ts.Geometry(4, (4, 4)), channel, passive=passive)
+    twice = channel[[drop // 2 for drop in range(16)]]
+    pairs = alone.replace(channel=twice, shared=("morph", "phases"), group_size=2)
+    own, shared = (ts.optimize(each, init="zf").sum_rate.mean() for each in (alone, pairs))
+    assert shared > 0.999 * own

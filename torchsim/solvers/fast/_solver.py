@@ -35,10 +35,11 @@ _LOOSE_TOLERANCE = 15  # where steps are slow, the last 0.2% would take half the
 _MOST_DESIGN_SUBCARRIERS, _DESIGN_SUBCARRIERS = 63, 16
 
 
-def supports(problem: Problem) -> bool:
-    """Whether the fused kernel can take whole iterations of this problem."""
+def _is_papers_system(problem: Problem) -> bool:
+    """Then steps are quick, and unless drops share variables, the fused kernel can take them."""
     precoding, structure = Precoding(problem), problem._objective.structure
-    plain = precoding.by_duality and structure.exponent is not None and not problem.shared
+    plain = precoding.by_duality and structure.exponent is not None
+    plain = plain and "precoder" not in problem.shared
     return plain and problem._hardware.is_papers and kernel_covers(problem.limits, problem.channel)
 
 
@@ -95,9 +96,7 @@ class FastSolver:
             return
         if problem.device.type != "cpu":
             raise check.expected("backend", f"'auto' or 'torch' on {problem.device}", self.backend)
-        if not (
-            jit_enabled() and supports(problem.replace(shared=set(problem.shared) & {"precoder"}))
-        ):
+        if not (jit_enabled() and _is_papers_system(problem)):
             what = (
                 "'auto' or 'torch' beyond the paper's system: with another propagation, objective "
                 "or atom, a band, probe levels, a shared precoder, points and a last layer that "
@@ -110,7 +109,8 @@ class FastSolver:
 
     def _fuses(self, problem: Problem) -> bool:
         wanted = self.backend == "numba" or kernel_is_faster(problem.limits, problem.channel)
-        return self._compiled(problem) and wanted and supports(problem)
+        possible = self._compiled(problem) and not problem.shared
+        return possible and wanted and _is_papers_system(problem)
 
     def _engine(self, goal: LinkGoal) -> Engine:
         problem, variables = goal.setup, goal.variables
@@ -188,7 +188,7 @@ class FastSolver:
         goal = LinkGoal(problem, start, run.hold, self._compiled(problem))
         engine = self._engine(goal)
         searches = problem._controls.count is not None and engine.has_search_kernel(goal.state)
-        quick_steps = supports(problem) or set(run.hold) == set(HOLDABLE)
+        quick_steps = _is_papers_system(problem) or set(run.hold) == set(HOLDABLE)
         races = 1 if refining else 3 if quick_steps else 2
         tolerance = self.tolerance * (1 if quick_steps else _LOOSE_TOLERANCE)
         stages = Plan(problem, self.effort, tolerance, run.hold, run.warm, searches, races).stages()
