@@ -81,6 +81,7 @@ class Plan:
         if problem.precoding == "diagonal" and not self._phases_held:
             effort *= _DIAGONAL_EFFORT
         elif races == 3 and not (self._phases_held or problem.shared):
+            # A shared design has slower steps, and a shared DSIM shape gains nothing from this.
             shifting = "shifting" in self._limits.kinds
             fair = problem._objective.structure.is_minimum
             effort *= _SHIFTING_EFFORT if shifting else _FAIR_EFFORT if fair else 1

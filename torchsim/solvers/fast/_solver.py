@@ -36,10 +36,9 @@ _MOST_DESIGN_SUBCARRIERS, _DESIGN_SUBCARRIERS = 63, 16
 
 
 def _is_papers_system(problem: Problem) -> bool:
-    """Then steps are quick, and unless drops share variables, the fused kernel can take them."""
-    precoding, structure = Precoding(problem), problem._objective.structure
-    plain = precoding.by_duality and structure.exponent is not None
-    plain = plain and "precoder" not in problem.shared
+    """Whether steps are quick. The fused kernel also needs drops that share no variable."""
+    own_precoder = Precoding(problem).by_duality and "precoder" not in problem.shared
+    plain = own_precoder and problem._objective.structure.exponent is not None
     return plain and problem._hardware.is_papers and kernel_covers(problem.limits, problem.channel)
 
 
