@@ -15,6 +15,10 @@ def _sibling(path: Path) -> Path:
     return path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
 
 
+def _taken(path: Path) -> FileExistsError:
+    return FileExistsError(f"{path} exists; use --force (overwrite=True) to replace it")
+
+
 def checked_suffix(path: Path, suffixes: Collection[str]) -> str:
     suffix = path.suffix.lower()
     if suffix not in suffixes:
@@ -32,7 +36,7 @@ def check_writable(path: PathLike, suffixes: Collection[str] = (), *, overwrite:
     if path.is_dir():
         raise IsADirectoryError(f"{path}: expected a file name, got a folder")
     if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists; use --force (overwrite=True) to replace it")
+        raise _taken(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"{path}: the folder {path.parent} does not exist")
     probe = _sibling(path)
@@ -44,15 +48,41 @@ def check_writable(path: PathLike, suffixes: Collection[str] = (), *, overwrite:
     return path
 
 
+def _move_unless_taken(partial: Path, path: Path) -> None:
+    """Test and take the name in one step, so that of several writers exactly one gets it."""
+    try:
+        path.hardlink_to(partial)
+    except FileExistsError:
+        raise
+    except (OSError, NotImplementedError):
+        # FAT and some network drives have no links. There, an empty file reserves the name.
+        path.touch(exist_ok=False)
+        try:
+            partial.replace(path)
+        except OSError:
+            path.unlink()
+            raise
+
+
 @contextmanager
 def atomic_path(path: PathLike, *, overwrite: bool) -> Iterator[Path]:
-    """Yield a temporary path with the same suffix; it becomes `path` if the block succeeds."""
+    """Yield a temporary path with the same suffix; it becomes `path` if the block succeeds.
+
+    Without `overwrite`, a file that another writer makes meanwhile stays, and the end of the block
+    raises `FileExistsError`.
+    """
     path = check_writable(path, overwrite=overwrite)
     partial = _sibling(path)
     try:
         yield partial
         with partial.open("rb+") as written:
             os.fsync(written.fileno())
-        partial.replace(path)
+        if overwrite:
+            partial.replace(path)
+            return
+        try:
+            _move_unless_taken(partial, path)
+        except FileExistsError:
+            raise _taken(path) from None
     finally:
         partial.unlink(missing_ok=True)

@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import os
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import ClassVar
@@ -166,10 +167,14 @@ class Wires(Propagation):
         folder, ratio = Path(self.decks), self._frequency_ratio
         folder.mkdir(parents=True, exist_ok=True)
         ending = ".nec" if ratio == 1 else f"-at-{ratio:.6g}.nec"
-        paths = (folder / f"stack-{number:03}{ending}" for number in itertools.count(1))
-        free = next(path for path in paths if not path.exists())
-        with atomic_path(free, overwrite=False) as partial:
-            partial.write_text(deck, "ascii")
+        for number in itertools.count(1):
+            path = folder / f"stack-{number:03}{ending}"
+            if path.exists():
+                continue
+            with suppress(FileExistsError):  # another run took this number first
+                with atomic_path(path, overwrite=False) as partial:
+                    partial.write_text(deck, "ascii")
+                return
 
     def check(self, geometry: Geometry, channel: Channel | None) -> None:
         self._dipoles.check(geometry, channel)
