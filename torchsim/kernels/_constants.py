@@ -18,6 +18,15 @@ CURVATURE_FLOOR = 1e-8  # least squared cosine between a step and its change of 
 BACKOFF, FORGET_BELOW = 0.4, 0.02
 PROBE = 1e-2  # wavelengths; the step whose projection tells which shape limits bind
 
+# The rows of `terms` [3, C], which has a column for each measure. See `power_sum` and `penalty`.
+SCALE = 0  # the factor on a user's rate in the value
+TARGET = 1  # the level under which a measure is penalised
+STIFFNESS = 2  # the weight of that penalty
+
+# The columns of `penalty_weights` [2].
+LEVEL_WEIGHT = 0  # draws the phases towards the atoms' states
+LATERAL_WEIGHT = 1  # draws the heights inside the lateral rows
+
 
 def jit_enabled() -> bool:
     """Whether the kernels can run; their vector types have no meaning in plain Python."""
