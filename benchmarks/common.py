@@ -1,10 +1,11 @@
-"""What the benchmarks share: their drops, a line on the hardware, timing and tables."""
+"""What the benchmarks share: their drops, a line on the hardware, timing and output."""
 
 import argparse
 import json
 import os
 import platform
 import statistics
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -18,7 +19,23 @@ from torchsim._support._files import atomic_path
 from torchsim.sweeps._sweep_data import mean_and_interval
 from torchsim.sweeps._sweep_folder import processor, write_csv
 
-RESULTS = Path(__file__).parent / "results"
+ROOT = Path(__file__).resolve().parents[1]
+RESULTS = ROOT / "benchmarks" / "results"
+FIGURES = ROOT / "docs" / "figures"
+UNPUBLISHED = ROOT / "runs" / "benchmarks"  # git ignores it
+
+
+def add_publish_option(parser: argparse.ArgumentParser) -> None:
+    words = "replace the published tables and figures, in benchmarks/results and docs/figures"
+    parser.add_argument("--publish", action="store_true", help=words)
+
+
+def destination(arguments: argparse.Namespace, published: Path, trials: Path = UNPUBLISHED) -> Path:
+    """Where a run writes: to `published` with `--publish`, and else to that name in `trials`."""
+    path = published if arguments.publish else trials / published.name
+    path.parent.mkdir(parents=True, exist_ok=True)
+    print(f"Output: {path}", file=sys.stderr)
+    return path
 
 
 def hardware() -> str:

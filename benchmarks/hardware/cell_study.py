@@ -21,7 +21,18 @@ import numpy as np
 import torch
 
 import torchsim
-from benchmarks.common import finished, hardware, remembered, share_interval, table, write_rows
+from benchmarks.common import (
+    FIGURES,
+    RESULTS,
+    add_publish_option,
+    destination,
+    finished,
+    hardware,
+    remembered,
+    share_interval,
+    table,
+    write_rows,
+)
 from torchsim.plots._figures import (
     RATE_LABEL,
     architecture_style,
@@ -135,13 +146,14 @@ def main() -> None:
     parser.add_argument("--drops", type=int, default=24)
     parser.add_argument("--seed", type=int, default=22)
     parser.add_argument("--out", type=Path, default=Path("runs/cell-study"))
+    add_publish_option(parser)
     options = parser.parse_args()
     torch.set_num_threads(1)
     cell = torchsim.load_atom(options.cell) if options.cell else made_up_cell()
     if cell.frequencies_hz is None:
         parser.error("--cell: expected a table over 27 to 29 GHz, got one without frequencies")
     found = list(rows(run(cell, options.drops, options.seed, options.out / "record.json")))
-    write_rows(options.out / "cell-study.csv", found)
+    write_rows(destination(options, RESULTS / "cell-study.csv", options.out), found)
     scored: dict[str, list[dict]] = {}
     for row in found:
         if row["subcarriers"] == "scored":
@@ -150,7 +162,7 @@ def main() -> None:
         f"Cell: {options.label if options.cell else 'made up'}\n"
         f"Dipoles, {options.drops} drops of seed {options.seed}; means with 95% intervals"
     )
-    draw(scored, title, options.out / "cell-study.png")
+    draw(scored, title, destination(options, FIGURES / "cell-study.png", options.out))
     lines = [
         [name, *(f"{row['mean']:.2f} ± {row['ci95']:.2f}" for row in each)]
         for name, each in scored.items()

@@ -15,7 +15,15 @@ import numpy as np
 import torch
 
 import torchsim
-from benchmarks.common import finished, hardware, write_rows
+from benchmarks.common import (
+    FIGURES,
+    RESULTS,
+    add_publish_option,
+    destination,
+    finished,
+    hardware,
+    write_rows,
+)
 from benchmarks.hardware.dipole_report import LAYERS, LOSSES, MODELS, draw, rows
 from torchsim import Design, Dipoles, Geometry, Problem
 from torchsim._support._files import atomic_path
@@ -152,12 +160,15 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--atoms", type=int, nargs=2, default=Geometry().atoms)
     parser.add_argument("--figure", type=Path, help="default: dipoles.png in the folder")
+    add_publish_option(parser)
     arguments = parser.parse_args()
     study = Study(arguments.out, arguments.drops, arguments.seed, Geometry(atoms=arguments.atoms))
     study.run()
-    draw(study.rates, arguments.figure or arguments.out / "dipoles.png")
-    write_rows(path := arguments.out / "dipole-study.csv", rows(study.rates))
-    print(f"Wrote {path}: {arguments.drops} drops of seed {arguments.seed}; {hardware()}")
+    figure = arguments.figure or destination(arguments, FIGURES / "dipoles.png", arguments.out)
+    draw(study.rates, figure)
+    path = destination(arguments, RESULTS / "dipole-study.csv", arguments.out)
+    write_rows(path, rows(study.rates))
+    print(f"{arguments.drops} drops of seed {arguments.seed}; {hardware()}")
 
 
 if __name__ == "__main__":

@@ -15,7 +15,15 @@ from pathlib import Path
 from typing import Any
 
 import torchsim
-from benchmarks.common import RESULTS, share_interval, write_rows
+from benchmarks.common import (
+    FIGURES,
+    RESULTS,
+    ROOT,
+    add_publish_option,
+    destination,
+    share_interval,
+    write_rows,
+)
 from benchmarks.paper.claims import CLAIMS, Results
 from benchmarks.paper.figures import RUN_TITLES, flexibility_figure, runs_figure
 from torchsim.plots._figures import save_figure
@@ -24,7 +32,6 @@ from torchsim.sweeps._sweep_data import SweepData
 from torchsim.sweeps._sweep_folder import SETTINGS_FILE
 from torchsim.sweeps._sweep_plots import shapes_figure
 
-ROOT = Path(__file__).resolve().parents[2]
 SETTINGS: dict[str, dict[str, Any]] = {
     "ao": {"solver": "ao-local"},
     "fast": {},
@@ -121,15 +128,17 @@ def write_figures(runs: Runs, folder: Path) -> None:
 def report(arguments: argparse.Namespace) -> int:
     runs = load_runs(arguments.runs)
     verdicts = list(verdict_rows(runs))
-    write_rows(arguments.tables / "verdicts.csv", verdicts)
+    tables = arguments.tables or destination(arguments, RESULTS / "paper")
+    figures = arguments.figures or destination(arguments, FIGURES)
+    write_rows(tables / "verdicts.csv", verdicts)
     for name in SWEEPS:
         if rows := list(summary_rows(runs, name)):
-            write_rows(arguments.tables / f"{name}.csv", rows)
-    write_figures(runs, arguments.figures)
+            write_rows(tables / f"{name}.csv", rows)
+    write_figures(runs, figures)
     for run, title in RUN_TITLES.items():
         counts = Counter(row.get(f"{run}_verdict", "not run") for row in verdicts)
         print(f"{title}: " + ", ".join(f"{word} {count}" for word, count in counts.most_common()))
-    print(f"The tables are in {arguments.tables}, and the figures in {arguments.figures}")
+    print(f"The tables are in {tables}, and the figures in {figures}")
     return 0
 
 
@@ -148,8 +157,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--scheduler", help="the address of a Dask scheduler")
     add("--force", action="store_true", help="replace tables made with other settings")
     reporter = commands.add_parser("report", help="write the verdicts, tables and figures")
-    reporter.add_argument("--tables", type=Path, default=RESULTS / "paper")
-    reporter.add_argument("--figures", type=Path, default=ROOT / "docs" / "figures")
+    reporter.add_argument("--tables", type=Path, help="another folder for the tables")
+    reporter.add_argument("--figures", type=Path, help="another folder for the figures")
+    add_publish_option(reporter)
     for command, action in ((runner, run), (reporter, report)):
         command.add_argument("--runs", type=Path, default=ROOT / "runs" / "reproduction")
         command.set_defaults(action=action)

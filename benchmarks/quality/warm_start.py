@@ -10,7 +10,17 @@ import numpy as np
 import torch
 
 import torchsim
-from benchmarks.common import RESULTS, finished, hardware, interval, table, timed, write_rows
+from benchmarks.common import (
+    RESULTS,
+    add_publish_option,
+    destination,
+    finished,
+    hardware,
+    interval,
+    table,
+    timed,
+    write_rows,
+)
 from torchsim import Geometry, Problem
 
 CHECKPOINT = Path(__file__).parents[2] / "checkpoints" / "general.safetensors"
@@ -47,6 +57,7 @@ def rates(problem: Problem, init: object, **options) -> torch.Tensor:
 
 def alone(arguments: argparse.Namespace) -> None:
     """Each start's mean sum rate as a share of the fast solver's from zero-forcing."""
+    path = arguments.table or destination(arguments, RESULTS / "learned-start.csv")
     rows, summary, inits = [], [], starts()
     for kind in arguments.kinds:
         for case in UNSEEN:
@@ -62,7 +73,7 @@ def alone(arguments: argparse.Namespace) -> None:
         shares = {name: [row[name] for row in rows if row["kind"] == kind] for name in inits}
         means = [f"{np.mean(each):.1%}" for each in shares.values()]
         summary.append([kind, *means, f"{min(shares['learned']):.1%}"])
-        write_rows(arguments.table, rows)
+        write_rows(path, rows)
     print(table(["Start alone", *inits, "lowest learned"], summary), end="\n\n", flush=True)
 
 
@@ -106,7 +117,8 @@ def main() -> None:
     parser.add_argument("--drops", type=int, default=100, help="on the default geometry")
     parser.add_argument("--unseen-drops", type=int, default=8, help="on each other geometry")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--table", type=Path, default=RESULTS / "learned-start.csv")
+    parser.add_argument("--table", type=Path, help="another file for the table of alone")
+    add_publish_option(parser)
     arguments = parser.parse_args()
     torch.set_num_threads(1)
     for name in arguments.parts:

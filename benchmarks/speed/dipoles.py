@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 import torchsim
-from benchmarks.common import RESULTS, hardware, write_rows
+from benchmarks.common import RESULTS, add_publish_option, destination, hardware, write_rows
 from torchsim.model.dipoles._polarisability import Lattice
 from torchsim.model.dipoles._system import System
 from torchsim.model.shapes._limits import ARCHITECTURES
@@ -96,7 +96,8 @@ def main() -> None:
     parser.add_argument("--drops", type=int, default=8)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--architectures", nargs="+", choices=ARCHITECTURES, default=ARCHITECTURES)
-    parser.add_argument("--table", type=Path, default=RESULTS / "dipole-speed.csv")
+    parser.add_argument("--table", type=Path, help="another file for the table")
+    add_publish_option(parser)
     arguments = parser.parse_args()
     channel = torchsim.sample_channels(arguments.drops, seed=arguments.seed, broadside=True)
     if arguments.cases:
@@ -127,9 +128,10 @@ def main() -> None:
                 "two_bit_seconds": rounded_whole.mean(),
             }
         )
-    write_rows(arguments.table, rows)
+    path = arguments.table or destination(arguments, RESULTS / "dipole-speed.csv")
+    write_rows(path, rows)
     source = "front_drops.npz" if arguments.cases else f"seed {arguments.seed}"
-    print(f"{arguments.table.read_text()}\n{channel.drops} drops of {source}; {hardware()}")
+    print(f"{path.read_text()}\n{channel.drops} drops of {source}; {hardware()}")
 
 
 if __name__ == "__main__":
