@@ -2,6 +2,7 @@
 
 import math
 import re
+from pathlib import Path
 
 import numpy as np
 
@@ -21,13 +22,14 @@ from torchsim.io._csv_text import Column
 from torchsim.io._guards import Refusal, listed, report
 from torchsim.io._open import ARRAY_SUFFIXES, HDF5_SUFFIXES, TEXT_SUFFIXES, opened
 from torchsim.io._path_lists import complex_gain, conjugated, meaning, path_parts, without_padding
+from torchsim.io._saved_channel import is_saved_channel, read_saved_channel
 from torchsim.io._stored import AXIS_NAMES, Contents, Stored, long_axes
 from torchsim.io._text_matrix import read_text_matrix
 from torchsim.model._geometry import Geometry
-from torchsim.model.channels._channel import Channel
+from torchsim.model.channels._channel import Channel, check_fits
+from torchsim.model.channels._saving import MATRIX_KEY, POINTS_KEY
 from torchsim.problem._saving import RESULT_FORMAT
 
-_MATRIX, _POINTS = "h", "positions"  # as in a saved result
 _PATH_PARTS = {"gain", "azimuth", "zenith"}
 _CHANNEL_NAME = re.compile(r"([hg]([_\d]\w*|[a-z])?|chan(nels?)?|csi|target)(\W\d+\W)*", re.I)
 _CHOOSE = "choose with variable (--variable)"
@@ -50,7 +52,7 @@ def load_channel(
     layer morph. One with `positions`, and perhaps `gain`, holds the points of
     `Channel.from_points`. Any other holds a matrix. Amplitudes are linear and include the path
     loss. Arrays named like `H_real` and `H_imag` are read as one complex array, `H`. A warning
-    names what was ignored.
+    names what was ignored or guessed. A file of `Channel.save` is read exactly as it was saved.
 
     Args:
         path: The file.
@@ -78,11 +80,8 @@ def load_channel(
     suffix = checked_suffix(file, (*ARRAY_SUFFIXES, *TEXT_SUFFIXES))
     if variable is not None and suffix in HDF5_SUFFIXES:
         variable = variable.strip("/").replace("/", ".")
-    with guard.reading(file), opened(file, variable) as content:
-        if isinstance(content, str):
-            channel = _from_text(content, variable, order, geometry, users)
-        else:
-            channel = _from_arrays(content, variable, order, geometry, users)
+    with guard.reading(file):
+        channel = _from_file(file, variable, order, geometry, users)
         if users not in (None, channel.users):
             raise Refusal(f"expected {users} users, got {channel}")
         if conjugate and channel.positions is not None:
@@ -90,6 +89,23 @@ def load_channel(
                 "conjugate does not apply to points, whose channel is computed from their positions"
             )
     return conjugated(channel) if conjugate else channel
+
+
+def _from_file(
+    file: Path, variable: str | None, axes: str | None, geometry: Geometry | None, users: int | None
+) -> Channel:
+    if is_saved_channel(file):
+        if variable is not None or axes is not None:
+            report("ignored variable and axes, as a saved channel names both itself")
+        channel = read_saved_channel(file)
+        if geometry is not None and channel.matrix is not None:
+            with guard.as_refusal():
+                check_fits(geometry, channel)
+        return channel
+    with opened(file, variable) as content:
+        if isinstance(content, str):
+            return _from_text(content, variable, axes, geometry, users)
+        return _from_arrays(content, variable, axes, geometry, users)
 
 
 def _from_text(
@@ -117,8 +133,11 @@ def _from_arrays(
         return _path_list(contents, names, axes)
     if name := _points_name(contents, variable):
         return _points(contents, name, axes)
-    if RESULT_FORMAT.key in arrays and variable in (None, _MATRIX):
-        variable, axes = _MATRIX, axes or ("bfkn" if len(arrays[_MATRIX].shape) == 4 else "bkn")
+    if RESULT_FORMAT.key in arrays and variable in (None, MATRIX_KEY):
+        variable, axes = (
+            MATRIX_KEY,
+            axes or ("bfkn" if len(arrays[MATRIX_KEY].shape) == 4 else "bkn"),
+        )
     name = _matrix_name(contents, variable, geometry)
     values = arrays[name].checked(name)
     for other, item in _beside(arrays, name).items() if np.isrealobj(values) else ():
@@ -226,13 +245,13 @@ def _gain_names(arrays: Arrays, points: str) -> dict[str, str]:
 def _points_name(contents: Contents, variable: str | None) -> str | None:
     """Files with a matrix often hold the users' positions too, so these count only if alone."""
     arrays = contents.arrays
-    if variable is not None or _POINTS not in arrays:
-        return variable if variable in arrays and _field(variable) == _POINTS else None
-    own = [_POINTS, *_gain_names(arrays, _POINTS).values()]
+    if variable is not None or POINTS_KEY not in arrays:
+        return variable if variable in arrays and _field(variable) == POINTS_KEY else None
+    own = [POINTS_KEY, *_gain_names(arrays, POINTS_KEY).values()]
     others = (item for name, item in arrays.items() if name not in own)
     alone = all(item.is_part or math.prod(item.shape) == 1 for item in others)
     alone = alone and not any(map(_CHANNEL_NAME.fullmatch, contents.unread))
-    return _POINTS if alone or RESULT_FORMAT.key in arrays else None
+    return POINTS_KEY if alone or RESULT_FORMAT.key in arrays else None
 
 
 def _points(contents: Contents, name: str, axes: str | None) -> Channel:
