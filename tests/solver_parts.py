@@ -4,7 +4,7 @@ import torch
 
 import torchsim as ts
 from torchsim.problem._plain_designs import random_start
-from torchsim.solvers._engine import Engine
+from torchsim.solvers.driver._engine import Engine
 from torchsim.solvers.fast._fused_engine import FusedEngine
 from torchsim.solvers.fast._link_goal import LinkGoal
 
@@ -29,6 +29,9 @@ def plain_link(engine, x):
     problem = engine.goal.setup
     options = {name: getattr(problem, name) for name in ("passive", "propagation", "atom", "band")}
     stack = view(engine, x, "phases", "morph")
-    g = [ts.cascaded_channel(problem.geometry, c, *stack, **options) for c in problem._receivers]
+    g = [
+        ts.cascaded_channel(problem.geometry, c, *stack, **options)
+        for c in problem.downlink.receivers
+    ]
     g = torch.cat([each if each.ndim == 4 else each[:, None] for each in g], 2)
-    return problem._link(g, engine.goal.precoding.matrix(g, engine.goal._parts(x)))
+    return problem.downlink.link(g, engine.goal.precoding.matrix(g, engine.goal._parts(x)))

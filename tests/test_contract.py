@@ -12,7 +12,7 @@ import torchsim
 from torchsim import Band, Design, Dipoles, Geometry, Problem, Status, Sweep, evaluate, optimize
 from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem.objectives._named import OBJECTIVES
-from torchsim.solvers._cascades import Cascades
+from torchsim.solvers.driver._cascades import Cascades
 
 STACK = {"layers": 2, "atoms": (2, 2), "antennas": 2, "gaps": 1.0}
 USERS = {"users": 2, "broadside": True}
@@ -153,7 +153,9 @@ def test_an_empty_subclass_of_dipoles_takes_the_same_route(atom):
         Problem(GEOMETRY, CHANNEL, propagation=m, **ATOMS[atom]) for m in (Dipoles(), Empty())
     ]
     single = CHANNEL.to(torch.float32)
-    routes = {type(each._hardware.linearize(each.limits, single, None, True)) for each in problems}
+    routes = {
+        type(each.stack.hardware.linearize(each.limits, single, None, True)) for each in problems
+    }
     assert len(routes) == 1 and torchsim.Linearization not in routes
     ours, theirs = (optimize(each, max_iterations=2) for each in problems)
     assert ours.history.equal(theirs.history) and ours.phases.equal(theirs.phases)
@@ -195,13 +197,16 @@ def test_the_solvers_gradient_is_that_of_the_models_own_physics(options, compile
     angles, morph = 6 * angles, 0.2 * morph
     weights = torch.randn(2, 2, 2, 2, generator=random, dtype=torch.complex128)
     like = angles.float() if compiled else angles
-    cascades = Cascades(problem, problem._receivers, like, None, compiled=compiled)
+    cascades = Cascades(problem, problem.downlink.receivers, like, None, compiled=compiled)
     g, pullback = cascades(angles.to(like), morph.to(like))
-    torch.testing.assert_close(g.to(weights), problem._cascade(angles, morph), rtol=1e-3, atol=1e-4)
+    torch.testing.assert_close(
+        g.to(weights), problem.downlink.cascade(angles, morph), rtol=1e-3, atol=1e-4
+    )
     for index, slope in enumerate(pullback(weights.to(g))):
         step = [1e-6 * steps[part] * (part == index) for part in range(2)]
         ends = [
-            problem._cascade(angles + sign * step[0], morph + sign * step[1]) for sign in (1, -1)
+            problem.downlink.cascade(angles + sign * step[0], morph + sign * step[1])
+            for sign in (1, -1)
         ]
         change = (weights * (ends[0] - ends[1])).real.sum() / 2
         assert (slope * step[index]).sum().item() == pytest.approx(change.item(), rel=2e-3)
@@ -212,7 +217,10 @@ def test_a_subclass_is_optimised_for_its_own_physics(model):
     result = optimize(Problem(GEOMETRY, CHANNEL, propagation=model), init="zf", max_iterations=2)
     g = model.cascade(GEOMETRY, CHANNEL, result.phases, result.morph)
     torch.testing.assert_close(result.rates, torchsim.rates(g, result.precoder))
-    assert not result.problem._hardware.is_papers and (result.sum_rate > result.history[:, 0]).all()
+    assert (
+        not result.problem.stack.hardware.is_papers
+        and (result.sum_rate > result.history[:, 0]).all()
+    )
 
 
 @dataclass

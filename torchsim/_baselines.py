@@ -13,8 +13,9 @@ from torchsim.model._design import Design, choose_designs
 from torchsim.model._hardware import resolve_propagation
 from torchsim.model._no_stack import NoStack
 from torchsim.problem._hold import HOLDABLE
+from torchsim.problem._options import defaults_of
 from torchsim.problem._plain_designs import random_start
-from torchsim.problem._problem import Problem
+from torchsim.problem._problem import Problem, changed_problem
 from torchsim.problem._result import Result
 from torchsim.problem._score import beats, score
 
@@ -49,7 +50,7 @@ def baseline(
     kind, samples = check.choice("kind", kind, BASELINES), check.integer("samples", samples)
     for name in {"init", "hold"} & options.keys():
         raise check.expected(name, "none, as a baseline has its own", options[name])
-    problem._hardware.require_gradient("baseline")
+    problem.stack.hardware.require_gradient("baseline")
     with plain_tensors(), one_torch_thread():
         if kind == "random":
             result = _best_random(problem, samples, check.integer("seed", seed, 0), options)
@@ -66,15 +67,12 @@ def _without_stack(problem: Problem, digital: bool) -> Problem:
     if digital:
         places = geometry._atom_xz() - np.array(geometry.centre_xz)
         geometry = geometry.replace(antenna_positions=places)
-    return problem.replace(
+    return changed_problem(
+        problem,
         geometry=geometry,
         propagation=NoStack(model, digital),
-        min_rate=None if problem.min_rate is None else problem.thresholds,
         architecture="rsim",
-        precoding="full",
-        passive=False,
-        bits=None,
-        atom=None,
+        **defaults_of(problem, lambda option: option.needs_layers),
     )
 
 
@@ -91,5 +89,5 @@ def _best_random(problem: Problem, samples: int, seed: int, options: dict[str, A
             return best
         best = solved(random_start(problem, slice(0, problem.drops), seed, sample, flat))
         new, old = (score(best.problem, each) for each in (best.design, design))
-        design = choose_designs(beats(new, old, problem._group), best.design, design)
+        design = choose_designs(beats(new, old, problem.drops_per_group), best.design, design)
     return solved(design) if samples > 1 else best

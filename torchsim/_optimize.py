@@ -84,7 +84,7 @@ def optimize(
     if progress is not None:
         check.flag("progress", progress)
     hold = checked_parts("hold", hold, HOLDABLE)
-    problem._hardware.require_gradient("optimize")
+    problem.stack.hardware.require_gradient("optimize")
     if hasattr(method, "check"):
         method.check(problem)
     with plain_tensors(), one_torch_thread():
@@ -146,12 +146,14 @@ def _broken(problem: Problem, design: Design, valid: torch.Tensor) -> list[str]:
 def _plan_chunks(problem: Problem, solver_bytes: int, max_memory_gb: float | None) -> list[slice]:
     geometry = problem.geometry
     # Two copies of the design and of a typical history, as the chunks are joined.
-    precoder = problem._subcarriers * geometry.antennas * problem.users
+    precoder = problem.stack.subcarriers * geometry.antennas * problem.users
     kept = 32 * (geometry.layers * geometry.atoms_per_layer + precoder + 100)
     # The drops of a group are in the solver together, but pass through the stack in parts.
-    least = solver_bytes * problem._group + problem._bytes_per_drop
-    per_drop = solver_bytes + problem._bytes_per_drop
-    return planned_chunks(problem, per_drop, kept, max_memory_gb, least, problem._group)
+    least = solver_bytes * problem.drops_per_group + problem.downlink.bytes_per_drop
+    per_drop = solver_bytes + problem.downlink.bytes_per_drop
+    return planned_chunks(
+        problem.stack, per_drop, kept, max_memory_gb, least, problem.drops_per_group
+    )
 
 
 def _solve_chunk(
@@ -203,9 +205,9 @@ def _assemble(
 ) -> Result:
     outcome = join_outcomes([outcome for outcome, _ in parts])
     judged = Score._make(map(torch.cat, zip(*(part for _, part in parts), strict=True)))
-    design, is_sum_rate = outcome.design, problem._objective.structure.is_sum_rate
-    if problem._controls.count is not None:
-        states = problem._controls.states(problem._angles(design))
+    design, is_sum_rate = outcome.design, problem.criterion.structure.is_sum_rate
+    if problem.stack.controls.count is not None:
+        states = problem.stack.controls.states(problem.stack.angles_of(design))
         design = Design(*design.parts, states)
     status = list(outcome.status)
     if not judged.rates.is_meta:

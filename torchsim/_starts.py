@@ -18,6 +18,7 @@ from torchsim.model._rates import root_watts
 from torchsim.problem._buildable import design_at, made_buildable
 from torchsim.problem._constraints import TOLERANCE
 from torchsim.problem._hold import with_held
+from torchsim.problem._options import defaults_of
 from torchsim.problem._plain_designs import flat_start, random_start
 from torchsim.problem._problem import Problem
 from torchsim.problem._saving import RESULT_SUFFIXES
@@ -43,7 +44,9 @@ class Start:
 
 def _with_new_beams(problem: Problem, design: Design) -> Design:
     """For a design whose precoder was made for another G. The users keep about their powers."""
-    g = problem._cascade(problem._angles(design), design.morph)[:, :, : problem.users]
+    g = problem.downlink.cascade(problem.stack.angles_of(design), design.morph)[
+        :, :, : problem.users
+    ]
     share = unit_rows(torch.linalg.vector_norm(design.precoder, dim=1))
     unit = from_shares(g, share[:, None].expand(g.shape[:3]), problem.precoding == "diagonal")
     precoder = root_watts(problem.power_dbm) * unit
@@ -52,7 +55,7 @@ def _with_new_beams(problem: Problem, design: Design) -> Design:
 
 def _better_of_flat(problem: Problem, learned: Design) -> Design:
     flat = flat_start(problem)
-    wins = beats(score(problem, flat), score(problem, learned), problem._group)
+    wins = beats(score(problem, flat), score(problem, learned), problem.drops_per_group)
     return choose_designs(wins, flat, learned)
 
 
@@ -62,15 +65,16 @@ def _as_in_the_paper(problem: Problem) -> Problem:
     Other objectives get minimum rates: a stack shaped for few users is a poor start for them.
     """
     changes: dict[str, Any] = {}
-    if problem.atom is not None or problem.probes is not None or problem._subcarriers > 1:
-        changes = dict.fromkeys(
-            ("atom", "band", "probes", "min_probe_dbm", "max_probe_dbm", "probe_noise_dbm")
-        )
-        changes |= {"channel": problem.channel._on_subcarriers(1), "bits": problem._controls.bits}
-        changes["min_rate"] = None if problem.min_rate is None else problem.thresholds
-    if not problem._objective.structure.is_sum_rate:
+    plain = defaults_of(problem, lambda option: not option.in_paper)
+    if any(getattr(problem, name) is not default for name, default in plain.items()):
+        changes = plain | {
+            "channel": problem.channel._on_subcarriers(1),
+            "bits": problem.stack.controls.bits,
+            "min_rate": None if problem.min_rate is None else problem.thresholds,
+        }
+    if not problem.criterion.structure.is_sum_rate:
         changes["objective"] = "sum-rate"
-        if not problem._objective.structure.above_sum_rate:
+        if not problem.criterion.structure.above_sum_rate:
             changes["min_rate"] = (_SERVING_RATE * (problem.user_weights > 0)).maximum(
                 problem.thresholds
             )
@@ -79,11 +83,11 @@ def _as_in_the_paper(problem: Problem) -> Problem:
 
 def on_table(problem: Problem, given: Design, remarks: list[str]) -> Design:
     """A design for other atoms is carried over to a table by the nearest states."""
-    if problem._controls.count is None or problem.bits is not None:
+    if problem.stack.controls.count is None or problem.bits is not None:
         return given
-    if has_values(given.phases) and not problem._controls.can_set(given.phases).all():
+    if has_values(given.phases) and not problem.stack.controls.can_set(given.phases).all():
         remarks.append("The start's phases were rounded to the nearest states of the table.")
-    return design_at(problem, problem._angles(given), given.morph, given.precoder)
+    return design_at(problem, problem.stack.angles_of(given), given.morph, given.precoder)
 
 
 def _given_start(problem: Problem, given: Design, hold: tuple[str, ...]) -> Start:
@@ -113,21 +117,21 @@ def resolve_start(
     name = init if isinstance(init, str) else None
     if name == "random":
         return Start(name, False, lambda chunk, drops: random_start(chunk, drops, seed))
-    learnable = problem._hardware.model._is_chain
+    learnable = problem.stack.hardware.model._is_chain
     if name == "learned" and not learnable:
-        what = f"'zf', 'random' or a Design with propagation={problem._model.name!r}"
+        what = f"'zf', 'random' or a Design with propagation={problem.stack.model.name!r}"
         raise check.expected("init", f"{what} (the learned start is for the paper's model)", init)
     if name == "zf" or (name == "auto" and not learnable):
         return Start("zf", False, lambda chunk, _: flat_start(chunk))
     # Rounding and passive gaps make up less well for a weak start, and a held part not at all.
-    smooth = problem._controls.count is None and not problem.passive
+    smooth = problem.stack.controls.count is None and not problem.passive
     brief = name == "auto" and searched and smooth and not hold
     model = shipped_network(brief) if name in ("auto", "learned") else _model(problem, init)
 
     def learned(chunk: Problem, _: slice) -> Design:
         simpler = _as_in_the_paper(chunk)
         design = made_buildable(chunk, model(simpler))
-        if not chunk._hardware.is_ideal:
+        if not chunk.stack.hardware.is_ideal:
             design = _with_new_beams(chunk, design)
         # The solver soon passes the flat stack's sum rate, but may miss constraints that it meets.
         if name != "auto" or (brief and simpler is chunk and chunk.min_rate is None):

@@ -31,7 +31,7 @@ def plain_adam(problem: torchsim.Problem, steps: int = STEPS) -> tuple[np.ndarra
     began = time.process_time()
     geometry, moves = problem.geometry, any(problem.limits.moving)
     receivers = problem.scaled_channel.to(torch.float32)._receivers(geometry)
-    lattice = Lattice.of(geometry.atom_spacing, problem._model.loss)
+    lattice = Lattice.of(geometry.atom_spacing, problem.stack.model.loss)
     phases = torch.zeros(1, *problem.limits.upper.shape, requires_grad=True)
     morph = torch.zeros_like(phases, requires_grad=moves)
     amplitudes = torch.full((problem.users, 1), problem.users**-0.5, requires_grad=True)

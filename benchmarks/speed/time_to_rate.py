@@ -18,7 +18,7 @@ import torch
 import torchsim
 from benchmarks.common import add_drop_options, chosen_drops, hardware, table, timed, warm_up
 from benchmarks.speed.plain_adam import plain_adam
-from torchsim.solvers._trials import trial_shapes
+from torchsim.solvers.driver._trials import trial_shapes
 
 LIMITS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 26, None)  # of the iterations
 SHORTER_ADAM = (100, 200, 350)  # steps; a shorter decay may reach the target sooner

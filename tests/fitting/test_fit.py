@@ -10,7 +10,7 @@ import torch
 
 import torchsim
 from torchsim import Channel, Geometry, cascaded_channel, fit
-from torchsim.solvers._incumbent import Incumbent
+from torchsim.solvers.driver._incumbent import Incumbent
 
 GEOMETRY = Geometry(layers=3, atoms=(4, 4), antennas=2, gaps=1.2)
 PORTS = Channel.from_points([[0, 1.2, -0.4], [0, 1.2, 0.4]])

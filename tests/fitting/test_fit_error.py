@@ -11,7 +11,7 @@ from torchsim.fitting._error import Cost, compare, unit_matrices
 from torchsim.fitting._gauss_newton import levenberg_marquardt
 from torchsim.fitting._goal import FitGoal
 from torchsim.fitting._problem import FitProblem
-from torchsim.solvers._engine import Engine
+from torchsim.solvers.driver._engine import Engine
 
 
 def drawn(seed, *shape):

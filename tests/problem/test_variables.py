@@ -8,7 +8,7 @@ from solver_parts import begun, view
 import torchsim as ts
 from torchsim.problem import _memory
 from torchsim.problem._plain_designs import random_start
-from torchsim.solvers._engine import Engine
+from torchsim.solvers.driver._engine import Engine
 
 GEOMETRY = ts.Geometry(layers=2, atoms=(4, 3), antennas=3, gaps=0.8)
 CHANNEL = ts.sample_channels(6, users=2, seed=3)
@@ -132,7 +132,7 @@ def test_the_gradient_of_a_group_matches_autograd_also_in_parts(objective, monke
     nats = state.terms[:, 0] * ts.sinr(g, precoder, 30).log1p()
     value = nats.pow(-1.5).sum() ** (-1 / 1.5) if saving else nats.sum(1).mean()
     want = torch.autograd.grad(value, x)
-    whole = problem._bytes_per_drop
+    whole = problem.downlink.bytes_per_drop
     for chunk in (100 * whole, 2 * whole, 1):  # at once, in parts that are kept, and one by one
         monkeypatch.setattr(_memory, "CHUNK_BYTES", chunk)
         got = Engine(engine.goal, False).gradient(state, True).double()

@@ -76,15 +76,15 @@ def flexibility_gain(problem: Problem, design: Design) -> FlexibilityGain:
             f"problem: expected one antenna and one user, got {problem.geometry.antennas} "
             f"antenna(s) and {problem.users} user(s)"
         )
-    if not problem._hardware.model._is_chain:
-        raise check.expected("problem", "propagation='diffraction'", problem._model.name)
-    if not problem._hardware.is_ideal:
+    if not problem.stack.hardware.model._is_chain:
+        raise check.expected("problem", "propagation='diffraction'", problem.stack.model.name)
+    if not problem.stack.hardware.is_ideal:
         raise ValueError("problem: expected ideal atoms at one frequency, got an atom or a band")
     if problem.channel.positions is not None:
         raise ValueError("problem: expected a channel of plane waves or a matrix, got points")
     with plain_tensors(), one_torch_thread():
         design = fitted(problem, design)
-        per_drop = problem._bytes_per_drop
+        per_drop = problem.downlink.bytes_per_drop
         parts = [_snr_and_slope(problem[s], design[s]) for s in drop_slices(len(design), per_drop)]
         snr, slope = map(torch.cat, zip(*parts, strict=True))
         direction = slope.sum(-1, keepdim=True) if problem.architecture == "dsim" else slope

@@ -60,7 +60,7 @@ def carrier_from(arguments: argparse.Namespace, atom: Atom | None, *files: str |
     if arguments.frequency_ghz is not None:
         carrier_hz = 1e9 * check.number("--frequency-ghz", arguments.frequency_ghz, above=0)
     elif saved := [file for file in files if file and is_saved(file, RESULT_FORMAT, FIT_FORMAT)]:
-        carrier_hz = load_any(saved[0]).problem._hardware.band.carrier_hz
+        carrier_hz = load_any(saved[0]).problem.stack.hardware.band.carrier_hz
     elif known is not None and len(known) == 1:
         carrier_hz = known.item()
     elif known is not None:

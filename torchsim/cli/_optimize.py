@@ -96,8 +96,8 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _solved(arguments: argparse.Namespace, problem: Problem, start: Design | None) -> Result:
     options = given(arguments, "solver", "workers", "hold", *RUNNING)
-    if not problem._model.differentiable:
-        reason = f"--propagation {problem._model.name} only scores a saved design as it is"
+    if not problem.stack.model.differentiable:
+        reason = f"--propagation {problem.stack.model.name} only scores a saved design as it is"
         solving = ("solver", "hold", "restarts", "max_iterations", "baseline")
         refuse(arguments, solving, f"does not apply: {reason}")
         if start is None:
@@ -140,7 +140,9 @@ def _problem(arguments: argparse.Namespace, saved: Problem | None, path: str | N
     atom = atom_from(arguments, before.get("atom"))
     carrier_hz = carrier_from(arguments, atom, path if saved else None, arguments.channel)
     drops = DEFAULT_DROPS
-    if saved is not None and saved.drops > saved._group:  # else one design serves any drops
+    if (
+        saved is not None and saved.drops > saved.drops_per_group
+    ):  # else one design serves any drops
         drops = min(drops, saved.drops)
     exact, probes = receivers_from(arguments, geometry, carrier_hz, before.get("channel"), drops)
     if probes is None and arguments.probes is None:
@@ -177,7 +179,7 @@ def _start(saved: Result, problem: Problem, copies: int, takes_problem: bool) ->
     """The saved design of each drop; or of each group, if there is one for all or for each drop."""
     design, drops = saved.design, problem.drops // copies
     if len(design) not in (drops, problem.drops):
-        if len(by_group := design[:: saved.problem._group]) in (1, drops):
+        if len(by_group := design[:: saved.problem.drops_per_group]) in (1, drops):
             design = by_group
         elif len(design) < drops:
             what = f"a drop for each saved design (--drops {len(design)})"
@@ -195,7 +197,7 @@ def _start(saved: Result, problem: Problem, copies: int, takes_problem: bool) ->
 def _suggest_dipoles(result: Result, outputs: list[str]) -> None:
     """After a power gain above 1: a whole command, if there is a file for it and it can work."""
     problem, files = result.problem, _with_suffix(outputs, ".npz")
-    if not (files and problem._model._is_chain and (result.power_gain > 1).any()):
+    if not (files and problem.stack.model._is_chain and (result.power_gain > 1).any()):
         return
     try:
         problem.replace(propagation="dipoles", passive=False)

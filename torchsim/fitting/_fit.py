@@ -28,10 +28,10 @@ from torchsim.model.channels._channel import Channel
 from torchsim.problem._memory import planned_chunks
 from torchsim.problem._result import Status
 from torchsim.problem._score import is_better
-from torchsim.solvers._driver import Driver
-from torchsim.solvers._engine import Engine
 from torchsim.solvers._protocol import padded_history
-from torchsim.solvers._stepper import RESONANT_RULE
+from torchsim.solvers.driver._driver import Driver
+from torchsim.solvers.driver._engine import Engine
+from torchsim.solvers.driver._stepper import RESONANT_RULE
 
 _START_SPREAD = 0.1  # radians; equal phases would keep the symmetries of the stack
 
@@ -138,13 +138,13 @@ def fit(
             atom,
             band,
         )
-        problem._hardware.require_gradient("fit")
+        problem.stack.hardware.require_gradient("fit")
         if device is not None:
             problem = problem.to(check.usable_device(device))
         given = None if init is None else _checked_start(problem, init)
         kept = 32 * (problem.limits.upper.size + problem.target[0].numel() + DEFAULT_ITERATIONS)
         working = working_bytes(problem)
-        chunks = planned_chunks(problem, working, kept, max_memory_gb, working)
+        chunks = planned_chunks(problem.stack, working, kept, max_memory_gb, working)
         with stop_on_interrupt() as stop, progress_bar(len(problem) * restarts, progress) as bar:
             terms = _Terms(effort, limit, restarts, seed, stop, bar)
             parts = [_best_of_restarts(problem, items, given, terms) for items in chunks]
@@ -166,7 +166,7 @@ def _checked_start(problem: FitProblem, init: Any) -> Tensor:
     if (states := getattr(init, "states", None)) is not None:
         states = states.to(problem.device)
     if problem.bits is None:
-        parts[0] = problem._controls.angles_of(parts[0], states)
+        parts[0] = problem.stack.controls.angles_of(parts[0], states)
     return torch.stack(parts, 1)
 
 
@@ -248,12 +248,12 @@ def _assemble(
         stack = found.angles[items], found.morph[items]
         responses.append(problem.response(*stack, items))
         radiated.append(
-            problem._hardware.radiated(*stack, each_input.expand(len(stack[0]), 1, -1, -1))
+            problem.stack.hardware.radiated(*stack, each_input.expand(len(stack[0]), 1, -1, -1))
         )
     response = torch.cat(responses)
     compared = compare(response, problem.unit_target)
     scale = compared.overlap.conj() * (unit_matrices(problem.target)[1] / compared.norm)
-    phases, states = problem._controls.setting(found.angles)
+    phases, states = problem.stack.controls.setting(found.angles)
     flags = found.interrupted, found.shortfall > 0, found.converged
     history = 10 * found.history[..., 0].log10()
     return FitResult(

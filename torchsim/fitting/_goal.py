@@ -13,12 +13,12 @@ from torchsim.fitting._problem import EXACT, FitProblem
 from torchsim.fitting._schedule import FitStage
 from torchsim.kernels._constants import TWO_PI
 from torchsim.model.shapes._projection import valid_shape
-from torchsim.solvers._engine import Engine
-from torchsim.solvers._goal import Goal
-from torchsim.solvers._incumbent import Offer
-from torchsim.solvers._stages import Stage, ramp
-from torchsim.solvers._state import State
-from torchsim.solvers._variables import Variables
+from torchsim.solvers.driver._engine import Engine
+from torchsim.solvers.driver._goal import Goal
+from torchsim.solvers.driver._incumbent import Offer
+from torchsim.solvers.driver._stages import Stage, ramp
+from torchsim.solvers.driver._state import State
+from torchsim.solvers.driver._variables import Variables
 
 _MARGIN = 3e-4  # in ln‖G‖; the steps may come near their goal from below
 _STIFFNESS = 2.0
@@ -70,7 +70,7 @@ class FitGoal(Goal):
 
     def temperature(self, state: State, engine: Engine) -> Tensor:
         """The median loss of a move."""
-        (value_at, values_after), controls = engine.judges(state), self.setup._controls
+        (value_at, values_after), controls = engine.judges(state), self.setup.stack.controls
         angles = self.variables.view(state.x, "phases")
         trials = controls.level_angles(
             (controls.levels(angles) + 1) % (controls.count or 1), angles
@@ -95,7 +95,7 @@ class FitGoal(Goal):
     def _offer(self, drop: Tensor, x: Tensor) -> Offer:
         """Fits rank by shortfall, then by error, and if they are exact by efficiency."""
         problem, view = self.setup, self.variables.view
-        angles = problem._controls.rounded(view(x, "phases").double().remainder(TWO_PI))
+        angles = problem.stack.controls.rounded(view(x, "phases").double().remainder(TWO_PI))
         morph = view(x, "morph").double()
         if any(problem.limits.moving):
             morph = valid_shape(problem.limits, morph)
@@ -153,6 +153,6 @@ class FitGoal(Goal):
         if self.free is not None:
             effect = effect.where(self.free.flatten(1), torch.inf)
         self.free = (effect.argsort(dim=1, stable=True).argsort(1) < left).view(angles.shape)
-        angles.copy_(angles.where(self.free, self.setup._controls.rounded(angles)))
+        angles.copy_(angles.where(self.free, self.setup.stack.controls.rounded(angles)))
         state.curvatures.zero_()
         state.damping.zero_()

@@ -1,5 +1,6 @@
 """What is to be fitted, and how well a design fits it."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,13 +16,24 @@ from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import Propagation
 from torchsim.model.atoms._atom import Atom
 from torchsim.model.channels._channel import Channel
-from torchsim.problem._setup import ARCHITECTURE, ATOM, BAND, BITS, PASSIVE, PROPAGATION, Setup
+from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.problem._options import options_of
+from torchsim.problem._stack import (
+    ARCHITECTURE,
+    ATOM,
+    BAND,
+    BITS,
+    PASSIVE,
+    PROPAGATION,
+    Stack,
+    stack_of,
+)
 
 EXACT = 1e-20  # an NMSE that ends the search
 
 
 @dataclass(frozen=True, eq=False)
-class FitProblem(Setup):
+class FitProblem:
     """The checked arguments of `fit`, in double precision and with B items each."""
 
     geometry: Geometry
@@ -36,10 +48,11 @@ class FitProblem(Setup):
     band: Band | None = BAND.field()
 
     def __post_init__(self) -> None:
-        self._check_options()
-        if self._subcarriers > 1:
+        given = stack_of(self)  # it checks the options, and has them in their plain form
+        vars(self).update({name: getattr(given, name) for name in options_of(given)})
+        if given.subcarriers > 1:
             what = "one subcarrier, as a target is one matrix; optimize designs for a band"
-            raise check.expected("band", what, self._subcarriers)
+            raise check.expected("band", what, given.subcarriers)
         axes = {"K": self.channel.users, "M": self.geometry.antennas}
         target = check.batched("target", self.target, complex_valued=True, **axes).detach()
         least = _checked_efficiency(self.min_efficiency)
@@ -64,6 +77,22 @@ class FitProblem(Setup):
             min_efficiency=None if least is None else least.to(device).expand(items).clone(),
         )
 
+    def replace(self, **changes: Any) -> "FitProblem":
+        return dataclasses.replace(self, **changes)
+
+    @cached_property
+    def stack(self) -> Stack:
+        """The stack, with the outputs as its receivers."""
+        return stack_of(self)
+
+    @property
+    def device(self) -> torch.device:
+        return self.stack.device
+
+    @property
+    def limits(self) -> ShapeLimits:
+        return self.stack.limits
+
     def __len__(self) -> int:
         return len(self.target)
 
@@ -78,11 +107,11 @@ class FitProblem(Setup):
 
     @property
     def model(self) -> Propagation:
-        return self._model
+        return self.stack.model
 
     @property
     def label(self) -> str:
-        return self._stack_label
+        return self.stack.label
 
     @cached_property
     def unit_target(self) -> Tensor:
@@ -101,7 +130,7 @@ class FitProblem(Setup):
 
     def response(self, angles: Tensor, morph: Tensor, items: Any = slice(None)) -> Tensor:
         """G [B, K, M] for valid designs of these items."""
-        return self._hardware.transfer([self.channel[items]], angles, morph, self.limits)[:, 0]
+        return self.stack.hardware.transfer([self.channel[items]], angles, morph, self.limits)[:, 0]
 
 
 def _checked_efficiency(value: check.ArrayLike) -> Tensor | None:

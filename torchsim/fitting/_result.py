@@ -81,7 +81,7 @@ class FitResult:
         note(
             amplifies,
             "the power gain is above 1: the model sends out more power than was fed in, so "
-            f"hardware would not reach this efficiency. {problem._energy_advice}",
+            f"hardware would not reach this efficiency. {problem.stack.energy_advice}",
         )
         if channel.positions is not None:  # other channels have a path loss of their own
             received = self.efficiency / problem.channel_size.square()
@@ -96,7 +96,7 @@ class FitResult:
                     f"under {_LOW_EFFICIENCY:.0%} of the power reaches the points. "
                     "min_efficiency (--min-efficiency) gives up accuracy for power.",
                 )
-        notes += problem._shared_notes()
+        notes += problem.stack.notes
         if self.interrupted:
             notes.append("Interrupted: these are the best designs found until then.")
         return tuple(notes)
@@ -121,7 +121,7 @@ class FitResult:
             table.append(["..."] + [""] * 5)
         title = [
             problem.label,
-            problem._atom_label,
+            problem.stack.atom_label,
             f"{problem.geometry.antennas} inputs, {problem.channel.users} outputs",
         ]
         total = f"{int(self.feasible.sum())} of {items} feasible, {self.seconds:.2f} s"

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, replace
 
 from torchsim.fitting._problem import FitProblem
-from torchsim.solvers._stages import Ramp, Stage
-from torchsim.solvers._trials import KEPT, Trial
+from torchsim.solvers.driver._stages import Ramp, Stage
+from torchsim.solvers.driver._trials import KEPT, Trial
 
 DEFAULT_ITERATIONS = 300
 _MOST_JACOBIAN_ENTRIES = 2**23  # a Gauss-Newton step then takes about a second
@@ -33,15 +33,15 @@ def _jacobian_entries(problem: FitProblem) -> int:
 def working_bytes(problem: FitProblem) -> int:
     """An estimate of the peak memory for one item."""
     entries = _jacobian_entries(problem)
-    needs_moves = problem._controls.count is not None or entries <= _MOST_JACOBIAN_ENTRIES
+    needs_moves = problem.stack.controls.count is not None or entries <= _MOST_JACOBIAN_ENTRIES
     numbers = _JACOBIAN_COPIES * entries * needs_moves + _POINT_COPIES * problem.limits.upper.size
-    return 8 * numbers + problem._hardware.bytes_per_drop(
+    return 8 * numbers + problem.stack.hardware.bytes_per_drop(
         problem.limits, problem.channel, dense=True
     )
 
 
 def _stages(problem: FitProblem, warm: bool) -> list[FitStage]:
-    phase, height = (0.8, 0.08) if problem._hardware.model._is_chain else (0.4, 0.04)
+    phase, height = (0.8, 0.08) if problem.stack.hardware.model._is_chain else (0.4, 0.04)
     height = min(height, problem.geometry.morph_range / 2) * any(problem.limits.moving)
     # A small error is easy to reach by letting almost no power through, and hard to leave. So the
     # stack first learns to carry power, and then gives up as little of it as it must.
@@ -55,7 +55,7 @@ def _stages(problem: FitProblem, warm: bool) -> list[FitStage]:
     phases_only = replace(lbfgs, step_sizes=(0, 1.0, 0), precise=True)
     if _jacobian_entries(problem) <= _MOST_JACOBIAN_ENTRIES:
         phases_only = replace(phases_only, method="gauss-newton")
-    if problem._controls.count is None:
+    if problem.stack.controls.count is None:
         # Gauss-Newton finds an exact fit in a few steps. Where there is none, L-BFGS is faster.
         return [*stages, replace(phases_only, tolerance=_FIRST_TOLERANCE), lbfgs, phases_only]
     search = FitStage("search", 8, temperature=(0.3, 0.03), sweeps=_SWEEPS, rounded=True)

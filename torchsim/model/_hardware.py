@@ -51,10 +51,8 @@ def resolve_controls(atom: Atom | None, bits: int | None, band: Band | None) -> 
     return TableControls(atom, band)
 
 
-def usable_morph(channels: Sequence[Channel], morph: Tensor) -> Tensor:
-    """`morph` [B, L, N], with a flat last layer if a channel is a matrix."""
-    if all(channel.matrix is None for channel in channels):
-        return morph
+def with_flat_last_layer(morph: Tensor) -> Tensor:
+    """`morph` [B, L, N] as a matrix channel needs it."""
     return torch.cat([morph[:, :-1], torch.zeros_like(morph[:, -1:])], 1)
 
 
@@ -156,7 +154,9 @@ class Hardware:
 
         If `limits` are given, the shape must be of their kind.
         """
-        morph, found = usable_morph(channels, morph), []
+        if any(channel.matrix is not None for channel in channels):
+            morph = with_flat_last_layer(morph)
+        found = []
         if overrides(self.model, "transfer", "_transfer_within"):
             limits = None
         for index, responses in enumerate(self.controls.responses(angles)):

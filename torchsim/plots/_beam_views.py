@@ -36,7 +36,7 @@ _PROBE_MARKS = _MARKS | {"color": "#3ee6d6", "marker": "X", "s": 70, "label": "p
 
 def beams_height(result: Result) -> float:
     """In inches."""
-    if isinstance(result.problem._model, UnsavedPropagation):
+    if isinstance(result.problem.stack.model, UnsavedPropagation):
         return 0.6
     rows = math.ceil(min(result.problem.users, _MOST_USERS) / _COLUMNS)
     return 0.4 + 3.0 * rows if result.problem.channel.positions is not None else 1.2 + 5.0 * rows
@@ -44,12 +44,12 @@ def beams_height(result: Result) -> float:
 
 def draw_beams(figure: FigureBase, result: Result, drop: int) -> None:
     problem = result.problem
-    if isinstance(model := problem._model, UnsavedPropagation):
+    if isinstance(model := problem.stack.model, UnsavedPropagation):
         text = f"No beams: the file holds only the name of the model {model.name}."
         figure.text(0.5, 0.5, literal(text), ha="center")
         return
     if (drawn := drawn_problem(problem)) is not problem:
-        figure.supxlabel(f"The beams are computed as {drawn._model.name}.", fontsize=9)
+        figure.supxlabel(f"The beams are computed as {drawn.stack.model.name}.", fontsize=9)
     draw = _draw_directions if problem.channel.positions is None else _draw_fields
     draw(figure, dataclasses.replace(result, problem=drawn), drop)
 
@@ -72,14 +72,14 @@ def _panels(figure: FigureBase, result: Result, drop: int, title: str, **options
 
 
 def _is_one_user(result: Result) -> bool:
-    return result.problem._objective.structure.one_user
+    return result.problem.criterion.structure.one_user
 
 
 def _key(result: Result, users: str, probes: str = "crosses: probes") -> str:
     """The end of a title: what the marks mean."""
     marks = ["dots: the user's antennas" if _is_one_user(result) else users]
     marks += [probes] * (result.problem.probes is not None)
-    over_band = ", as a mean over the band" if result.problem._subcarriers > 1 else ""
+    over_band = ", as a mean over the band" if result.problem.stack.subcarriers > 1 else ""
     return f" ({'; '.join(marks)}){over_band}"
 
 

@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchsim.model._design import Design, by_subcarrier
-from torchsim.model._hardware import usable_morph
 from torchsim.model.channels._channel import Channel
 from torchsim.problem._problem import Problem
 
@@ -34,16 +33,16 @@ def _probed(problem: Problem, probes: Channel, powers: Callable[[Channel], Tenso
 
 def drawn_problem(problem: Problem) -> Problem:
     """Wires are drawn as their dipoles: NEC would run many times, and keep a deck of each run."""
-    dipoles = getattr(problem._model, "_dipoles", None)
+    dipoles = getattr(problem.stack.model, "_dipoles", None)
     return problem if dipoles is None else problem.replace(propagation=dipoles)
 
 
 def _received(problem: Problem, design: Design, probes: Channel) -> np.ndarray:
     design = design.to(problem.device, torch.float64)
-    morph = usable_morph(problem._channels, design.morph)
+    morph = problem.stack.usable_morph(design.morph)
 
     def powers(part: Channel) -> Tensor:
-        cascade = problem._hardware.transfer([part], problem._angles(design), morph)
+        cascade = problem.stack.hardware.transfer([part], problem.stack.angles_of(design), morph)
         return (cascade @ by_subcarrier(design.precoder))[0].abs().square().mean(0)
 
     return _probed(problem, probes, powers)

@@ -21,7 +21,9 @@ _MOST_CURVES = 8
 def draw_states(figure: FigureBase, result: Result, drop: int) -> None:
     problem, table = result.problem, result.problem.atom
     if not isinstance(table, AtomTable):
-        raise check.expected("result", "one with an AtomTable as its atom", problem._atom_label)
+        raise check.expected(
+            "result", "one with an AtomTable as its atom", problem.stack.atom_label
+        )
     assert result.states is not None
     layers = result.states[drop].cpu().numpy()
     counts = np.stack([np.bincount(layer, minlength=len(table)) for layer in layers])
@@ -60,12 +62,12 @@ def _short(control: str | float) -> str:
 
 
 def draw_spectrum(figure: FigureBase, result: Result, drop: int) -> None:
-    problem, band = result.problem, result.problem._hardware.band
+    problem, band = result.problem, result.problem.stack.hardware.band
     if band.subcarriers == 1:
         raise check.expected("result", "one over a Band with several subcarriers", 1)
     rates, axes = result.subcarrier_rates[drop].cpu().numpy(), figure.add_subplot()
     gigahertz, total = np.array(band.frequencies_hz) / 1e9, rates.sum(1)
-    one_user = problem._objective.structure.one_user
+    one_user = problem.criterion.structure.one_user
     whole, part = ("Capacity", "Stream") if one_user else ("Sum rate", "User")
     marks: dict[str, Any] = {
         "markevery": math.ceil(band.subcarriers / _MOST_TICKS),

@@ -61,10 +61,10 @@ def plot_result(
     """
     check.instance("result", result, Result)
     problem = result.problem
-    stack = [_SHAPES, _PHASES] if problem._model._has_stack else []
+    stack = [_SHAPES, _PHASES] if problem.stack.model._has_stack else []
     views = [_CONVERGENCE, *stack, _BEAMS]
     views += [_STATES] * isinstance(problem.atom, AtomTable)
-    views += [_SPECTRUM] * (problem._subcarriers > 1)
+    views += [_SPECTRUM] * (problem.stack.subcarriers > 1)
     return _plot(views, result, path, drop, overwrite)
 
 
@@ -198,7 +198,7 @@ def _draw_convergence(figure: FigureBase, result: Result, drop: int) -> None:
     if len(history) > 1:
         mean = f"Mean of {len(history)} drops"
         axes.plot(history.mean(0), "--s", color=COLOURS[1], markevery=[-1], label=mean)
-    problem, objective = result.problem, result.problem._objective
+    problem, objective = result.problem, result.problem.criterion
     tidy(axes, "Iteration", axis_label(objective.label))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     _mark_stages(axes, result)
@@ -210,7 +210,7 @@ def _draw_convergence(figure: FigureBase, result: Result, drop: int) -> None:
         terms.insert(0, f"{objective.label} {history[drop, -1]:.2f}")
     if result.power_gain[drop].isfinite():
         terms.append(f"power gain {result.power_gain[drop]:.2f}")
-    figure.suptitle(literal(f"{problem._stack_label}: {', '.join(terms)}"), wrap=True)
+    figure.suptitle(literal(f"{problem.stack.label}: {', '.join(terms)}"), wrap=True)
 
 
 def _mark_stages(axes: Axes, result: Result) -> None:

@@ -27,9 +27,9 @@ def fitted(problem: Problem, design: Design, name: str = "design", start: bool =
     check.instance(name, design, Design)
     geometry, precoder = problem.geometry, by_subcarrier(design.precoder)
     if start or precoder.shape[1] == 1:
-        precoder = precoder[:, nearest_subcarriers(precoder.shape[1], problem._subcarriers)]
+        precoder = precoder[:, nearest_subcarriers(precoder.shape[1], problem.stack.subcarriers)]
     design = Design(design.phases, design.morph, precoder, design.states)
-    band = [problem._subcarriers] if problem._subcarriers > 1 else []
+    band = [problem.stack.subcarriers] if problem.stack.subcarriers > 1 else []
     for part, sizes in (
         ("phases", [geometry.layers, geometry.atoms_per_layer]),
         ("precoder", [*band, geometry.antennas, problem.users]),
@@ -52,7 +52,7 @@ def design_at(problem: Problem, angles: Tensor, morph: Tensor, precoder: Tensor)
     """With the states that are nearest to `angles`."""
     if problem.atom is not None:  # its response need not be periodic
         angles = angles.remainder(TWO_PI)
-    phases, states = problem._controls.setting(angles)
+    phases, states = problem.stack.controls.setting(angles)
     return Design(phases, morph, precoder, states)
 
 
@@ -62,7 +62,7 @@ def made_buildable(problem: Problem, design: Design) -> Design:
     A shared part is taken from the first drop of each group.
     """
     angles, morph, precoder = (
-        group_first(part, problem._group) if name in problem.shared else part
+        group_first(part, problem.drops_per_group) if name in problem.shared else part
         for name, part in _parts(problem, design).items()
     )
     if not has_values(morph) or problem.limits.violation(morph).max() > _ROUNDING:
@@ -75,7 +75,7 @@ def made_buildable(problem: Problem, design: Design) -> Design:
 
 def _parts(problem: Problem, design: Design) -> dict[str, Tensor]:
     precoder = by_subcarrier(design.precoder)
-    return {"phases": problem._angles(design), "morph": design.morph, "precoder": precoder}
+    return {"phases": problem.stack.angles_of(design), "morph": design.morph, "precoder": precoder}
 
 
 def differs_in_group(problem: Problem, design: Design, name: str) -> Tensor:
@@ -83,7 +83,9 @@ def differs_in_group(problem: Problem, design: Design, name: str) -> Tensor:
     part = _parts(problem, design)[name]
     if name != "morph":
         part = phasor(part) if name == "phases" else part / root_watts(problem.power_dbm)
-    return (part - group_first(part, problem._group)).abs().flatten(1).amax(1) > PHASE_TOLERANCE
+    return (part - group_first(part, problem.drops_per_group)).abs().flatten(1).amax(
+        1
+    ) > PHASE_TOLERANCE
 
 
 def broken_limits(problem: Problem, design: Design) -> dict[str, Tensor]:
@@ -96,7 +98,7 @@ def broken_limits(problem: Problem, design: Design) -> dict[str, Tensor]:
             power.sum((2, 3)).amax(1) <= 1 + TOLERANCE
         ),
         shapes: ~(problem.limits.violation(design.morph) <= TOLERANCE),
-        phases: ~problem._controls.can_set(design.phases),
+        phases: ~problem.stack.controls.can_set(design.phases),
     }
     if problem.precoding == "diagonal":
         broken["diagonal precoding"] = (power * ~diagonal_mask(power)).sum((1, 2, 3)) > TOLERANCE**2

@@ -30,7 +30,7 @@ def admitting(problem: Problem, start: Design, hold: tuple[str, ...]) -> Problem
                 f"init: expected the same {name} in each drop of a group, as they are shared and "
                 "held, got different ones; pass one drop, such as design[0]"
             )
-    if "phases" in hold and not problem._controls.can_set(start.phases).all():
+    if "phases" in hold and not problem.stack.controls.can_set(start.phases).all():
         raise ValueError(
             f"init: expected held phases on the levels of bits={problem.bits}, got others; round "
             "them with torchsim.quantize, or use bits=None"

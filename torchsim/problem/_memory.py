@@ -6,7 +6,7 @@ import torch
 
 from torchsim._support import _checks as check
 from torchsim._support._free_memory import free_bytes
-from torchsim.problem._setup import Setup
+from torchsim.problem._stack import Stack
 
 CHUNK_BYTES = 256 * 2**20
 _SHARE_OF_GPU = 0.4  # of its free memory; the solver's own chunks must fit beside this one
@@ -39,29 +39,29 @@ def drop_slices(
 
 
 def planned_chunks(
-    problem: Setup,
+    stack: Stack,
     per_drop: int,
     kept_per_drop: int,
     max_memory_gb: float | None,
     least: int,
     group: int = 1,
 ) -> list[slice]:
-    """Chunks of the problem's drops that fit in memory; a request that cannot fit is refused.
+    """Chunks of the stack's drops that fit in memory; a request that cannot fit is refused.
 
     All are bytes: the work on one drop, its results, and the `least` work that can be done at once.
     """
-    limit: float = available_bytes(problem.device)
+    limit: float = available_bytes(stack.device)
     if max_memory_gb is not None:
         limit = 1e9 * check.number("max_memory_gb", max_memory_gb, above=0)
-    geometry, drops = problem.geometry, problem.channel.drops
+    geometry, drops = stack.geometry, stack.drops
     kept = drops * kept_per_drop
     if least + kept <= limit:
-        return drop_slices(drops, per_drop, limit - kept, group, problem.device)
-    remedy = problem._model._memory_advice(problem.limits)
+        return drop_slices(drops, per_drop, limit - kept, group, stack.device)
+    remedy = stack.model._memory_advice(stack.limits)
     if kept > least:
         remedy = "split the drops over several calls"
     raise MemoryError(
-        f"{drops} {problem.architecture} drop(s) with {geometry.layers} layers of "
+        f"{drops} {stack.architecture} drop(s) with {geometry.layers} layers of "
         f"{geometry.atoms[0]}x{geometry.atoms[1]} atoms need about {(least + kept) / 1e9:.3g} GB "
         f"and the limit is {limit / 1e9:.3g} GB; {remedy}"
     )

@@ -1,10 +1,11 @@
-"""An option is declared once, as a dataclass field with its kind and its help.
+"""An option is declared once, as a dataclass field with its kind, its help and its bounds.
 
 Its check, its flag, its sweep setting and its place in saved files all follow from that.
 """
 
 import dataclasses
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -14,20 +15,61 @@ from torchsim._support import _checks as check
 from torchsim.problem._groups import PARTS
 
 Kind = Literal["choice", "count", "number", "flag", "parts", "per user", "per probe", "object"]
-_MAX_ABS_DBM = 1000.0
+
+
+class Bounds(NamedTuple):
+    """The numbers that an option takes. `words` says so in an error."""
+
+    least: float = -math.inf
+    most: float = math.inf
+    words: str = ""
+
+    def check(self, name: str, values: float | Tensor) -> None:
+        numbers = np.atleast_1d(values.numpy() if isinstance(values, Tensor) else values)
+        outside = numbers[(numbers < self.least) | (numbers > self.most)]
+        if outside.size:
+            words = self.words or f"numbers from {self.least:g} to {self.most:g}"
+            raise check.expected(name, words, outside[0].item())
+
+
+NON_NEGATIVE = Bounds(least=0, words="numbers >= 0")
+DBM = Bounds(-1000, 1000, "dBm within ±1000")  # products of such powers still fit in float64
 
 
 class Option(NamedTuple):
-    """`choices` are the words that it takes. An "object" is checked where it is resolved."""
+    """One argument of a `Problem`, a `Stack` or a fit.
+
+    Attributes:
+        kind: How it is checked and parsed. An "object" is checked where it is resolved.
+        help: For its flag.
+        default: Its value if none is given.
+        choices: The words that it takes.
+        bounds: The numbers that it takes. A count is also 1 or more.
+        in_paper: Whether the paper's system has it. The learned start sees only these options.
+        needs_layers: Whether it means nothing without layers, so that a baseline drops it.
+        limits_link: Whether it is a limit on the link other than `min_rate`. A design without such
+            limits is a good start.
+    """
 
     kind: Kind
     help: str
     default: Any = None
     choices: tuple[str, ...] = ()
-    most: int | None = None  # of a count
+    bounds: Bounds = Bounds()
+    in_paper: bool = True
+    needs_layers: bool = False
+    limits_link: bool = False
 
     def field(self) -> Any:
         return dataclasses.field(default=self.default, metadata={"option": self})
+
+
+class Sizes(NamedTuple):
+    """What the length of an option with several numbers must agree with."""
+
+    drops: int
+    users: int
+    probes: int = 0
 
 
 def options_of(kind: Any) -> dict[str, Option]:
@@ -36,51 +78,68 @@ def options_of(kind: Any) -> dict[str, Option]:
     return {field.name: field.metadata["option"] for field in fields if field.metadata}
 
 
+def defaults_of(kind: Any, wanted: Callable[[Option], bool]) -> dict[str, Any]:
+    """The defaults of the `wanted` options, as arguments for `replace`."""
+    return {name: option.default for name, option in options_of(kind).items() if wanted(option)}
+
+
+def check_options(owner: Any, sizes: Sizes) -> None:
+    """Check each option of a frozen dataclass, and put it into its plain form."""
+    for name, option in options_of(owner).items():
+        vars(owner)[name] = checked(name, option, getattr(owner, name), sizes)
+
+
 def checked_parts(name: str, value: Any, allowed: tuple[str, ...] = PARTS) -> tuple[str, ...]:
     """One name, several or `None`, as a tuple in the order of `allowed`."""
-    if value is None or isinstance(value, str):
-        value = () if value is None else (value,)
+    if value is None:
+        return ()
+    if isinstance(value, str):
+        value = (value,)
     if not isinstance(value, Iterable):
         raise check.expected(name, f"a tuple of names from {allowed}", value)
     given = {check.choice(name, part, allowed) for part in value}
     return tuple(part for part in allowed if part in given)
 
 
-def checked(name: str, option: Option, value: Any, drops: int, users: int, probes: int) -> Any:
+def checked(name: str, option: Option, value: Any, sizes: Sizes) -> Any:
     """The value in its plain form. Several numbers become a float64 tensor on the CPU."""
-    if option.kind == "object" or (value is None and option.default is None):
-        return value
-    if option.kind == "choice":
-        return check.choice(name, value, option.choices)
-    if option.kind == "parts":
-        return checked_parts(name, value, option.choices)
-    if option.kind == "flag":
-        return check.flag(name, value)
-    if option.kind == "count":
-        return check.integer(name, value, 1, option.most)
-    if option.kind == "number":
-        return _in_range(name, check.number(name, value))
-    if option.kind == "per probe":
-        return _per_probe(name, value, probes)
+    if value is None and option.default is None:
+        return None
+    match option.kind:
+        case "choice":
+            return check.choice(name, value, option.choices)
+        case "parts":
+            return checked_parts(name, value, option.choices)
+        case "flag":
+            return check.flag(name, value)
+        case "count":
+            most = int(option.bounds.most) if math.isfinite(option.bounds.most) else None
+            return check.integer(name, value, 1, most)
+        case "number":
+            number = check.number(name, value)
+            option.bounds.check(name, number)
+            return number
+        case "per user":
+            return _per_user(name, option, value, sizes)
+        case "per probe":
+            return _per_probe(name, option, value, sizes.probes)
+    return value
+
+
+def _per_user(name: str, option: Option, value: Any, sizes: Sizes) -> str | float | Tensor:
     if isinstance(value, str) and option.choices:
         if value not in option.choices:
             raise check.expected(name, f"{option.choices[0]!r}, a number or one per user", value)
         return value
     given = check.tensor(name, value).detach().cpu()
-    table = _in_range(name, check.per_user(name, given, drops, users))
-    return given.item() if given.ndim == 0 else table.squeeze(0).clone()
+    table = check.per_user(name, given, sizes.drops, sizes.users)
+    option.bounds.check(name, table)
+    if given.ndim == 0:
+        return given.item()
+    return table.squeeze(0).clone()
 
 
-def _in_range(name: str, value: Any) -> Any:
-    if not name.endswith("_dbm"):
-        return check.non_negative(name, value)
-    largest = float(abs(value).max() if isinstance(value, Tensor) else abs(value))
-    if largest > _MAX_ABS_DBM:
-        raise check.expected(name, f"dBm within ±{_MAX_ABS_DBM:g}", largest)
-    return value
-
-
-def _per_probe(name: str, value: Any, probes: int) -> float | Tensor:
+def _per_probe(name: str, option: Option, value: Any, probes: int) -> float | Tensor:
     """A probe whose item is `None`, NaN or infinite has no such value, and gets NaN."""
     if not probes:
         raise ValueError(f"{name}: expected probes to apply to, got none; give probes too")
@@ -92,7 +151,9 @@ def _per_probe(name: str, value: Any, probes: int) -> float | Tensor:
     if given.shape not in ((), (1,), (probes,)):
         raise check.expected(name, what, value)
     present = np.isfinite(given)
-    table = _in_range(name, check.tensor(name, np.where(present, given, 0)))
+    table = check.tensor(name, np.where(present, given, 0))
+    option.bounds.check(name, table)
     if given.ndim == 0:
         return check.number(name, given)
-    return table.masked_fill(table.new_tensor(~present).bool(), np.nan).expand(probes).clone()
+    absent = table.new_tensor(~present).bool()
+    return table.masked_fill(absent, np.nan).expand(probes).clone()

@@ -18,14 +18,16 @@ def _with_simple_precoder(problem: Problem, phases: Tensor, morph: Tensor) -> De
     """Zero-forcing, or equal powers if the precoding is diagonal."""
     shape = (problem.geometry.antennas, problem.users)
     equal = unit_power(torch.eye(*shape, device=problem.device, dtype=torch.float64)[None])
-    equal = equal.expand(1, problem._subcarriers, -1, -1)
+    equal = equal.expand(1, problem.stack.subcarriers, -1, -1)
     design = made_buildable(problem, Design(phases, morph, root_watts(problem.power_dbm) * equal))
     if problem.precoding == "diagonal":
         return design
-    g = problem._cascade(problem._angles(design), design.morph)[:, :, : problem.users]
+    g = problem.downlink.cascade(problem.stack.angles_of(design), design.morph)[
+        :, :, : problem.users
+    ]
     precoder = zero_forcing(g.flatten(0, 1), problem.power_dbm).unflatten(0, g.shape[:2])
     if "precoder" in problem.shared:
-        precoder = group_first(precoder, problem._group)
+        precoder = group_first(precoder, problem.drops_per_group)
     return Design(design.phases, design.morph, precoder, design.states)
 
 
@@ -47,7 +49,9 @@ def random_start(
     turns, heights = torch.from_numpy(np.stack(draws)).to(problem.device).unbind(1)
     if morph is None:
         morph = heights * problem.geometry.morph_range
-    if (count := problem._controls.count) is not None and problem.bits is None:
+    if (count := problem.stack.controls.count) is not None and problem.bits is None:
         levels = ((turns + 1) / 2 * count).long().clamp(max=count - 1)  # every row is as likely
-        return _with_simple_precoder(problem, problem._controls.level_angles(levels, turns), morph)
+        return _with_simple_precoder(
+            problem, problem.stack.controls.level_angles(levels, turns), morph
+        )
     return _with_simple_precoder(problem, math.pi * turns, morph)

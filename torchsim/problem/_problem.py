@@ -11,36 +11,50 @@ from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim.model._band import Band
-from torchsim.model._design import Design
 from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import Propagation
-from torchsim.model._rates import (
-    DEFAULT_NOISE_DBM,
-    DEFAULT_POWER_DBM,
-    rate_of,
-    root_watts,
-    sinr,
-)
+from torchsim.model._rates import DEFAULT_NOISE_DBM, DEFAULT_POWER_DBM, rate_of, sinr
 from torchsim.model.atoms._atom import Atom
-from torchsim.model.channels._channel import Channel, check_fits, joined_receivers
+from torchsim.model.channels._channel import Channel, check_fits
+from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.problem._constraints import ProbeLimits
+from torchsim.problem._downlink import Downlink
 from torchsim.problem._groups import PARTS
-from torchsim.problem._link import Link
-from torchsim.problem._memory import drop_slices
-from torchsim.problem._options import Option, options_of
-from torchsim.problem._precoders import unit_power, zero_forcing
-from torchsim.problem._setup import ARCHITECTURE, ATOM, BAND, BITS, PASSIVE, PROPAGATION, Setup
+from torchsim.problem._options import (
+    DBM,
+    NON_NEGATIVE,
+    Option,
+    Sizes,
+    check_options,
+    defaults_of,
+    options_of,
+)
+from torchsim.problem._precoders import zero_forcing
+from torchsim.problem._stack import (
+    ARCHITECTURE,
+    ATOM,
+    BAND,
+    BITS,
+    PASSIVE,
+    PROPAGATION,
+    Stack,
+    stack_of,
+)
 from torchsim.problem._unsaved import Unsaved
 from torchsim.problem.objectives._named import OBJECTIVES, resolve_objective
 from torchsim.problem.objectives._objective import Objective, try_out
 
 PRECODINGS = ("full", "diagonal")
-_ZF_SINR_SHARE = 0.95
-_TYPICAL_SNR = 3.0  # a rate of 2 bit/s/Hz
+_ZF_SINR_SHARE = 0.95  # the paper's rule for the minimum rates
+_ONE_WATT_DBM = 30.0
+
+
+def _of_probes(kind: Any, summary: str) -> Any:
+    return Option(kind, summary, bounds=DBM, in_paper=False, limits_link=True).field()
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(Setup):
+class Problem:
     r"""A stack, its users, and what to optimise. `problem[i]` and `problem[i:j]` pick drops.
 
     By default this is problem (20) of Magbool et al., or (21) for `"dsim"`, with weights. Each drop
@@ -92,13 +106,22 @@ class Problem(Setup):
     channel: Channel
     architecture: str = ARCHITECTURE.field()
     bits: int | None = BITS.field()
-    power_dbm: float = Option("number", "transmit power", DEFAULT_POWER_DBM).field()
-    noise_dbm: check.ArrayLike = Option("per user", "noise power", DEFAULT_NOISE_DBM).field()
-    min_rate: check.ArrayLike = Option(
-        "per user", "minimum rate in bit/s/Hz, or zf for the paper's rule", choices=("zf",)
+    power_dbm: float = Option("number", "transmit power", DEFAULT_POWER_DBM, bounds=DBM).field()
+    noise_dbm: check.ArrayLike = Option(
+        "per user", "noise power", DEFAULT_NOISE_DBM, bounds=DBM
     ).field()
-    weights: check.ArrayLike = Option("per user", "weight in the objective").field()
-    precoding: str = Option("choice", "diagonal is power control only", "full", PRECODINGS).field()
+    min_rate: check.ArrayLike = Option(
+        "per user",
+        "minimum rate in bit/s/Hz, or zf for the paper's rule",
+        choices=("zf",),
+        bounds=NON_NEGATIVE,
+    ).field()
+    weights: check.ArrayLike = Option(
+        "per user", "weight in the objective", bounds=NON_NEGATIVE
+    ).field()
+    precoding: str = Option(
+        "choice", "diagonal is power control only", "full", PRECODINGS, needs_layers=True
+    ).field()
     passive: bool = PASSIVE.field()
     propagation: str | Propagation = PROPAGATION.field()
     objective: str | Objective | Callable[[Tensor], Tensor] = Option(
@@ -108,38 +131,25 @@ class Problem(Setup):
     group_size: int | None = Option("count", "drops in a group; all without it").field()
     atom: Atom | None = ATOM.field()
     band: Band | None = BAND.field()
-    probes: Channel | None = Option("object", "receivers that are not served").field()
-    min_probe_dbm: check.ArrayLike = Option("per probe", "least signal power at a probe").field()
-    max_probe_dbm: check.ArrayLike = Option("per probe", "most signal power at a probe").field()
-    probe_noise_dbm: check.ArrayLike = Option(
+    probes: Channel | None = _of_probes("object", "receivers that are not served")
+    min_probe_dbm: check.ArrayLike = _of_probes("per probe", "least signal power at a probe")
+    max_probe_dbm: check.ArrayLike = _of_probes("per probe", "most signal power at a probe")
+    probe_noise_dbm: check.ArrayLike = _of_probes(
         "per probe", "noise power of a probe; the users' without it"
-    ).field()
+    )
 
     def __post_init__(self) -> None:
         check_fits(self.geometry, self.channel)
         check.finite("channel", self.channel.values)
         vars(self).update(channel=self.channel.detach(), probes=self._checked_probes())
-        self._check_options(self._probe_count)
+        check_options(self, Sizes(self.drops, self.users, self.probe_count))
+        hardware = self.stack.hardware  # building the stack checks it
         if self.probes is not None:
-            self._hardware.check(self.probes, "probes")
-        if self.drops % (self.group_size or 1):
-            raise check.expected(
-                "group_size", f"a divisor of the {self.drops} drops", self.group_size
-            )
-        if self.weights is not None and not (self._table(self.weights, 1, "cpu") > 0).any(1).all():
-            got = torch.atleast_2d(torch.as_tensor(self.weights)).tolist()
-            raise check.expected("weights", "a positive weight in every drop", got)
-        if self.precoding == "diagonal" and self.users > self.geometry.antennas:
-            raise ValueError(
-                f"precoding: 'diagonal' expects an antenna for each user, got {self.users} users "
-                f"and {self.geometry.antennas} antennas"
-            )
-        if (self._per_probe(self.min_probe_dbm) > self._per_probe(self.max_probe_dbm)).any():
-            what = f"at most max_probe_dbm={self.max_probe_dbm} at each probe"
-            raise check.expected("min_probe_dbm", what, self.min_probe_dbm)
-        self._objective.check_problem(self)
-        if not isinstance(self._objective, Unsaved):
-            try_out(self._objective, self._typical_link)
+            hardware.check(self.probes, "probes")
+        self._check_combinations()
+        self.criterion.check_problem(self)
+        if not isinstance(self.criterion, Unsaved):
+            try_out(self.criterion, lambda rows: self.downlink.typical_link(rows))
 
     def _checked_probes(self) -> Channel | None:
         if self.probes is None:
@@ -150,33 +160,44 @@ class Problem(Setup):
             raise check.expected("probes", f"1 drop, or the channel's {self.drops}", self.probes)
         return self.probes.detach().to(self.device)
 
+    def _check_combinations(self) -> None:
+        """What no option can check alone."""
+        if self.drops % (self.group_size or 1):
+            what = f"a divisor of the {self.drops} drops"
+            raise check.expected("group_size", what, self.group_size)
+        if self.weights is not None and not (self._per_user(self.weights) > 0).any(1).all():
+            got = torch.atleast_2d(torch.as_tensor(self.weights)).tolist()
+            raise check.expected("weights", "a positive weight in every drop", got)
+        if self.precoding == "diagonal" and self.users > self.geometry.antennas:
+            raise ValueError(
+                f"precoding: 'diagonal' expects an antenna for each user, got {self.users} users "
+                f"and {self.geometry.antennas} antennas"
+            )
+        if (self._per_probe(self.min_probe_dbm) > self._per_probe(self.max_probe_dbm)).any():
+            what = f"at most max_probe_dbm={self.max_probe_dbm} at each probe"
+            raise check.expected("min_probe_dbm", what, self.min_probe_dbm)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arguments changed."""
+        return dataclasses.replace(self, **changes)
+
     def __getitem__(self, drops: Any) -> "Problem":
-        per_drop: dict[str, Any] = {
-            name: value[drops].reshape(-1, self.users)
-            for name in options_of(self)
-            if isinstance(value := getattr(self, name), Tensor) and value.ndim == 2
-        }
+        changes: dict[str, Any] = {"channel": self.channel[drops]}
+        for name in options_of(self):
+            value = getattr(self, name)
+            if isinstance(value, Tensor) and value.ndim == 2:  # [B, K]
+                changes[name] = value[drops].reshape(-1, self.users)
         if self.probes is not None and self.probes.drops > 1:
-            per_drop["probes"] = self.probes[drops]
-        channel = self.channel[drops]
-        # A selection that is not whole groups becomes one group.
-        size = None if channel.drops % (self.group_size or 1) else self.group_size
-        return self.replace(channel=channel, group_size=size, **per_drop)
+            changes["probes"] = self.probes[drops]
+        if changes["channel"].drops % (self.group_size or 1):
+            changes["group_size"] = None  # a selection that is not whole groups becomes one group
+        return self.replace(**changes)
 
-    def _without_probes(self, **changes: Any) -> "Problem":
-        names = (name for name, option in options_of(self).items() if option.kind == "per probe")
-        return self.replace(**dict.fromkeys(("probes", *names)), **changes)
-
-    def _with_subcarriers(self, count: int) -> "Problem":
-        """The same band with other subcarriers, and the minimum rates of this one."""
-        if count == self._subcarriers:
-            return self
-        return self.replace(
-            band=dataclasses.replace(self._hardware.band, subcarriers=count),
-            channel=self.channel._on_subcarriers(count),
-            probes=self.probes and self.probes._on_subcarriers(count),
-            min_rate=None if self.min_rate is None else self.thresholds,
-        )
+    @cached_property
+    def stack(self) -> Stack:
+        """The stack, with the users as its receivers."""
+        probes_are_a_matrix = self.probes is not None and self.probes.matrix is not None
+        return stack_of(self, pinned_last=probes_are_a_matrix)
 
     @property
     def drops(self) -> int:
@@ -189,44 +210,40 @@ class Problem(Setup):
         return self.channel.users
 
     @property
-    def _probe_count(self) -> int:
+    def probe_count(self) -> int:
         return 0 if self.probes is None else self.probes.users
 
     @property
-    def _channels(self) -> tuple[Channel, ...]:
-        return (self.channel,) if self.probes is None else (self.channel, self.probes)
-
-    @cached_property
-    def _objective(self) -> Objective:
-        return resolve_objective(self.objective)
+    def drops_per_group(self) -> int:
+        """How many consecutive drops are solved together."""
+        if not self.shared:
+            return 1
+        return self.group_size or self.drops
 
     @property
-    def _group(self) -> int:
-        """How many consecutive drops are solved together."""
-        return (self.group_size or self.drops) if self.shared else 1
+    def device(self) -> torch.device:
+        return self.channel.values.device
+
+    @property
+    def limits(self) -> ShapeLimits:
+        """The valid shapes; with a matrix channel the last layer stays flat."""
+        return self.stack.limits
 
     @cached_property
-    def _bytes_per_drop(self) -> int:
-        """For one subcarrier."""
-        return sum(self._hardware.bytes_per_drop(self.limits, each) for each in self._receivers)
+    def criterion(self) -> Objective:
+        # The `Objective` that the argument `objective` stands for.
+        return resolve_objective(self.objective)
 
-    def _table(
-        self, value: Any, default: float, device: torch.device | str | None = None
-    ) -> Tensor:
-        table = torch.as_tensor(
-            default if value is None else value, dtype=torch.float64, device="cpu"
+    @cached_property
+    def downlink(self) -> Downlink:
+        return Downlink(
+            self.stack,
+            self.probes,
+            self.power_dbm,
+            self._per_user(self.noise_dbm),
+            self._per_probe(self.probe_noise_dbm),
+            self.user_weights,
         )
-        return table.to(device or self.device).expand(self.drops, self.users)
-
-    def _per_probe(self, value: Any) -> Tensor:
-        """[P] on the CPU, with NaN where there is no value."""
-        value = torch.nan if value is None else value
-        return torch.as_tensor(value, dtype=torch.float64, device="cpu").expand(self._probe_count)
-
-    @cached_property
-    def user_weights(self) -> Tensor:
-        """[B, K] float64: the weights, ones by default."""
-        return self._table(self.weights, 1.0)
 
     @cached_property
     def _probe_limits(self) -> ProbeLimits:
@@ -234,71 +251,14 @@ class Problem(Setup):
         return ProbeLimits.of(least, most, self.device)
 
     @cached_property
-    def _root_noise(self) -> Tensor:
-        """[B, K + P] in √W, of the users and then the probes."""
-        users, own = self._table(self.noise_dbm, 0.0), self._per_probe(self.probe_noise_dbm)
-        own = own.to(self.device)
-        probes = torch.where(own.isnan(), users.amin(1, keepdim=True), own)
-        return root_watts(torch.cat([users, probes], 1))
+    def user_weights(self) -> Tensor:
+        """[B, K] float64: the weights, ones by default."""
+        return self._per_user(1.0 if self.weights is None else self.weights, self.device)
 
-    @cached_property
+    @property
     def scaled_channel(self) -> Channel:
         """The channel in float64 times √(power/noise), so that the noise and the budget are 1."""
-        factor = root_watts(self.power_dbm) / self._root_noise[:, : self.users]
-        return self.channel.to(torch.float64).scaled(factor)
-
-    @cached_property
-    def _receivers(self) -> tuple[Channel, ...]:
-        """`scaled_channel`, and the probes scaled in the same way."""
-        if self.probes is None:
-            return (self.scaled_channel,)
-        probes = self.probes._map(lambda part: part.expand(self.drops, *part.shape[1:]))
-        factor = root_watts(self.power_dbm) / self._root_noise[:, self.users :]
-        return joined_receivers(self.scaled_channel, probes.to(torch.float64).scaled(factor))
-
-    def _angles(self, design: Design) -> Tensor:
-        return self._controls.angles_of(design.phases, design.states)
-
-    def _cascade(self, angles: Tensor, morph: Tensor) -> Tensor:
-        """G [B, F, K + P, M] of `_receivers` for float64 [B or 1, L, N], in chunks of drops."""
-        parts = []
-        for drops in drop_slices(self.drops, self._bytes_per_drop, device=self.device):
-            own, shape = (part if len(part) == 1 else part[drops] for part in (angles, morph))
-            parts.append(
-                self._hardware.transfer([each[drops] for each in self._receivers], own, shape)
-            )
-        return torch.cat(parts)
-
-    def _link(self, g: Tensor, unit_precoder: Tensor, drop: Any = slice(None)) -> Link:
-        """In watts, from G as `_cascade` gives it and W for a budget of 1; `drop` picks rows."""
-        return self._link_with(g, unit_precoder, self._root_noise[drop], self.user_weights[drop])
-
-    def _link_with(self, g: Tensor, precoder: Tensor, root_noise: Tensor, weights: Tensor) -> Link:
-        amplitude, users, noise = root_watts(self.power_dbm), self.users, root_noise.square()
-        g = g * (root_noise[:, None, : g.shape[2], None] / amplitude)
-        return Link(
-            channel=g[:, :, :users],
-            precoder=amplitude * precoder,
-            probe_channel=g[:, :, users:],
-            noise_w=noise[:, :users],
-            weights=weights,
-            probe_noise_w=noise[:, users:],
-            atoms=self.limits.upper.size if self._model._has_stack else 0,
-        )
-
-    def _typical_link(self, rows: int, weights: Tensor | None = None) -> Link:
-        """A made-up link with moderate rates: on the CPU, or where `weights` [rows, K] are."""
-        if weights is None:
-            weights = torch.ones(rows, self.users, dtype=torch.float64, device="cpu")
-        receivers, antennas = self.users + self._probe_count, self.geometry.antennas
-        own = torch.eye(receivers, antennas, dtype=torch.complex128, device=weights.device)
-        own[self.users :] = 0
-        g = (own + 0.02) * (_TYPICAL_SNR * self.users) ** 0.5
-        precoder = unit_power(own[None, : self.users].mT + 0.02)
-        noise_dbm = self._table(self.noise_dbm, 0.0, "cpu").mean().item()
-        root_noise = weights.new_full((rows, receivers), root_watts(noise_dbm))
-        g, precoder = (part.expand(rows, self._subcarriers, -1, -1) for part in (g, precoder))
-        return self._link_with(g, precoder, root_noise, weights)
+        return self.downlink.user_channel
 
     @cached_property
     def flat_cascade(self) -> Tensor:
@@ -307,13 +267,49 @@ class Problem(Setup):
         Over F > 1 subcarriers it is [B, F, K, M].
         """
         zeros = self.scaled_channel.values.real.new_zeros(1, *self.limits.upper.shape)
-        return self._cascade(self._controls.rounded(zeros), zeros)[:, :, : self.users].squeeze(1)
+        g = self.downlink.cascade(self.stack.controls.rounded(zeros), zeros)
+        return g[:, :, : self.users].squeeze(1)
 
     @cached_property
     def thresholds(self) -> Tensor:
         """[B, K] float64: the minimum rates in bit/s/Hz, zero where there is none."""
         if not isinstance(self.min_rate, str):
-            return self._table(self.min_rate, 0.0)
-        one_watt, g = 30.0, self.flat_cascade.flatten(0, -3)
-        rates = rate_of(_ZF_SINR_SHARE * sinr(g, zero_forcing(g, one_watt), one_watt))
-        return rates.unflatten(0, (self.drops, -1)).mean(1)
+            return self._per_user(0.0 if self.min_rate is None else self.min_rate, self.device)
+        # In the units of `scaled_channel`, the budget and the noise are both one watt.
+        g = self.flat_cascade.flatten(0, -3)
+        zf_sinr = sinr(g, zero_forcing(g, _ONE_WATT_DBM), _ONE_WATT_DBM)
+        rates = rate_of(_ZF_SINR_SHARE * zf_sinr)
+        return rates.unflatten(0, (self.drops, -1)).mean(1)  # over the band
+
+    def _per_user(self, value: Any, device: torch.device | str = "cpu") -> Tensor:
+        """[B, K] float64."""
+        table = torch.as_tensor(value, dtype=torch.float64, device="cpu")
+        return table.to(device).expand(self.drops, self.users)
+
+    def _per_probe(self, value: Any) -> Tensor:
+        """[P] on the CPU, with NaN where there is no value."""
+        value = torch.nan if value is None else value
+        return torch.as_tensor(value, dtype=torch.float64, device="cpu").expand(self.probe_count)
+
+
+def changed_problem(problem: Problem, **changes: Any) -> Problem:
+    """`problem.replace`, with the rule `min_rate="zf"` fixed at the rates that it asks here."""
+    min_rate = None if problem.min_rate is None else problem.thresholds
+    return problem.replace(**{"min_rate": min_rate} | changes)
+
+
+def without_link_limits(problem: Problem, **changes: Any) -> Problem:
+    """Without the probes and all limits on the link, but for the minimum rates."""
+    return problem.replace(**defaults_of(problem, lambda option: option.limits_link) | changes)
+
+
+def with_subcarriers(problem: Problem, count: int) -> Problem:
+    """The same band with another number of subcarriers, and the same minimum rates."""
+    if count == problem.stack.subcarriers:
+        return problem
+    return changed_problem(
+        problem,
+        band=dataclasses.replace(problem.stack.hardware.band, subcarriers=count),
+        channel=problem.channel._on_subcarriers(count),
+        probes=problem.probes and problem.probes._on_subcarriers(count),
+    )

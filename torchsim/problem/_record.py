@@ -20,7 +20,6 @@ from torchsim.model._no_stack import NoStack
 from torchsim.model.atoms._table import AtomTable
 from torchsim.model.channels._channel import Channel
 from torchsim.problem._built_ins import BUILT_INS, parameters_of, problem_takes
-from torchsim.problem._setup import Setup
 from torchsim.problem._unsaved import STAND_INS
 
 MATRIX_KEY = "h"
@@ -76,15 +75,18 @@ def _stored_code(argument: str, settings: Mapping[str, Any], default: Any) -> An
     return name if problem_takes(name) and vars(found) == vars(kind()) else found
 
 
-def _entries(problem: Setup, name: str) -> dict[str, Any]:
+def _entries(problem: Any, name: str) -> dict[str, Any]:
     """One field as tensors, arrays and settings."""
     value = getattr(problem, name)
     if isinstance(value, Channel | AtomTable):
         parts = {MATRIX_KEY if key == "matrix" else key: part for key, part in vars(value).items()}
         return {_PREFIXES[name] + key: part for key, part in parts.items() if part is not None}
     if name in STAND_INS and value is not None:
-        resolved = {"propagation": "_model", "objective": "_objective"}.get(name, name)
-        return _code_settings(name, getattr(problem, resolved))
+        if name == "propagation":
+            value = problem.stack.model
+        elif name == "objective":
+            value = problem.criterion
+        return _code_settings(name, value)
     return {name: dataclasses.asdict(value) if isinstance(value, Band | Geometry) else value}
 
 

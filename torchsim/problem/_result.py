@@ -96,7 +96,7 @@ class Result:
     def __post_init__(self) -> None:
         """Files of formats 1 and 2 have one subcarrier, no probes and no objective value."""
         if self.subcarrier_rates is None:
-            is_sum = self.problem._objective.structure.is_sum_rate
+            is_sum = self.problem.criterion.structure.is_sum_rate
             vars(self).update(
                 subcarrier_rates=self.rates[:, None],
                 probe_dbm=self.rates[:, :0],
@@ -156,17 +156,17 @@ class Result:
             notes.append(
                 f"Power gain is above 1 in {amplifying} of {problem.drops} drops: the model sends "
                 "out more power than was fed in, so hardware would not reach these rates. "
-                + problem._energy_advice
+                + problem.stack.energy_advice
             )
         left_out = (~self.served & (problem.user_weights > 0)).any(1) & (self.iterations > 0)
         count = int((left_out & self.feasible).sum())
-        if count and problem._objective.structure.is_sum_rate:
+        if count and problem.criterion.structure.is_sum_rate:
             notes.append(
                 f"In {count} of {problem.drops} drops a user is not served, because the sum rate "
                 "is higher without that user. To serve all users, set min_rate (--min-rate) or "
                 "objective='max-min' (--objective max-min)."
             )
-        notes += problem._shared_notes()
+        notes += problem.stack.notes
         if failures := int(self.failures.sum()):
             notes.append(f"{failures} subproblem(s) failed; those steps changed nothing.")
         if self.interrupted:
@@ -213,12 +213,12 @@ class Result:
         return "\n".join([self._title(), *aligned(table), total, *self.notes])
 
     def _columns(self) -> dict[str, Any]:
-        problem, one_user = self.problem, self.problem._objective.structure.one_user
+        problem, one_user = self.problem, self.problem.criterion.structure.one_user
         qos = ["none"] * problem.drops
         if problem.min_rate is not None:
             missed = (qos_shortfall(self.rates, problem.thresholds) > 0).tolist()
             qos = ["not met" if short else "met" for short in missed]
-        by_subcarrier = self.subcarrier_rates.sum(2) if problem._subcarriers > 1 else None
+        by_subcarrier = self.subcarrier_rates.sum(2) if problem.stack.subcarriers > 1 else None
         return {
             "start": self.history[:, 0],
             "final": self.history[:, -1],
@@ -234,18 +234,18 @@ class Result:
 
     @property
     def _chose_power(self) -> bool:
-        structure = self.problem._objective.structure
+        structure = self.problem.criterion.structure
         chooses = structure.chooses_power or self.problem.max_probe_dbm is not None
         return chooses and not structure.saves_power  # there, "final" is the power
 
     def _title(self) -> str:
         problem = self.problem
-        objective = self.problem._objective
-        band = self.problem._hardware.band
+        objective = self.problem.criterion
+        band = self.problem.stack.hardware.band
         budget = f"{problem.power_dbm:g} dBm"
         terms = [
-            problem._stack_label,
-            *([problem._atom_label] if problem._model._has_stack else []),
+            problem.stack.label,
+            *([problem.stack.atom_label] if problem.stack.model._has_stack else []),
             f"at most {budget}" if self._chose_power or objective.structure.saves_power else budget,
             f"one user with {problem.users} antennas"
             if objective.structure.one_user
@@ -257,8 +257,10 @@ class Result:
                 f"{band.carrier_hz / 1e9:g} GHz"
             )
         if problem.shared:
-            terms.append(f"{' and '.join(problem.shared)} shared by {problem._group} drops")
-        if self.hold and problem._model._has_stack:
+            terms.append(
+                f"{' and '.join(problem.shared)} shared by {problem.drops_per_group} drops"
+            )
+        if self.hold and problem.stack.model._has_stack:
             terms.append(f"{' and '.join(self.hold)} held")
         title = f"{', '.join(terms)}; solver {self.solver}, start {self.init}; rates in bit/s/Hz"
         if objective.structure.is_sum_rate:

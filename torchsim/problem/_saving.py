@@ -13,7 +13,7 @@ from torchsim._support._files import PathLike, atomic_path, check_writable
 from torchsim._version import __version__
 from torchsim.problem._hardware_table import write_hardware_table
 from torchsim.problem._record import Record, record_of
-from torchsim.problem._setup import Setup
+from torchsim.problem._stack import Stack
 
 SETTINGS_KEY = "settings"
 RESULT_SUFFIXES = (".npz", ".mat", ".csv")
@@ -41,7 +41,7 @@ def save_fields(
     frequency_hz: float | None,
 ) -> None:
     """Write a result's fields, which include its `problem`, in the format that the suffix names."""
-    frequency_hz = _carrier(fields["problem"], frequency_hz)
+    frequency_hz = _carrier(fields["problem"].stack, frequency_hz)
     record = record_of({**fields, "frequency_hz": frequency_hz, "torchsim_version": __version__})
     target = check_writable(path, RESULT_SUFFIXES, overwrite=check.flag("overwrite", overwrite))
     with atomic_path(target, overwrite=overwrite) as partial:
@@ -52,14 +52,14 @@ def save_fields(
             write(record, {kind.key: kind.version}, partial)
 
 
-def _carrier(problem: Setup, frequency_hz: float | None) -> float:
-    own, known = problem._hardware.band.carrier_hz, getattr(problem.atom, "frequencies_hz", None)
-    if problem.band is None and known is not None:
+def _carrier(stack: Stack, frequency_hz: float | None) -> float:
+    own, known = stack.hardware.band.carrier_hz, getattr(stack.atom, "frequencies_hz", None)
+    if stack.band is None and known is not None:
         own = known.item()
     if frequency_hz is None:
         return own
     frequency_hz = check.number("frequency_hz", frequency_hz, above=0)
-    if not math.isclose(frequency_hz, own) and (problem._subcarriers > 1 or known is not None):
+    if not math.isclose(frequency_hz, own) and (stack.subcarriers > 1 or known is not None):
         raise check.expected(
             "frequency_hz", f"None or the carrier of this design, {own:g}", frequency_hz
         )

@@ -7,7 +7,6 @@ from torch import Tensor
 
 from torchsim._support._complex import squared
 from torchsim.model._design import Design, by_subcarrier
-from torchsim.model._hardware import usable_morph
 from torchsim.model._rates import dbm_of, root_watts
 from torchsim.problem._buildable import broken_limits
 from torchsim.problem._constraints import qos_shortfall
@@ -61,11 +60,13 @@ def transmit_dbm(precoder: Tensor) -> Tensor:
 
 def power_gain(problem: Problem, design: Design) -> Tensor:
     """[B]: radiated power over ‖W‖², and 0 where nothing is sent."""
-    precoder, morph = by_subcarrier(design.precoder), usable_morph(problem._channels, design.morph)
-    parts = problem._angles(design), morph, precoder
+    precoder, morph = by_subcarrier(design.precoder), problem.stack.usable_morph(design.morph)
+    parts = problem.stack.angles_of(design), morph, precoder
     radiated = [
-        problem._hardware.radiated(*(part[drops] for part in parts))
-        for drops in drop_slices(problem.drops, problem._bytes_per_drop, device=problem.device)
+        problem.stack.hardware.radiated(*(part[drops] for part in parts))
+        for drops in drop_slices(
+            problem.drops, problem.downlink.bytes_per_drop, device=problem.device
+        )
     ]
     sent = squared(precoder).sum((2, 3)).mean(1)
     return torch.cat(radiated) / torch.where(sent > 0, sent, 1)
@@ -73,8 +74,8 @@ def power_gain(problem: Problem, design: Design) -> Tensor:
 
 def judge_precoder(problem: Problem, g: Tensor, unit_precoder: Tensor) -> Score:
     """For G of `Problem._cascade`, and W [B, F, M, K] for a budget of 1. All count as buildable."""
-    link = problem._link(g, unit_precoder)
-    objective = problem._objective
+    link = problem.downlink.link(g, unit_precoder)
+    objective = problem.criterion
     limits = problem._probe_limits
     merit = checked_score(objective, link)
     return Score(
@@ -91,6 +92,6 @@ def judge_precoder(problem: Problem, g: Tensor, unit_precoder: Tensor) -> Score:
 def score(problem: Problem, design: Design) -> Score:
     """Judge a `fitted` design as it is."""
     precoder = by_subcarrier(design.precoder) / root_watts(problem.power_dbm)
-    g = problem._cascade(problem._angles(design), design.morph)
+    g = problem.downlink.cascade(problem.stack.angles_of(design), design.morph)
     broken = torch.stack(list(broken_limits(problem, design).values())).any(0)
     return judge_precoder(problem, g, precoder)._replace(buildable=~broken)

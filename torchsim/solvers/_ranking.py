@@ -14,11 +14,11 @@ Scored = tuple[Outcome, Score]
 
 def keep_better(problem: Problem, old: Scored, new: Scored) -> Scored:
     (kept, kept_score), (found, found_score) = old, new
-    wins = beats(found_score, kept_score, problem._group)
+    wins = beats(found_score, kept_score, problem.drops_per_group)
     pairs = zip(found_score, kept_score, strict=True)
     judged = Score._make(where_rows(wins, new, old) for new, old in pairs)
     columns = max(kept.history.shape[1], found.history.shape[1])
-    sign = -1 if problem._objective.structure.saves_power else 1  # so that higher is better
+    sign = -1 if problem.criterion.structure.saves_power else 1  # so that higher is better
     history, rival = (sign * padded_history(run.history, columns) for run in (kept, found))
     final = sign * judged.figure[:, None]
     # Restarts count as running side by side. The one with the higher figure is in front only if

@@ -183,7 +183,7 @@ class Job:
         if Path(self.init).suffix.lower() != ".npz":
             return self.init
         saved = load_result(self.init)
-        if saved.problem._group == saved.problem.drops:
+        if saved.problem.drops_per_group == saved.problem.drops:
             return saved.design[0]
         if (end := first_drop + drops) > len(saved.design):
             raise check.expected("drops", f"at most the {len(saved.design)} of {self.init}", end)

@@ -89,7 +89,7 @@ def _arrays(task: Task, result: Result, scored: Result) -> Arrays:
         "status": statuses[drops, feasible.argmin(1)],
         "start": np.full(task.drops, result.init),
         "seconds": np.full(task.drops, result.seconds / task.drops),
-        "one_user": np.full(task.drops, result.problem._objective.structure.one_user),
+        "one_user": np.full(task.drops, result.problem.criterion.structure.one_user),
     }
 
 
@@ -98,7 +98,7 @@ def _first_order_slopes(result: Result) -> Arrays:
     problem = result.problem
     if (problem.architecture, problem.geometry.antennas, problem.users) != ("rsim", 1, 1):
         return {}
-    papers = problem._hardware.is_papers and problem._objective.structure.is_sum_rate
+    papers = problem.stack.hardware.is_papers and problem.criterion.structure.is_sum_rate
     papers &= problem.probes is None
     if not papers or problem.shared or problem.channel.positions is not None or result.morph.any():
         return {}

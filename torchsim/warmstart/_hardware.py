@@ -24,7 +24,7 @@ def check_papers_system(problem: Problem) -> None:
     check.instance("problem", problem, Problem)
     beyond = {
         "an atom": problem.atom is not None,
-        "a band": problem._subcarriers > 1,
+        "a band": problem.stack.subcarriers > 1,
         "probe levels": len(problem._probe_limits.sign) > 0,
     }
     if found := [name for name, has in beyond.items() if has]:

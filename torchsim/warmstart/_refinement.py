@@ -29,7 +29,7 @@ from torchsim.model.diffraction._gaps import (
 from torchsim.model.diffraction._sweeps import seen_from_layers
 from torchsim.problem._problem import Problem
 from torchsim.problem._utility import linearized_sinr
-from torchsim.solvers._stages import Ramp, ramp
+from torchsim.solvers.driver._stages import Ramp, ramp
 from torchsim.warmstart._controller import Controls, Weights, controls
 from torchsim.warmstart._features import Features
 from torchsim.warmstart._origin import Origin

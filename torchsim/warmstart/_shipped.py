@@ -27,6 +27,6 @@ def shipped_network(brief: bool) -> GeneralWarmStart:
 
 def shipped_digest(problem: Problem) -> str | None:
     """The SHA-256 of the checkpoint, if it serves the problem."""
-    if not problem._hardware.model._is_chain:
+    if not problem.stack.hardware.model._is_chain:
         return None
     return hashlib.sha256(shipped_checkpoint().read_bytes()).hexdigest()

@@ -25,7 +25,7 @@ REFLECTING = torchsim.AtomTable([0.9, -0.8j, 0.7j], [0.1j, 0.3, -0.5])
 def test_search_kernel_ends_where_no_single_move_gains(options):
     engine, state = begun(BASE.replace(**options), "kernels")
     engine.gradient(state)
-    before, controls = state.value.clone(), engine.goal.setup._controls
+    before, controls = state.value.clone(), engine.goal.setup.stack.controls
     assert engine.has_search_kernel(state)
     engine.search(state, torch.zeros(30, 2, 9), torch.ones(2, dtype=torch.float64))
     assert (state.value > before).all()

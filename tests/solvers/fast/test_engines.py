@@ -160,7 +160,7 @@ def test_the_gradient_matches_finite_differences_of_the_designs_own_score(name):
 
     def value_at(x):
         link = plain_link(engine, x)
-        judged = engine.goal._measures(link), problem._objective.score(link), state.terms
+        judged = engine.goal._measures(link), problem.criterion.score(link), state.terms
         return engine.goal.smoothing.value_and_slope(*judged)[0]
 
     assert_near(state.value, value_at(state.x), 1e-9)

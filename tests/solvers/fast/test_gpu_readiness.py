@@ -12,7 +12,7 @@ from torchsim.model.diffraction._adjoint import ShapedStack
 from torchsim.model.diffraction._batched_stack import BatchedStack
 from torchsim.model.diffraction._gaps import GapBuilder
 from torchsim.problem import _memory
-from torchsim.solvers._stepper import _direction
+from torchsim.solvers.driver._stepper import _direction
 
 SMALL = ts.Geometry(layers=4, atoms=(3, 2), gaps=[0.8, 0.5, 0.7, 2.3], antenna_area=0.2)
 TORCH_ROUTE = {"solver": ts.FastSolver(backend="torch"), "init": "zf"}

@@ -9,9 +9,9 @@ from solver_parts import begun, view
 
 import torchsim as ts
 from benchmarks.quality import problems
-from torchsim.solvers._stages import within
-from torchsim.solvers._state import State
-from torchsim.solvers._trials import Trial, begin_trials, trial_shapes
+from torchsim.solvers.driver._stages import within
+from torchsim.solvers.driver._state import State
+from torchsim.solvers.driver._trials import Trial, begin_trials, trial_shapes
 from torchsim.solvers.fast._fused_engine import FusedEngine
 from torchsim.solvers.fast._plan import Plan
 

@@ -8,9 +8,9 @@ from solver_parts import begun
 
 import torchsim as ts
 from torchsim.kernels._constants import MEMORY
-from torchsim.solvers._incumbent import Incumbent, Offer
-from torchsim.solvers._multipliers import update_multipliers
-from torchsim.solvers._stepper import Evaluation, lbfgs
+from torchsim.solvers.driver._incumbent import Incumbent, Offer
+from torchsim.solvers.driver._multipliers import update_multipliers
+from torchsim.solvers.driver._stepper import Evaluation, lbfgs
 
 
 class Parabola:

@@ -14,17 +14,17 @@ class _AlternatingOptimization(Settings):
         moving_points = problem.channel.positions is not None and problem.limits.moving[-1]
         for unsupported, what, reason in (
             (
-                not problem._hardware.model._is_chain,
-                f"propagation={problem._model.name!r}",
+                not problem.stack.hardware.model._is_chain,
+                f"propagation={problem.stack.model.name!r}",
                 "its steps need a channel that is linear in each layer's phase shifts",
             ),
             (
-                not problem._objective.structure.is_sum_rate,
-                f"objective={problem._objective.name!r}",
+                not problem.criterion.structure.is_sum_rate,
+                f"objective={problem.criterion.name!r}",
                 "its subproblems maximise the sum rate",
             ),
             (problem.atom is not None, "an atom", "its steps assume phase shifts without loss"),
-            (problem._subcarriers > 1, "a band", "its subproblems have one frequency"),
+            (problem.stack.subcarriers > 1, "a band", "its subproblems have one frequency"),
             (len(problem._probe_limits.sign) > 0, "probe levels", "it knows minimum rates only"),
             (bool(problem.shared), f"shared={problem.shared}", "it solves each drop on its own"),
             (moving_points, "points and a last layer that moves", "it assumes plane waves"),
@@ -38,7 +38,7 @@ class _AlternatingOptimization(Settings):
         """Three stacks (current, trial and slope), and the coefficients of one subproblem."""
         geometry = problem.geometry
         unknowns = max(geometry.atoms_per_layer, geometry.antennas * problem.users)
-        stack = problem._bytes_per_drop
+        stack = problem.downlink.bytes_per_drop
         return 3 * stack + 400 * problem.users**2 * unknowns
 
     def solve(self, problem: Problem, start: Design, run: Run) -> Outcome:

@@ -7,7 +7,7 @@ from torchsim.kernels._constants import SINR_FLOOR
 from torchsim.model._rates import sinr_of
 from torchsim.problem._groups import group_max, group_mean
 from torchsim.problem._problem import Problem
-from torchsim.solvers._state import State
+from torchsim.solvers.driver._state import State
 from torchsim.solvers.fast._precoding import Parts
 
 _LARGEST_CHANGE = 0.6  # of a scale's logarithm in one iteration

@@ -23,7 +23,7 @@ def finished_design(goal: LinkGoal, x: Tensor, start: Design) -> Design:
         problem, angles.remainder(TWO_PI), valid_shape(problem.limits, morph), start.precoder
     )
     stack = with_held(made_buildable(problem, stack), start, goal.hold)
-    unit = _precoder(goal, problem._cascade(problem._angles(stack), stack.morph), x)
+    unit = _precoder(goal, problem.downlink.cascade(problem.stack.angles_of(stack), stack.morph), x)
     return Design(stack.phases, stack.morph, root_watts(problem.power_dbm) * unit, stack.states)
 
 
@@ -33,15 +33,17 @@ def _precoder(goal: LinkGoal, g: Tensor, x: Tensor) -> Tensor:
     found, least_sinr = precoding.matrix(g, parts), sinr_of(problem.thresholds)
     users = g[:, 0, : problem.users]
     if "precoder" in problem.shared:
-        found = group_first(found, problem._group)
+        found = group_first(found, problem.drops_per_group)
         if precoding.scales_power:
-            return least_scaled(users, found[:, 0], least_sinr, problem._group).unsqueeze(1)
+            return least_scaled(users, found[:, 0], least_sinr, problem.drops_per_group).unsqueeze(
+                1
+            )
         return found
     if not (goal.smoothing.is_minimum and goal.has_closed_form):
         return found
     scales = None
     if not precoding.scales_power:
-        scales = problem._objective.rate_scales(problem.user_weights, problem.thresholds)
+        scales = problem.criterion.rate_scales(problem.user_weights, problem.thresholds)
     share = precoding.shares(parts)[:, 0]
     exact = balanced_shares(users, share, least_sinr, scales, precoding.diagonal)
     balanced = from_shares(users[:, None], exact.nan_to_num(0, 0, 0)[:, None], precoding.diagonal)

@@ -16,8 +16,8 @@ from torchsim.model._propagation import StateSearch
 from torchsim.model.diffraction._compiled import first_batch, laid_out
 from torchsim.model.diffraction._gaps import passive_divisors
 from torchsim.model.shapes._projection import ColumnProjection
-from torchsim.solvers._engine import Engine
-from torchsim.solvers._state import State
+from torchsim.solvers.driver._engine import Engine
+from torchsim.solvers.driver._state import State
 from torchsim.solvers.fast._link_goal import LinkGoal
 
 
@@ -47,12 +47,12 @@ class FusedEngine(Engine):
         problem, limits, length = goal.setup, goal.setup.limits, goal.variables.length
         layers, atoms = limits.upper.shape
         self._physics = laid_out(
-            limits, goal.channels[0]._at(problem._hardware.band, 0), problem.passive, length
+            limits, goal.channels[0]._at(problem.stack.hardware.band, 0), problem.passive, length
         )
         self._rates, rows = goal.rate_work, limits.lateral_rows
         high, low = (side + (1 + layers) * atoms for side in (rows.high, rows.low))
         self._fused = Fused(
-            levels=problem._controls.count or 0,
+            levels=problem.stack.controls.count or 0,
             whole_layers=problem.architecture == "dsim",
             moves=np.array(limits.moving),
             bounds=ColumnProjection(limits, goal.state.x).kernel_bounds(length),

@@ -19,11 +19,11 @@ from torchsim.problem._problem import Problem
 from torchsim.problem._score import score
 from torchsim.problem._utility import linearized_sinr, strength
 from torchsim.problem.objectives._objective import checked_score, score_slopes
-from torchsim.solvers._goal import Goal
-from torchsim.solvers._incumbent import Offer
-from torchsim.solvers._stages import Stage
-from torchsim.solvers._state import State
-from torchsim.solvers._variables import Variables
+from torchsim.solvers.driver._goal import Goal
+from torchsim.solvers.driver._incumbent import Offer
+from torchsim.solvers.driver._stages import Stage
+from torchsim.solvers.driver._state import State
+from torchsim.solvers.driver._variables import Variables
 from torchsim.solvers.fast._fairness import adapt_power, just_enough_power, power_margin, rebalance
 from torchsim.solvers.fast._precoding import Precoding
 from torchsim.solvers.fast._smoothing import Smoothing
@@ -48,11 +48,13 @@ class LinkGoal(Goal):
         self.setup, self.hold, self._compiled = problem, hold, compiled
         self.precoding = precoding = Precoding(problem)
         self.smoothing = smoothing = Smoothing(problem, precoding.scales_power)
-        self.channels = (problem.scaled_channel,) if precoding.by_duality else problem._receivers
-        self.variables = Variables(
-            problem, precoding.blocks, problem.shared, problem._group, compiled
+        self.channels = (
+            (problem.scaled_channel,) if precoding.by_duality else problem.downlink.receivers
         )
-        x = self.variables.point(problem._angles(start), start.morph).float()
+        self.variables = Variables(
+            problem, precoding.blocks, problem.shared, problem.drops_per_group, compiled
+        )
+        x = self.variables.point(problem.stack.angles_of(start), start.morph).float()
         precoding.begin(self._parts(x), start)
         terms, least = smoothing.first_terms()
         self._by_score = smoothing.exponent is None
@@ -105,7 +107,7 @@ class LinkGoal(Goal):
             with torch.enable_grad():
                 inputs = measures.detach().requires_grad_(), self._power_w(x).requires_grad_()
                 link = self.smoothing.rate_link(state.drop, *inputs)
-            found, by_sinr, by_power = score_slopes(self.setup._objective, link, *inputs)
+            found, by_sinr, by_power = score_slopes(self.setup.criterion, link, *inputs)
         value, slope = self.smoothing.value_and_slope(
             measures, found, state.terms, pool=self.smoothing.pool
         )
@@ -131,8 +133,8 @@ class LinkGoal(Goal):
         parts = {name: part.double().requires_grad_() for name, part in self._parts(x).items()}
         g = g.detach().to(torch.complex128).requires_grad_()
         with torch.enable_grad():
-            link = problem._link(g, self.precoding.matrix(g, parts, state.drop), state.drop)
-            found = checked_score(problem._objective, link) if self._by_score else None
+            link = problem.downlink.link(g, self.precoding.matrix(g, parts, state.drop), state.drop)
+            found = checked_score(problem.criterion, link) if self._by_score else None
             with torch.set_grad_enabled(smoothing.penalises or not self._by_score):
                 measures = self._measures(link)
         value, slope = smoothing.value_and_slope(measures, found, terms, pool=smoothing.pool)
@@ -157,9 +159,9 @@ class LinkGoal(Goal):
             link = self.smoothing.rate_link(drop, measures, self._power_w(state.x)[index])
         else:
             g = g.to(torch.complex128)
-            link = problem._link(g, precoding.matrix(g, parts, drop), drop)
+            link = problem.downlink.link(g, precoding.matrix(g, parts, drop), drop)
             measures = self._measures(link)
-        found = checked_score(problem._objective, link) if self._by_score else None
+        found = checked_score(problem.criterion, link) if self._by_score else None
         return self.smoothing.value_and_slope(measures, found, state.terms[index])[0].view(shape)
 
     @cached_property
@@ -176,7 +178,9 @@ class LinkGoal(Goal):
 
     @property
     def has_closed_form(self) -> bool:
-        return self.precoding.by_duality and not self._by_score and self.setup._subcarriers == 1
+        return (
+            self.precoding.by_duality and not self._by_score and self.setup.stack.subcarriers == 1
+        )
 
     def kernel_terms(self, state: State) -> tuple[Any, Tensor] | None:
         if not self.has_closed_form:
@@ -187,7 +191,7 @@ class LinkGoal(Goal):
         return self.smoothing.signs * strength(state.measures)
 
     def standing(self, state: State, penalised: bool) -> Tensor:
-        group = self.setup._group
+        group = self.setup.drops_per_group
         if self.precoding.scales_power:
             # The root of the inverse power changes by about the same share as a rate does.
             saved = (
@@ -203,11 +207,11 @@ class LinkGoal(Goal):
 
     def _elasticity(self, state: State) -> Tensor:
         if self._by_score:
-            return group_mean(state.readings[:, -1], self.setup._group)
+            return group_mean(state.readings[:, -1], self.setup.drops_per_group)
         _, slope = self.smoothing.value_and_slope(
             state.measures, None, state.terms, False, self.smoothing.pool
         )
-        return group_mean((slope * state.measures).abs().sum(1), self.setup._group)
+        return group_mean((slope * state.measures).abs().sum(1), self.setup.drops_per_group)
 
     def size(self, state: State) -> Tensor:
         # A score may be near zero, or have any constant added.
@@ -244,7 +248,7 @@ class LinkGoal(Goal):
             just_enough_power(problem, mended, parts, self.smoothing.pool)
         elif problem.max_probe_dbm is not None:
             excess = problem._probe_limits.excess(state.measures[:, problem.users :])
-            shared = problem._group if "precoder" in problem.shared else 1
+            shared = problem.drops_per_group if "precoder" in problem.shared else 1
             parts["attenuation"] += group_max(excess, shared).log()[:, None, None] + 2 * _PROBE_ROOM
         elif stage.tolerance is None and self.has_closed_form and "precoder" not in problem.shared:
             share = unit_rows(parts["amplitudes"][:, 0].double())
@@ -261,12 +265,12 @@ class LinkGoal(Goal):
             state.drop, state.measures[:, :users], self._power_w(state.x)
         )
         if (merit := self._score(state)) is None:
-            merit = problem._objective.score(link)
+            merit = problem.criterion.score(link)
         shortfall = qos_shortfall(link.rates, problem.thresholds[state.drop] * _RATE_ROOM)
         if state.measures.shape[1] > users:
             shortfall += problem._probe_limits.shortfall(state.measures[:, users:], _PROBE_ROOM)
         return Offer(
-            state.drop, state.x, shortfall, merit, problem._objective.history_value(link, merit)
+            state.drop, state.x, shortfall, merit, problem.criterion.history_value(link, merit)
         )
 
 

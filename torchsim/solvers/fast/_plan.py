@@ -8,8 +8,8 @@ from itertools import chain, pairwise
 import numpy as np
 
 from torchsim.problem._problem import Problem
-from torchsim.solvers._stages import Cut, Stage
-from torchsim.solvers._trials import KEPT, Trial, trial_shapes
+from torchsim.solvers.driver._stages import Cut, Stage
+from torchsim.solvers.driver._trials import KEPT, Trial, trial_shapes
 
 FINAL_ITERATIONS = 300  # the default limit of the last stage, which otherwise runs to convergence
 _HEIGHT_STEP = {"dsim": 0.05, "hsim": 0.07, "sfim": 0.12}  # wavelengths
@@ -83,11 +83,13 @@ class Plan:
         elif races == 3 and not (self._phases_held or problem.shared):
             # A shared design has slower steps, and a shared DSIM shape gains nothing from this.
             shifting = "shifting" in self._limits.kinds
-            fair = problem._objective.structure.is_minimum
+            fair = problem.criterion.structure.is_minimum
             effort *= _SHIFTING_EFFORT if shifting else _FAIR_EFFORT if fair else 1
         self._moves, self._scale = any(self._limits.moving), math.sqrt(effort)
-        self._rounded = problem._controls.count is not None and not self._phases_held
-        self._coarseness = problem._controls.spacing / (math.pi / 2) * self._rounded  # 1 for 2 bits
+        self._rounded = problem.stack.controls.count is not None and not self._phases_held
+        self._coarseness = (
+            problem.stack.controls.spacing / (math.pi / 2) * self._rounded
+        )  # 1 for 2 bits
 
     def _scaled(self, count: float) -> int:
         """Both the number of trials and their length grow with the root of the effort."""
@@ -95,7 +97,7 @@ class Plan:
 
     def stages(self) -> list[Stage]:
         """In order. The last runs until each drop has converged."""
-        resonant = self._problem._hardware.model.resonant
+        resonant = self._problem.stack.hardware.model.resonant
         stages = self._one_long_run() if resonant else self._races()
         if self._rounded:
             stages += self._resonant_rounding() if resonant else self._rounding()
@@ -190,7 +192,7 @@ class Plan:
             return [self._race([KEPT, *later.trials[:-1]], _LATER_RACE, _LATER_CUTS)]
         # Rigid stacks, discrete phases and fair objectives have many near rivals, and lateral rows
         # slow a fresh start.
-        fair = problem._objective.structure.is_minimum
+        fair = problem.criterion.structure.is_minimum
         testable = self._moves and limits.closed_form and not (self._rounded or fair)
         if not (self._warm and testable and self._scale <= 1):
             factors = [_EARLY_CHOICE] if self._coarseness > 1.5 else [_EARLY_CHOICE, _LATE_CHOICE]

@@ -20,7 +20,7 @@ from torchsim.problem._duality import precoder_from_shares
 from torchsim.problem._link import Link
 from torchsim.problem._precoders import unit_power
 from torchsim.problem._problem import Problem
-from torchsim.solvers._variables import Block
+from torchsim.solvers.driver._variables import Block
 
 _LEAST_AMPLITUDE = 0.1  # a user at exactly zero would have no gradient
 _NULLING_SCALE = 4.0  # e-folds of a probe's weight for each unit of its variable
@@ -42,24 +42,24 @@ class Precoding:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, structure = problem, problem._objective.structure
+        self._problem, structure = problem, problem.criterion.structure
         limited = len(problem._probe_limits.sign) > 0
         self.diagonal, self._shared = problem.precoding == "diagonal", "precoder" in problem.shared
         steered = limited or (self._shared and not self.diagonal)
         self.by_duality = structure.by_duality and not steered
-        self.scales_power = structure.saves_power and not limited and problem._subcarriers == 1
+        self.scales_power = structure.saves_power and not limited and problem.stack.subcarriers == 1
         capped = problem.max_probe_dbm is not None
         self.steps_power = (structure.chooses_power or capped) and not self.scales_power
         self.varies_power = self.scales_power or self.steps_power
         # A closed form knows nothing of constraints, or of other drops.
         free = not (self.by_duality or self.diagonal or steered) and problem.min_rate is None
-        self._closed_form = free and self._best(problem._typical_link(1)) is not None
+        self._closed_form = free and self._best(problem.downlink.typical_link(1)) is not None
 
         limits = problem._probe_limits
-        first = limits.sign.new_zeros(problem._probe_count)
+        first = limits.sign.new_zeros(problem.probe_count)
         self._first_nulling = first.index_put([limits.probe], -_FIRST_NULLING * limits.sign, True)
 
-        band, users = problem._subcarriers, problem.users
+        band, users = problem.stack.subcarriers, problem.users
         self.blocks = {
             "amplitudes": Block((band, users), 1.0),
             "attenuation": Block((band, 1), _POWER_STEP * self.steps_power),
@@ -70,10 +70,10 @@ class Precoding:
                 shape, 1.0 if self._shared else _BEAM_STEP, not self._shared
             )
             if problem.probes is not None and not self._shared:
-                self.blocks["nulling"] = Block((band, problem._probe_count), 1.0, True)
+                self.blocks["nulling"] = Block((band, problem.probe_count), 1.0, True)
 
     def _best(self, link: Link) -> Tensor | None:
-        return self._problem._objective.best_precoder(link)
+        return self._problem.criterion.best_precoder(link)
 
     def begin(self, parts: Parts, start: Design) -> None:
         """Set the variables, which are zero, from the start's precoder."""
@@ -110,7 +110,7 @@ class Precoding:
             # At the best precoder the score is stationary, so the gradient need not pass here.
             with torch.no_grad():
                 whole = unit_power(feeds[None]).expand(*g.shape[:2], -1, -1)
-                best = self._best(problem._link(g, whole, drop))
+                best = self._best(problem.downlink.link(g, whole, drop))
                 assert best is not None
             return best / root_watts(problem.power_dbm)
         beams = torch.view_as_complex(parts["beams"].double().contiguous())

@@ -38,22 +38,22 @@ class Smoothing:
 
     def __init__(self, problem: Problem, scales_power: bool) -> None:
         self._problem = problem
-        structure = problem._objective.structure
+        structure = problem.criterion.structure
         limits = problem._probe_limits
         self.exponent = None if structure.saves_power and not scales_power else structure.exponent
         self.is_minimum = self.exponent is not None and structure.is_minimum
-        self.pool = problem._group if scales_power and "precoder" in problem.shared else 1
+        self.pool = problem.drops_per_group if scales_power and "precoder" in problem.shared else 1
         # Where the power is scaled, the objective itself meets the minimum rates.
         self._demands_rates = problem.min_rate is not None and not scales_power
         self.penalises = self._demands_rates or len(limits.sign) > 0
         self.signs: Tensor | float = 1.0
         if len(limits.sign):
             self.signs = torch.nn.functional.pad(limits.sign, (problem.users, 0), value=1.0)
-        self._template = problem._typical_link(1, problem.user_weights[:1])
+        self._template = problem.downlink.typical_link(1, problem.user_weights[:1])
 
     def first_terms(self) -> tuple[Tensor, Tensor]:
         """`State.terms` and `State.least`, such that the solver sees numbers near 1 at any SNR."""
-        problem, band = self._problem, self._problem._hardware.band
+        problem, band = self._problem, self._problem.stack.hardware.band
         h = problem.scaled_channel._at(band, band.subcarriers // 2).response(problem.geometry)
         low_sinr = (squared(h).sum(2) / _FULL_SCALE_SNR).clamp(TINY, 1)  # its order, for each user
         least = strength(sinr_of(problem.thresholds.clamp(max=_LARGEST_RATE)))
@@ -68,10 +68,10 @@ class Smoothing:
 
     def _scales(self, low_sinr: Tensor) -> Tensor:
         """The drops of a group get one factor, so that their values add up to the objective."""
-        problem, group = self._problem, self._problem._group
+        problem, group = self._problem, self._problem.drops_per_group
         if self.exponent is None:
             return group_mean(self._score_scale(), group).expand_as(low_sinr)
-        scales = problem._objective.rate_scales(problem.user_weights, problem.thresholds)
+        scales = problem.criterion.rate_scales(problem.user_weights, problem.thresholds)
         if not self.is_minimum:
             return scales / group_max((scales * low_sinr).amax(1, keepdim=True), group)
         lowest = (scales * low_sinr).masked_fill(scales == 0, torch.inf).amin(1, keepdim=True)
@@ -80,9 +80,9 @@ class Smoothing:
     def _score_scale(self) -> Tensor:
         """[B, 1], from what the score gains by the log of each user's gain or stream's power."""
         problem = self._problem
-        link = problem._typical_link(problem.drops, problem.user_weights)
+        link = problem.downlink.typical_link(problem.drops, problem.user_weights)
         inputs = link.channel.requires_grad_(), link.precoder.requires_grad_()
-        _, *slopes = score_slopes(problem._objective, link, *inputs, numbers=False)
+        _, *slopes = score_slopes(problem.criterion, link, *inputs, numbers=False)
         gains = [
             (slope.conj() * part.detach()).real.sum((1, axis)).abs().mean(1, keepdim=True) / 2
             for slope, part, axis in zip(slopes, inputs, (3, 2), strict=True)

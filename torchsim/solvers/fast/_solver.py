@@ -16,15 +16,15 @@ from torchsim.model.diffraction._model import kernel_covers, kernel_is_faster
 from torchsim.problem._buildable import fitted
 from torchsim.problem._hold import HOLDABLE
 from torchsim.problem._memory import chunk_bytes
-from torchsim.problem._problem import Problem
+from torchsim.problem._problem import Problem, with_subcarriers, without_link_limits
 from torchsim.problem._result import Status
 from torchsim.problem._score import score
-from torchsim.solvers._driver import Driver
-from torchsim.solvers._engine import Engine
 from torchsim.solvers._protocol import Outcome, Run, join_outcomes
 from torchsim.solvers._ranking import keep_better
-from torchsim.solvers._stepper import PLAIN_RULE, RESONANT_RULE
-from torchsim.solvers._variables import Variables
+from torchsim.solvers.driver._driver import Driver
+from torchsim.solvers.driver._engine import Engine
+from torchsim.solvers.driver._stepper import PLAIN_RULE, RESONANT_RULE
+from torchsim.solvers.driver._variables import Variables
 from torchsim.solvers.fast._finish import finished_design
 from torchsim.solvers.fast._link_goal import LinkGoal
 from torchsim.solvers.fast._plan import Plan
@@ -38,18 +38,22 @@ _MOST_DESIGN_SUBCARRIERS, _DESIGN_SUBCARRIERS = 63, 16
 def _is_papers_system(problem: Problem) -> bool:
     """Whether steps are quick. The fused kernel also needs drops that share no variable."""
     own_precoder = Precoding(problem).by_duality and "precoder" not in problem.shared
-    plain = own_precoder and problem._objective.structure.exponent is not None
-    return plain and problem._hardware.is_papers and kernel_covers(problem.limits, problem.channel)
+    plain = own_precoder and problem.criterion.structure.exponent is not None
+    return (
+        plain
+        and problem.stack.hardware.is_papers
+        and kernel_covers(problem.limits, problem.channel)
+    )
 
 
 def _plain_relative(problem: Problem) -> Problem:
     """The problem without its probes, whose design is a good start; or else the problem itself."""
-    structure, objective = problem._objective.structure, problem.objective
+    structure, objective = problem.criterion.structure, problem.objective
     if structure.near_sum_rate or structure.above_sum_rate:
         objective = "sum-rate"
     elif structure.exponent is None or not len(problem._probe_limits.sign):
         return problem
-    return problem._without_probes(objective=objective)
+    return without_link_limits(problem, objective=objective)
 
 
 @dataclass(frozen=True)
@@ -117,7 +121,7 @@ class FastSolver:
             from torchsim.solvers.fast._fused_engine import FusedEngine  # imports Numba
 
             return FusedEngine(goal)
-        model = problem._hardware.model
+        model = problem.stack.hardware.model
 
         def step_scale(x: Tensor) -> Tensor:
             scale = torch.ones_like(x)
@@ -141,20 +145,26 @@ class FastSolver:
         if self._fuses(problem):
             return state + (16 * layers + 16) * length**2
         # The trials go through the stack together, as far as one chunk holds them.
-        each = problem._bytes_per_drop
+        each = problem.downlink.bytes_per_drop
         if not self._compiled(problem):
-            each = max(each, problem._hardware.model._dense_bytes(problem.geometry))
+            each = max(each, problem.stack.hardware.model._dense_bytes(problem.geometry))
         together = min(trials * each, chunk_bytes(problem.device) + each)
-        return state + (problem._subcarriers * together - problem._bytes_per_drop) // problem._group
+        return (
+            state
+            + (problem.stack.subcarriers * together - problem.downlink.bytes_per_drop)
+            // problem.drops_per_group
+        )
 
     def solve(self, problem: Problem, start: Design, run: Run) -> Outcome:
-        groups = problem.drops // problem._group
-        work = start.phases.numel() * problem._hardware.model.step_cost
+        groups = problem.drops // problem.drops_per_group
+        work = start.phases.numel() * problem.stack.hardware.model.step_cost
         threads = min(run.workers, groups, int(work // _LEAST_ATOMS_PER_THREAD))
         if threads <= 1 or problem.device.type != "cpu":
             return self._solve_part(problem, start, run)
         # Parts never wait for each other, so a thread that loses its core holds up no other.
-        edges = [problem._group * (groups * part // threads) for part in range(threads + 1)]
+        edges = [
+            problem.drops_per_group * (groups * part // threads) for part in range(threads + 1)
+        ]
         with ThreadPoolExecutor(threads) as pool:
             tasks = [
                 pool.submit(self._solve_part, problem[first:last], start[first:last], run)
@@ -169,9 +179,9 @@ class FastSolver:
         held, simpler = set(run.hold) == set(HOLDABLE), _plain_relative(problem)
         quick = simpler is not problem and not held and self._fuses(simpler)
         then = run.hold
-        if problem._subcarriers > _MOST_DESIGN_SUBCARRIERS and not held:
-            simpler, then = problem._with_subcarriers(_DESIGN_SUBCARRIERS), HOLDABLE
-        elif not (quick or problem._objective.structure.above_sum_rate):
+        if problem.stack.subcarriers > _MOST_DESIGN_SUBCARRIERS and not held:
+            simpler, then = with_subcarriers(problem, _DESIGN_SUBCARRIERS), HOLDABLE
+        elif not (quick or problem.criterion.structure.above_sum_rate):
             return self._drive(problem, start, run)
         first = self._solve_part(simpler, fitted(simpler, start, start=True), half)
         second = fitted(problem, first.design, start=True)
@@ -186,7 +196,7 @@ class FastSolver:
     def _drive(self, problem: Problem, start: Design, run: Run, refining: bool = False) -> Outcome:
         goal = LinkGoal(problem, start, run.hold, self._compiled(problem))
         engine = self._engine(goal)
-        searches = problem._controls.count is not None and engine.has_search_kernel(goal.state)
+        searches = problem.stack.controls.count is not None and engine.has_search_kernel(goal.state)
         quick_steps = _is_papers_system(problem) or set(run.hold) == set(HOLDABLE)
         races = 1 if refining else 3 if quick_steps else 2
         tolerance = self.tolerance * (1 if quick_steps else _LOOSE_TOLERANCE)

@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from torchsim.model.channels._channel import Channel
-from torchsim.problem._setup import Setup
-from torchsim.solvers._incumbent import Offer
-from torchsim.solvers._multipliers import update_multipliers
-from torchsim.solvers._stages import Stage
-from torchsim.solvers._state import State
-from torchsim.solvers._variables import Variables
+from torchsim.solvers.driver._incumbent import Offer
+from torchsim.solvers.driver._multipliers import update_multipliers
+from torchsim.solvers.driver._stages import Stage
+from torchsim.solvers.driver._state import State
+from torchsim.solvers.driver._variables import Variables
 
 
 class Goal(ABC):
@@ -29,7 +28,7 @@ class Goal(ABC):
         free: [B, L, N], the atoms whose angles may change now; `None` for all.
     """
 
-    setup: Setup
+    setup: Any
     channels: tuple[Channel, ...]
     variables: Variables
     state: State

@@ -12,7 +12,6 @@ from torchsim.model._propagation import Linearization, Pullback, StateSearch
 from torchsim.model.channels._channel import Channel
 from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.problem import _memory as memory
-from torchsim.problem._setup import Setup
 
 _KEPT_CHUNKS = 4  # beyond this many, a part's work is dropped and done again for its gradient
 
@@ -29,14 +28,14 @@ class Cascades:
 
     def __init__(
         self,
-        setup: Setup,
+        setup: Any,
         channels: Sequence[Channel],
         like: Tensor,
         fixed: Tensor | None,
         alike: int = 1,
         compiled: bool = False,
     ) -> None:
-        hardware, self.fixed = setup._hardware, fixed
+        hardware, self.fixed = setup.stack.hardware, fixed
         self._controls, self._ratios = hardware.controls, hardware.band.ratios
         self._receivers = [channel.users for channel in channels]
         self.constant: Tensor | None = None  # G, kept by a caller whose angles stay too

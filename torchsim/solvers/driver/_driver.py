@@ -12,12 +12,12 @@ from torchsim._support._tensors import has_values
 from torchsim.kernels._constants import MEMORY
 from torchsim.model.shapes._projection import projector
 from torchsim.problem._groups import group_max
-from torchsim.solvers._engine import Engine
-from torchsim.solvers._incumbent import Incumbent, Offer
-from torchsim.solvers._multipliers import still_pressing
-from torchsim.solvers._stages import STEPS, Cut, Stage, ramp, within
-from torchsim.solvers._state import State
-from torchsim.solvers._trials import begin_trials
+from torchsim.solvers.driver._engine import Engine
+from torchsim.solvers.driver._incumbent import Incumbent, Offer
+from torchsim.solvers.driver._multipliers import still_pressing
+from torchsim.solvers.driver._stages import STEPS, Cut, Stage, ramp, within
+from torchsim.solvers.driver._state import State
+from torchsim.solvers.driver._trials import begin_trials
 
 _PATIENCE = 3  # iterations over which the gain must stay under the tolerance
 _LONG_PATIENCE = 15  # the same for the best point, while the one in hand still changes
@@ -118,7 +118,7 @@ class Driver:
             self._make_shape_exact()
         if stage.rounded:
             angles = self._variables.view(state.x, "phases")
-            angles.copy_(self._setup._controls.rounded(angles))
+            angles.copy_(self._setup.stack.controls.rounded(angles))
         scaled_by_value = (
             stage.level_penalty[0] or stage.rounded or not self._setup.limits.closed_form
         )
@@ -141,7 +141,7 @@ class Driver:
     def _iterate(self, stage: Stage, index: int, random: np.random.Generator) -> None:
         state, goal, engine, shaping = self._state, self._goal, self._engine, stage.shaping
         setup, progress = self._setup, min((index + 1) / stage.iterations, 1)
-        if setup._controls.count is not None or not setup.limits.closed_form:
+        if setup.stack.controls.count is not None or not setup.limits.closed_form:
             weights = [
                 float(ramp(ends, progress)) for ends in (stage.level_penalty, stage.row_penalty)
             ]
@@ -195,7 +195,7 @@ class Driver:
 
     def _offer(self, state: State, stage: Stage) -> None:
         """Points in hand may be between states or past a limit, so valid copies are offered."""
-        controls = self._setup._controls
+        controls = self._setup.stack.controls
         stale = not self._shape_is_exact or (controls.count is not None and not stage.rounded)
         if stale:
             state = state.scratch()

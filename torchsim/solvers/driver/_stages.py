@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from torchsim.solvers._trials import Trial
+from torchsim.solvers.driver._trials import Trial
 
 STEPS = 20  # gradient steps in one iteration
 _FINAL_RESERVE = 10

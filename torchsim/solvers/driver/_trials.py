@@ -10,7 +10,7 @@ from torch import Tensor
 from torchsim.kernels._constants import TWO_PI
 from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.model.shapes._projection import valid_shape
-from torchsim.solvers._variables import Variables
+from torchsim.solvers.driver._variables import Variables
 
 _LEAST_RANDOM_AMPLITUDE = 0.2
 

@@ -12,11 +12,11 @@ from torchsim._support._tensors import has_values
 from torchsim.kernels._constants import MEMORY
 from torchsim.model._propagation import StateSearch
 from torchsim.problem._groups import group_first, group_mean, grouped
-from torchsim.solvers._cascades import Cascades
-from torchsim.solvers._goal import Goal
-from torchsim.solvers._level_search import search_levels
-from torchsim.solvers._state import State
-from torchsim.solvers._stepper import PLAIN_RULE, AdamRule, Evaluation, adam, lbfgs
+from torchsim.solvers.driver._cascades import Cascades
+from torchsim.solvers.driver._goal import Goal
+from torchsim.solvers.driver._level_search import search_levels
+from torchsim.solvers.driver._state import State
+from torchsim.solvers.driver._stepper import PLAIN_RULE, AdamRule, Evaluation, adam, lbfgs
 
 _KEPT_CASCADES = 3  # for the batch, its leading rows, and those with a fixed shape
 _MOST_UNSCREENED_ATOMS = 64  # in a larger stack, the gradient tells well which move is worth trying
@@ -98,7 +98,7 @@ class Engine:
 
     def search(self, state: State, slack: Tensor, scale: Tensor) -> None:
         """Sweeps over the atoms' states; a move may lose up to slack [sweeps, L, N] · scale [B]."""
-        angles, controls = self._variables.view(state.x, "phases"), self.goal.setup._controls
+        angles, controls = self._variables.view(state.x, "phases"), self.goal.setup.stack.controls
         if self.has_search_kernel(state):
             kernel_terms, levels = self.goal.kernel_terms(state), controls.levels(angles).flatten(1)
             assert kernel_terms is not None and controls.count is not None

@@ -8,7 +8,7 @@ first one. Source: Nocedal and Wright, "Numerical Optimization", section 17.4.
 import torch
 from torch import Tensor
 
-from torchsim.solvers._state import State
+from torchsim.solvers.driver._state import State
 
 _GROWTH = 2.0
 _MOST_GROWTH = 2.0**14

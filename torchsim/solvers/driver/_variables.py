@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,8 +15,7 @@ from torchsim.kernels._layout import padded_length
 from torchsim.model.shapes._limits import Rows, ShapeLimits
 from torchsim.model.shapes._projection import ColumnProjection
 from torchsim.problem._groups import group_mean
-from torchsim.problem._setup import Setup
-from torchsim.solvers._stepper import dot
+from torchsim.solvers.driver._stepper import dot
 
 
 def _rows_of_atoms(rows: Rows, atoms: int) -> tuple[np.ndarray, np.ndarray]:
@@ -53,13 +52,13 @@ class Variables:
 
     def __init__(
         self,
-        setup: Setup,
+        setup: Any,
         blocks: Mapping[str, Block],
         shared: tuple[str, ...] = (),
         group: int = 1,
         compiled: bool = False,
     ) -> None:
-        self.limits, self._controls, self.blocks = setup.limits, setup._controls, blocks
+        self.limits, self._controls, self.blocks = setup.limits, setup.stack.controls, blocks
         self.shared, self.group, self._compiled = shared, group, compiled
         layers, atoms = self.limits.upper.shape
         self.length = length = padded_length(
