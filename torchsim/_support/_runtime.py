@@ -1,5 +1,6 @@
 """The surroundings of a run: threads, autograd mode, Ctrl-C and the progress bar."""
 
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -44,13 +45,24 @@ def plain_tensors() -> Iterator[None]:
             yield
 
 
+def in_notebook() -> bool:
+    """Whether this code runs in Jupyter, Colab or another front end of an IPython kernel."""
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+def is_watched() -> bool:
+    """Whether a person sees the standard error stream as it is written."""
+    return in_notebook() or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())
+
+
 @contextmanager
 def progress_bar(total: float, show: bool | None) -> Iterator[Callable[[float], None]]:
-    """A thread-safe `advance`. With `show=None` the bar appears on a terminal after a second."""
+    """A thread-safe `advance`. With `show=None` the bar appears after a second, if watched."""
     lock = threading.Lock()
     with tqdm(
         total=total,
-        disable=None if show is None else not show,
+        disable=not (is_watched() if show is None else show),
         delay=0 if show else 1,
         leave=False,
         bar_format="{percentage:3.0f}%|{bar}| {elapsed} done, {remaining} left",
