@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from torchsim import Geometry, sample_rayleigh
 
@@ -36,3 +37,24 @@ def test_bad_requests_are_refused():
         sample_rayleigh(GEOMETRY, 1, paths=0)
     with pytest.raises(MemoryError, match="first_drop"):
         sample_rayleigh(GEOMETRY, 10**12)
+    with pytest.raises(ValueError, match="k_db: expected a finite number"):
+        sample_rayleigh(GEOMETRY, 1, k_db=math.inf)
+
+
+@pytest.mark.parametrize("paths", [None, 30])
+@pytest.mark.parametrize("k_db", [-5, 7])
+def test_a_rician_amplitude_has_the_rice_distribution(paths, k_db):
+    channel = sample_rayleigh(GEOMETRY, 40, 100, paths=paths, user_distance_m=1, k_db=k_db)
+    sizes = channel.response(GEOMETRY)[..., 4].abs().flatten() / (299_792_458 / 28e9 / 4 / math.pi)
+    factor = 10 ** (k_db / 10)
+    rice = stats.rice(math.sqrt(2 * factor), scale=math.sqrt(0.5 / (1 + factor)))
+    assert stats.kstest(sizes.numpy(), rice.cdf).pvalue > 0.01
+
+
+def test_a_rician_factor_moves_from_the_rayleigh_draws_to_one_plane_wave():
+    rayleigh = sample_rayleigh(GEOMETRY, 3).matrix
+    np.testing.assert_allclose(sample_rayleigh(GEOMETRY, 3, k_db=-4000).matrix, rayleigh)
+    sight = sample_rayleigh(GEOMETRY, 3, paths=2, user_distance_m=9, k_db=4000)
+    assert not sight.gain[..., 1:].any() and (sight.azimuth <= 0).all()
+    later = sample_rayleigh(GEOMETRY, 2, first_drop=1, user_distance_m=9, k_db=4000)
+    np.testing.assert_allclose(later.matrix, sight.response(GEOMETRY)[1:])

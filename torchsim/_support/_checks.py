@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim._support._tensors import has_values, widened
+from torchsim._support._tensors import complex_type, has_values, widened
 
 ArrayLike: TypeAlias = Any  # a tensor, a NumPy array, a (nested) list or a number
 _MAX_SNR_DB = 280
+_DOUBLE = torch.float64, torch.complex128
 
 
 def expected(name: str, what: str, got: object) -> ValueError:
@@ -138,7 +139,7 @@ def tensor(name: str, value: ArrayLike, *, complex_valued: bool = False) -> Tens
         raise ValueError(f"{name}: expected a non-empty array, got shape {list(result.shape)}")
     if result.device.type == "cpu":
         finite(name, result)
-    return result.to(result.dtype.to_complex()) if complex_valued else result
+    return result.to(complex_type(result.dtype)) if complex_valued else result
 
 
 def finite(name: str, value: Tensor) -> None:
@@ -209,14 +210,30 @@ def common_drops(**counts: int) -> int:
 def common_type(*tensors: Tensor) -> tuple[torch.device, torch.dtype]:
     """Where and in which real dtype to compute: the accelerator, and the widest precision."""
     device = next((t.device for t in tensors if t.device.type != "cpu"), tensors[0].device)
-    wide = any(t.dtype.to_real() == torch.float64 for t in tensors)
+    wide = any(t.dtype in _DOUBLE for t in tensors)
     return device, torch.float64 if wide else torch.float32
 
 
-def cast(value: Tensor, device: torch.device | str | None, real: torch.dtype | None) -> Tensor:
+def precision(name: str, dtype: object) -> torch.dtype:
+    """The real dtype to compute in: float32 at least, as complex tensors need."""
+    if not isinstance(dtype, torch.dtype) or not (dtype.is_floating_point or dtype.is_complex):
+        raise expected(name, "a floating-point or complex dtype, such as torch.float32", dtype)
+    return torch.float64 if dtype in _DOUBLE else torch.float32
+
+
+def cast(
+    value: Tensor,
+    device: torch.device | str | int | None,
+    real: torch.dtype | None,
+    non_blocking: bool = False,
+) -> Tensor:
     """Move a real or complex tensor to the precision of the real dtype `real`."""
-    dtype = real.to_complex() if real is not None and value.is_complex() else real
+    dtype = value.dtype if real is None else real
+    if real is not None and value.is_complex():
+        dtype = complex_type(real)
+    if value.dtype == dtype and (device is None or value.device == device):
+        return value
     # In two steps, so that float64 never reaches a device that has none.
-    if value.device.type == "cpu":
-        return value.to(dtype=dtype).to(device=device)
-    return value.to(device=device).to(dtype=dtype)
+    if value.is_cpu:
+        return value.to(dtype=dtype).to(device=device, non_blocking=non_blocking)
+    return value.to(device=device, non_blocking=non_blocking).to(dtype=dtype)

@@ -26,6 +26,11 @@ def constant_like(values: object, like: Tensor) -> Tensor:
     return torch.tensor(values, dtype=like.dtype, device=like.device)
 
 
+def complex_type(dtype: torch.dtype) -> torch.dtype:
+    """As `dtype.to_complex`, which `torch.compile` cannot trace."""
+    return torch.complex128 if dtype in (torch.float64, torch.complex128) else torch.complex64
+
+
 def widened(tensor: Tensor) -> Tensor:
     """In double precision; on the CPU if the device has none, as Apple's GPUs have not."""
     tensor = tensor.cpu() if tensor.device.type == "mps" else tensor

@@ -6,12 +6,15 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from torchsim._support import _checks as check
+from torchsim._support._records import Place, converter, register_pytree
 from torchsim._support._tensors import where_rows
 
 
-@dataclass(frozen=True, eq=False, init=False, repr=False)
+# Not frozen: Lightning converts a batch by setting the fields of a copy.
+@dataclass(eq=False, init=False, repr=False)
 class Design:
     """The phases, shapes and precoder of each drop. `design[i]` and `design[i:j]` pick drops.
 
@@ -45,7 +48,8 @@ class Design:
         if states is not None:
             parts["states"] = check.batched("states", states, complex_valued=False, **stack).long()
         drops = check.common_drops(**{name: len(part) for name, part in parts.items()})
-        vars(self).update({name: p.expand(drops, *p.shape[1:]) for name, p in parts.items()})
+        for name, part in parts.items():
+            setattr(self, name, part.expand(drops, *part.shape[1:]))
 
     @property
     def parts(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -63,11 +67,27 @@ class Design:
         return f"Design({', '.join(parts)})"
 
     def to(
-        self, device: torch.device | str | None = None, dtype: torch.dtype | None = None
+        self,
+        device: Place = None,
+        dtype: torch.dtype | None = None,
+        non_blocking: bool = False,
+        copy: bool = False,
+        *,
+        memory_format: torch.memory_format | None = None,
     ) -> "Design":
-        """The same design on another `device`, or in the precision of `dtype`."""
-        real = None if dtype is None else dtype.to_real()
-        return combine_designs(lambda part: check.cast(part, device, real), self)
+        """The same design on another device or in another precision, as `Tensor.to`.
+
+        Args:
+            device: A device, a dtype, or a tensor that has both.
+            dtype: Sets the precision of real and complex parts alike; single at least.
+            non_blocking: Do not wait for the copy to the device.
+            copy: Copy also the parts that need no change.
+            memory_format: `torch.contiguous_format` makes each part contiguous.
+        """
+        return tree_map(converter(device, dtype, non_blocking, copy, memory_format), self)
+
+
+register_pytree(Design)
 
 
 def _checked_precoder(value: check.ArrayLike) -> Tensor:

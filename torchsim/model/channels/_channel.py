@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,27 +14,31 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchsim._support import _checks as check
 from torchsim._support._complex import phasor
+from torchsim._support._files import PathLike
+from torchsim._support._records import Place, converter, register_pytree
 from torchsim._support._tensors import has_values
 from torchsim.kernels._constants import TWO_PI
 from torchsim.model._band import Band, nearest_subcarriers
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._matrix_channel import MatrixChannel
-from torchsim.model.channels._plane_waves import PlaneWaves
+from torchsim.model.channels._plane_waves import PlaneWaves, angles_of
 from torchsim.model.channels._points import Points
 from torchsim.model.channels._receivers import FlatPaths, Receivers
+from torchsim.model.channels._saving import save_channel
 
 MAX_RADIANS = 2 * math.pi + 1e-3  # a larger angle is probably in degrees
-_LARGEST_ANGLE = MAX_RADIANS, "radians within ±2π", "degrees"
-_LONGEST_DELAY = 0.5, "seconds, under 0.5", "nanoseconds or microseconds"
-_ERROR_STREAM = 2**31
+_LONGEST_DELAY_S = 0.5  # a longer delay is probably in another unit
+_ERROR_STREAM = 2**31  # keeps the draws of `perturbed` apart from those of `sample_channels`
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+# Not frozen: Lightning converts a batch by setting the fields of a copy.
+@dataclass(eq=False, repr=False)
 class Channel:
     """The channel from the last layer to the users, in linear amplitude with path loss included.
 
-    Build one with `from_paths`, `from_matrix`, `from_points` or `sample_channels`. `channel[i]`
-    and `channel[i:j]` pick drops, and a `DataLoader` yields batches of drops as channels.
+    Build one with `from_paths`, `from_directions`, `from_matrix`, `from_points` or
+    `sample_channels`. `channel[i]` and `channel[i:j]` pick drops, and a `DataLoader` yields batches
+    of drops as channels. A channel is a pytree of its tensors.
 
     Attributes:
         gain: [B, K, I] complex for paths, [B, K, 1] for points, `None` for a matrix.
@@ -75,20 +80,40 @@ class Channel:
                 by $e^{+j2\pi(f - \text{carrier})\tau}$.
         """
         gains = check.batched("gain", gain, complex_valued=True, K=None, I=None)
-        parts = {"azimuth": azimuth, "zenith": zenith} | ({} if delay is None else {"delay": delay})
-        for name, value in parts.items():
-            parts[name] = part = check.batched(name, value, K=None, I=None)
-            if part.shape != gains.shape:
-                what = f"the shape of gain, {list(gains.shape)}"
-                raise check.expected(name, what, list(part.shape))
-            most, what, suspected = _LONGEST_DELAY if name == "delay" else _LARGEST_ANGLE
-            if _cheap_to_read(part) and part.abs().max() > most:
-                raise ValueError(
-                    f"{name}: expected {what}, got {part.abs().max().item():g}, "
-                    f"which looks like {suspected}"
-                )
-        like = check.common_type(gains, parts["azimuth"], parts["zenith"])
-        return cls(gains, **parts)._map(lambda part: check.cast(part, *like))
+        azimuth = _checked_angles("azimuth", azimuth, gains)
+        zenith = _checked_angles("zenith", zenith, gains)
+        if delay is not None:
+            delay = _checked_delays(delay, gains)
+        return cls(gains, azimuth, zenith, delay=delay).to(
+            *check.common_type(gains, azimuth, zenith)
+        )
+
+    @classmethod
+    def from_directions(cls, directions: check.ArrayLike) -> "Channel":
+        r"""One far receiver of gain 1 in each direction, for beam patterns and for paths' ends.
+
+        $$h_n = e^{-j2\pi\, v \cdot r_n},$$
+
+        for the unit vector $v$ in which the wave leaves, and the atom's position $r_n$ from atom 0.
+        Unlike the angles of `from_paths`, these are the true directions: y > 0 is in front.
+
+        Args:
+            directions: [B, D, 3] or [D, 3]: x, y, z, of any length but zero.
+
+        Example:
+            >>> Channel.from_directions([[0, 1, 0], [1, 1, 0]])
+            Channel(drops=1, users=2, paths=1)
+        """
+        vectors = check.batched("directions", directions, D=None, xyz=3)
+        if _cheap_to_read(vectors) and not vectors.any(-1).all():
+            drop, index = (~vectors.any(-1)).nonzero()[0].tolist()
+            raise ValueError(
+                f"directions: expected vectors that are not zero, got zero for direction {index} "
+                f"of drop {drop}"
+            )
+        azimuth, zenith = angles_of(-vectors.unsqueeze(2))
+        gain = torch.complex(torch.ones_like(azimuth), torch.zeros_like(azimuth))
+        return cls(gain, azimuth, zenith)
 
     @classmethod
     def from_matrix(cls, h: check.ArrayLike) -> "Channel":
@@ -131,7 +156,9 @@ class Channel:
             what = f"a number, shape [K={users}] or [B, K={users}]"
             raise check.expected("gain", what, list(gains.shape))
         _check_in_front(points, 0.0, "y > 0, in front of the last layer")
-        device, dtype = check.common_type(points, *[gains] * (gains.ndim > 0))
+        device, dtype = check.common_type(points)
+        if gains.ndim > 0:  # a plain number has no precision of its own
+            device, dtype = check.common_type(points, gains)
         gains = check.cast(torch.atleast_2d(gains), device, dtype)
         drops = check.common_drops(positions=len(points), gain=len(gains))
         points = points.to(device, dtype).expand(drops, -1, -1)
@@ -164,14 +191,24 @@ class Channel:
         return self._map(lambda part: part[drops].reshape(-1, *part.shape[1:]))
 
     def __repr__(self) -> str:
-        last = f"{'paths' if self.matrix is None else 'atoms'}={self.values.shape[-1]}"
-        if self.values.ndim == 4:
-            last += f", subcarriers={self.values.shape[1]}"
-        form = last if self.positions is None else "points"
+        if self.positions is not None:
+            form = "points"
+        elif self.matrix is None:
+            form = f"paths={self.values.shape[-1]}"
+        else:
+            form = f"atoms={self.matrix.shape[-1]}"
+        if self._has_subcarriers:
+            form += f", subcarriers={self.values.shape[1]}"
         return f"Channel(drops={self.drops}, users={self.users}, {form})"
 
+    @property
+    def _has_subcarriers(self) -> bool:
+        """Whether it is a matrix [B, F, K, N]."""
+        return self.values.ndim == 4
+
     def _map(self, change: Callable[[Tensor], Tensor]) -> "Channel":
-        return Channel(*(None if part is None else change(part) for part in vars(self).values()))
+        parts = self.gain, self.azimuth, self.zenith, self.matrix, self.positions, self.delay
+        return Channel(*[None if part is None else change(part) for part in parts])
 
     def _with_values(self, values: Tensor) -> "Channel":
         if self.matrix is None:
@@ -180,18 +217,21 @@ class Channel:
 
     def _at(self, band: Band, subcarrier: int) -> "Channel":
         """The narrowband channel of one subcarrier, with lengths in its own wavelengths."""
+        if self._has_subcarriers:
+            return Channel(matrix=self.values[:, subcarrier])
         if self.matrix is not None:
-            return Channel(matrix=self.matrix[:, subcarrier]) if self.matrix.ndim == 4 else self
+            return self
         if self.positions is not None:
             return Channel(self.gain, positions=self.positions * band.ratios[subcarrier])
-        gain, offset_hz = self.values, band.frequencies_hz[subcarrier] - band.carrier_hz
+        gain = self.values
+        offset_hz = band.frequencies_hz[subcarrier] - band.carrier_hz
         if self.delay is not None and offset_hz:
             gain = gain * phasor(TWO_PI * offset_hz * self.delay)
         return Channel(gain, self.azimuth, self.zenith)
 
     def _on_subcarriers(self, count: int) -> "Channel":
         """For `count` subcarriers over the same band; a matrix gives the nearest of its own."""
-        if self.values.ndim < 4:
+        if not self._has_subcarriers:
             return self
         return Channel.from_matrix(self.values[:, nearest_subcarriers(self.values.shape[1], count)])
 
@@ -204,26 +244,48 @@ class Channel:
 
     def to(
         self,
-        device: torch.device | str | torch.dtype | None = None,
+        device: Place = None,
         dtype: torch.dtype | None = None,
+        non_blocking: bool = False,
+        copy: bool = False,
+        *,
+        memory_format: torch.memory_format | None = None,
     ) -> "Channel":
-        """The same channel on another `device`, or in the precision of `dtype`."""
-        if isinstance(device, torch.dtype):
-            return self.to(None, device)
-        real = None if dtype is None else dtype.to_real()
-        return self._map(lambda part: check.cast(part, device, real))
+        """The same channel on another device or in another precision, as `Tensor.to`.
+
+        Args:
+            device: A device, a dtype, or a tensor that has both.
+            dtype: Sets the precision of real and complex parts alike; single at least.
+            non_blocking: Do not wait for the copy to the device.
+            copy: Copy also the parts that need no change.
+            memory_format: `torch.contiguous_format` makes each part contiguous.
+        """
+        return self._map(converter(device, dtype, non_blocking, copy, memory_format))
 
     def detach(self) -> "Channel":
         """A copy outside any autograd graph."""
         return self._map(lambda part: part.detach().clone())
 
-    def scaled(self, factor: Tensor | float) -> "Channel":
-        """The amplitudes times `factor`: a number, [K] or [B, K]."""
-        if isinstance(factor, Tensor):
-            factor = factor.unsqueeze(-1)
-            if self.values.ndim == 4 and factor.ndim == 3:
-                factor = factor.unsqueeze(1)
-        return self._with_values(self.values * factor)
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the channel to a file that `load_channel` reads, with its delays and subcarriers.
+
+        Args:
+            path: A name that ends in `.npz`.
+            overwrite: Replace a file that exists.
+        """
+        save_channel(vars(self), path, overwrite)
+
+    def scaled(self, factor: check.ArrayLike) -> "Channel":
+        """The amplitudes times `factor`: a number, [K] or [B, K]. The channel keeps its device."""
+        if isinstance(factor, numbers.Number):
+            return self._with_values(self.values * factor)
+        if not isinstance(factor, Tensor):
+            factor = check.tensor("factor", factor, complex_valued=np.iscomplexobj(factor))
+            factor = check.cast(factor, *check.common_type(self.values))
+        by_user = factor.to(self.values.device).unsqueeze(-1)
+        if self._has_subcarriers and factor.ndim == 2:
+            by_user = by_user.unsqueeze(1)
+        return self._with_values(self.values * by_user)
 
     def perturbed(
         self,
@@ -252,22 +314,24 @@ class Channel:
             >>> sample_channels(2).perturbed(32, gain_error_db=-10, angle_error=0.035)
             Channel(drops=64, users=4, paths=6)
         """
-        samples, seed = check.integer("samples", samples), check.integer("seed", seed, 0)
+        samples = check.integer("samples", samples)
+        seed = check.integer("seed", seed, 0)
         angle_error = check.number("angle_error", angle_error, at_least=0)
         if angle_error and self.azimuth is None:
             raise check.expected("angle_error", "0 for a channel that has no angles", angle_error)
-        deviation = 0.0
+        deviation = 0.0  # of the real part of ε, and of its imaginary part
         if gain_error_db is not None:
             deviation = 10 ** (check.number("gain_error_db", gain_error_db) / 20) / math.sqrt(2)
         copies = self._map(lambda part: part.repeat_interleave(samples, 0))
-        # The seed's second word keeps these draws apart from those of `sample_channels`.
         draws = np.random.default_rng([seed, _ERROR_STREAM]).normal(size=(*copies.values.shape, 4))
-        errors = check.cast(torch.from_numpy(draws), *check.common_type(self.values)).unbind(-1)
-        copies = copies._with_values(copies.values * (1 + deviation * torch.complex(*errors[:2])))
+        errors = check.cast(torch.from_numpy(draws), *check.common_type(self.values))
+        real, imaginary, of_azimuth, of_zenith = errors.unbind(-1)
+        gain_error = deviation * torch.complex(real, imaginary)
+        copies = copies._with_values(copies.values * (1 + gain_error))
         if copies.azimuth is None or copies.zenith is None:
             return copies
-        azimuth = _within_a_turn(copies.azimuth + angle_error * errors[2])
-        zenith = _within_a_turn(copies.zenith + angle_error * errors[3])
+        azimuth = _within_a_turn(copies.azimuth + angle_error * of_azimuth)
+        zenith = _within_a_turn(copies.zenith + angle_error * of_zenith)
         return dataclasses.replace(copies, azimuth=azimuth, zenith=zenith)
 
     def response(self, geometry: Geometry, heights: check.ArrayLike = None) -> Tensor:
@@ -281,7 +345,7 @@ class Channel:
             h [B, K, N], complex, at the carrier; [B, F, K, N] for such a matrix.
         """
         check_fits(geometry, self)
-        if self.values.ndim == 4:
+        if self._has_subcarriers:
             return self.values
         if heights is None:
             return flat_paths(geometry, self).values.sum(2)
@@ -293,16 +357,48 @@ class Channel:
 
 def _collated(channels: Sequence[Channel], **_: Any) -> Channel:
     """The drops of all as one channel."""
-    parts = {name: [vars(each)[name] for each in channels] for name in vars(channels[0])}
-    for name, alike in parts.items():
-        if len({None if part is None else part.shape[1:] for part in alike}) > 1:
-            what = f"channels of one kind and size, but their {name} differs"
+    joined = {}
+    for field in dataclasses.fields(Channel):
+        parts = [getattr(channel, field.name) for channel in channels]
+        shapes = {None if part is None else part.shape[1:] for part in parts}
+        if len(shapes) > 1:
+            what = f"channels of one kind and size, but their {field.name} differs"
             raise check.expected("batch", what, list(channels))
-    return Channel(*(None if alike[0] is None else torch.cat(alike) for alike in parts.values()))
+        if parts[0] is not None:
+            joined[field.name] = torch.cat(parts)
+    return Channel(**joined)
 
 
 # Torch's documented way to batch a type. `__getitems__` would not reach a list or a ConcatDataset.
 default_collate_fn_map[Channel] = _collated
+register_pytree(Channel)
+
+
+def _for_each_path(name: str, value: check.ArrayLike, gains: Tensor) -> Tensor:
+    part = check.batched(name, value, K=None, I=None)
+    if part.shape != gains.shape:
+        raise check.expected(name, f"the shape of gain, {list(gains.shape)}", list(part.shape))
+    return part
+
+
+def _checked_angles(name: str, value: check.ArrayLike, gains: Tensor) -> Tensor:
+    angles = _for_each_path(name, value, gains)
+    if _cheap_to_read(angles) and angles.abs().max() > MAX_RADIANS:
+        raise ValueError(
+            f"{name}: expected radians within ±2π, got {angles.abs().max().item():g}, "
+            "which looks like degrees"
+        )
+    return angles
+
+
+def _checked_delays(value: check.ArrayLike, gains: Tensor) -> Tensor:
+    delays = _for_each_path("delay", value, gains)
+    if _cheap_to_read(delays) and delays.abs().max() > _LONGEST_DELAY_S:
+        raise ValueError(
+            f"delay: expected seconds, under {_LONGEST_DELAY_S}, got "
+            f"{delays.abs().max().item():g}, which looks like nanoseconds or microseconds"
+        )
+    return delays
 
 
 def _cheap_to_read(values: Tensor) -> bool:
@@ -344,17 +440,25 @@ def flat_paths(geometry: Geometry, channel: Channel) -> FlatPaths:
 
 def joined_receivers(first: Channel, second: Channel) -> tuple[Channel, ...]:
     """The receivers of both as one channel, so that they cross the stack together, if they can."""
-    kinds = [(c.azimuth is None, c.positions is None, c.values.ndim) for c in (first, second)]
-    if kinds[0] != kinds[1]:
-        return first, second
-    paths = max(channel.values.shape[-1] for channel in (first, second))
+    if first.azimuth is not None and second.azimuth is not None:
+        paths = max(first.values.shape[-1], second.values.shape[-1])
+        has_delays = first.delay is not None or second.delay is not None
+        first = _padded_paths(first, paths, has_delays)
+        second = _padded_paths(second, paths, has_delays)
+    joined = {}
+    for field in dataclasses.fields(Channel):
+        one = getattr(first, field.name)
+        other = getattr(second, field.name)
+        if one is None and other is None:
+            continue
+        if one is None or other is None or one.ndim != other.ndim:
+            return first, second
+        joined[field.name] = torch.cat([one, other], -2)
+    return (Channel(**joined),)
 
-    def filled(channel: Channel, name: str) -> Tensor:
-        part = getattr(channel, name)
-        if channel.azimuth is None:
-            return part
-        part = torch.zeros_like(channel.azimuth) if part is None else part  # no delays
-        return torch.nn.functional.pad(part, (0, paths - part.shape[-1]))
 
-    names = {name for c in (first, second) for name, part in vars(c).items() if part is not None}
-    return (Channel(**{n: torch.cat([filled(first, n), filled(second, n)], -2) for n in names}),)
+def _padded_paths(channel: Channel, paths: int, with_delays: bool) -> Channel:
+    """With `paths` for each user. Those that are added have no gain, and added delays are zero."""
+    if with_delays and channel.delay is None:
+        channel = dataclasses.replace(channel, delay=torch.zeros_like(channel.values.real))
+    return channel._map(lambda part: torch.nn.functional.pad(part, (0, paths - part.shape[-1])))

@@ -19,6 +19,15 @@ def unit_vectors(azimuth: Tensor, zenith: Tensor) -> Tensor:
     return torch.stack([azimuth.cos() * sine, azimuth.sin() * sine, zenith.cos()], -1)
 
 
+def angles_of(vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """The azimuth and the zenith angle of [..., 3]: the inverse of `unit_vectors`."""
+    x, y, z = vectors.unbind(-1)
+    # The z axis has no azimuth. A step too small to see gives it one, and finite derivatives.
+    nudge = torch.finfo(z.dtype).eps ** 2 * z.detach().abs()
+    y = torch.where((x == 0) & (y == 0), y - nudge, y)
+    return torch.atan2(y, x), torch.atan2(torch.hypot(x, y), z)
+
+
 @dataclass(frozen=True)
 class PlaneWaves:
     """`Receivers` for paths with `gain`, `azimuth` and `zenith`, each [B, K, I]."""

@@ -1,4 +1,4 @@
-"""Spatially correlated Rayleigh fading."""
+"""Spatially correlated Rayleigh and Rician fading."""
 
 import math
 
@@ -19,6 +19,7 @@ from torchsim.model.channels._scenario import (
 
 _BYTES_PER_VALUE = 100  # at the peak of drawing
 _BYTES_PER_ATOM_PAIR = 48  # while the correlation matrix is decomposed
+_SIGHT_STREAM = 2**31 + 2
 
 
 def sample_rayleigh(
@@ -32,6 +33,7 @@ def sample_rayleigh(
     user_distance_m: Interval = (95.0, 105.0),
     path_loss_exponent: float = 3.5,
     frequency_hz: float = DEFAULT_FREQUENCY_HZ,
+    k_db: float | None = None,
 ) -> Channel:
     r"""Draw spatially correlated Rayleigh channels, for isotropic scattering in front of the stack.
 
@@ -55,9 +57,12 @@ def sample_rayleigh(
         user_distance_m: The range (low, high) of the uniform distances $d_k$, in metres.
         path_loss_exponent: $\alpha$ in the equation.
         frequency_hz: The carrier, which sets $\lambda$ in $\beta_k$.
+        k_db: The Rician factor κ in dB. A line of sight then has the share κ/(1 + κ) of the power,
+            a uniform phase, and a direction that is uniform over the half-space in front. With
+            `paths` it is one more path, the first. The scattered part keeps its draws.
 
     Returns:
-        The channel, in float64 on the CPU.
+        The channel.
 
     Example:
         >>> sample_rayleigh(Geometry(), 10, users=2)
@@ -67,6 +72,8 @@ def sample_rayleigh(
     drops, users = check.integer("drops", drops), check.integer("users", users)
     near, far = checked_interval("user_distance_m", user_distance_m, above=0)
     path_loss = PathLoss.checked(path_loss_exponent, frequency_hz)
+    if k_db is not None:
+        k_db = check.number("k_db", k_db)
     terms = geometry.atoms_per_layer if paths is None else check.integer("paths", paths)
     parts = 2 if paths is None else 4
     root_bytes = _BYTES_PER_ATOM_PAIR * terms**2 if paths is None else 0
@@ -78,10 +85,34 @@ def sample_rayleigh(
     power, turns, *direction = np.split(draws[..., 1:], parts, axis=2)
     fading = amplitude * np.sqrt(-np.log1p(-power)) * np.exp(2j * math.pi * turns)
     if paths is None:
-        return Channel.from_matrix(fading @ _correlation_root(geometry))
+        channel = Channel.from_matrix(fading @ _correlation_root(geometry))
+    else:
+        channel = _in_front(fading / math.sqrt(terms), *direction)
+    if k_db is not None:
+        draws = uniform_draws(seed, first_drop, drops, 3 * users, _SIGHT_STREAM)
+        turns, *direction = np.split(draws.reshape(drops, users, 3), 3, axis=2)
+        sight = _in_front(amplitude * np.exp(2j * math.pi * turns), *direction)
+        channel = _rician(geometry, sight, channel, k_db)
+    return channel
+
+
+def _in_front(gain: np.ndarray, around: np.ndarray, down: np.ndarray) -> Channel:
+    """Paths that are uniform over the half-space in front, from two uniform draws each."""
     # Negative azimuths are in front: see "The sign of the steering vector" in docs/model.md.
-    azimuth, zenith = -math.pi * direction[0], np.arccos(1 - 2 * direction[1])
-    return Channel.from_paths(fading / math.sqrt(terms), azimuth, zenith)
+    return Channel.from_paths(gain, -math.pi * around, np.arccos(1 - 2 * down))
+
+
+def _rician(geometry: Geometry, sight: Channel, scattered: Channel, k_db: float) -> Channel:
+    """√(κ/(1 + κ))·sight + √(1/(1 + κ))·scattered."""
+    balance = math.tanh(k_db * math.log(10) / 20)  # (κ − 1)/(κ + 1), which cannot overflow
+    sight = sight.scaled(math.sqrt((1 + balance) / 2))
+    scattered = scattered.scaled(math.sqrt((1 - balance) / 2))
+    if scattered.matrix is not None:
+        return Channel.from_matrix(sight.response(geometry) + scattered.matrix)
+    names = "gain", "azimuth", "zenith"
+    return Channel.from_paths(
+        *(torch.cat([getattr(sight, name), getattr(scattered, name)], 2) for name in names)
+    )
 
 
 def _correlation_root(geometry: Geometry) -> np.ndarray:
