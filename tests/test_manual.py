@@ -24,6 +24,7 @@ LAYERS = [
     "analysis",
     "fitting",
     "io",
+    "training",
     "plots",
     "sweeps",
     "cli",

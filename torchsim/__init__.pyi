@@ -60,7 +60,7 @@ from .solvers.ao._solver import LocalAOSolver as LocalAOSolver
 from .solvers.fast._solver import FastSolver as FastSolver
 from .sweeps._sweep import sweep as sweep
 from .sweeps._sweep_spec import Sweep as Sweep
+from .training._recipe import Recipe as Recipe
+from .training.starts._module import WarmStartTraining as WarmStartTraining
 from .warmstart._general import GeneralWarmStart as GeneralWarmStart
-from .warmstart._lightning import WarmStartTraining as WarmStartTraining
-from .warmstart._recipe import Recipe as Recipe
 from .warmstart.one_geometry._network import WarmStart as WarmStart

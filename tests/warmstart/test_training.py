@@ -15,8 +15,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchsim as ts
 from torchsim.cli._main import main
-from torchsim.warmstart._gains import general_gain
+from torchsim.training.starts._gains import general_gain
 from torchsim.warmstart._origin import usual_regime
+
+pytestmark = pytest.mark.filterwarnings("ignore:The trained start reaches")
 
 SMALL = ts.Geometry(layers=3, atoms=(3, 2), antennas=3, gaps=0.6)
 RECIPE = ts.Recipe(
@@ -71,7 +73,7 @@ def test_the_smallest_networks_train_and_load(change, tmp_path):
 def test_rates_and_shapes_are_logged(trained):
     events = EventAccumulator(str(trained[1] / "logs")).Reload()
     assert {"train/sum_rate", "validation/gain_over_zero_forcing"} <= set(events.Tags()["scalars"])
-    assert len(events.Images("shapes")) == 2
+    assert len(events.Images("shapes")) == 3
     best = max(event.value for event in events.Scalars("validation/sum_rate"))
     assert trained[0].metadata["validation"]["sum_rate"] == pytest.approx(best)
 

@@ -23,7 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from lightning.pytorch.utilities import rank_zero_only
 
-    from torchsim._train import BEST, train
+    from torchsim._train import train
+    from torchsim.training._folder import BEST
 
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     out = arguments.out or Path("runs") / arguments.config.stem

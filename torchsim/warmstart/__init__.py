@@ -1,1 +1,1 @@
-"""The learned warm start: network, training and checkpoints."""
+"""The learned warm starts with their checkpoints, and a user's own start."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsim._support import _checks as check
+from torchsim._support._checkpoints import load_weights, reporting_damage
 from torchsim._support._files import PathLike
 from torchsim.model._design import Design, join_designs
 from torchsim.model._geometry import Geometry
@@ -16,9 +17,7 @@ from torchsim.problem._problem import Problem
 from torchsim.warmstart._checkpoint import (
     GENERAL_FORMAT,
     Checkpoint,
-    load_weights,
     read_checkpoint,
-    reporting_damage,
     write_checkpoint,
 )
 from torchsim.warmstart._controller import Weights, first_weights

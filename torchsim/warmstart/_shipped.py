@@ -25,8 +25,13 @@ def shipped_network(brief: bool) -> GeneralWarmStart:
     return network
 
 
+def shipped_start_serves(problem: Problem) -> bool:
+    """It needs the paper's model, in which the stack is a chain of matrices."""
+    return problem.stack.hardware.model._is_chain
+
+
 def shipped_digest(problem: Problem) -> str | None:
     """The SHA-256 of the checkpoint, if it serves the problem."""
-    if not problem.stack.hardware.model._is_chain:
+    if not shipped_start_serves(problem):
         return None
     return hashlib.sha256(shipped_checkpoint().read_bytes()).hexdigest()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsim._support import _checks as check
+from torchsim._support._checkpoints import load_weights, reporting_damage
 from torchsim._support._files import PathLike
 from torchsim.model._cascade import cascaded_channel
 from torchsim.model._design import Design
@@ -19,9 +20,7 @@ from torchsim.problem._problem import PRECODINGS, Problem
 from torchsim.warmstart._checkpoint import (
     FIXED_FORMAT,
     Checkpoint,
-    load_weights,
     read_checkpoint,
-    reporting_damage,
     write_checkpoint,
 )
 from torchsim.warmstart._general import MOST_HIDDEN, MOST_STEPS, GeneralWarmStart

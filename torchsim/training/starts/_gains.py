@@ -17,7 +17,7 @@ from torchsim.warmstart._origin import Origin, Regime
 from torchsim.warmstart._precoding import final_shares
 from torchsim.warmstart.one_geometry._network import WarmStart
 
-_ROUNDED_WEIGHT = 0.5
+ROUNDED_WEIGHT = 0.5
 _RATE_OFFSET = 0.1  # nats; keeps the root's slope finite
 _SHORTFALL_WEIGHT, _INFEASIBLE_COST = 2.0, 0.1  # the cost is a share of the rate
 _PERTURBATION, _LARGEST_DIFFERENCE = 0.08, 0.2
@@ -30,7 +30,7 @@ def fixed_gain(network: WarmStart, problem: Problem, bits: int | None) -> tuple[
     gain = (nats + _RATE_OFFSET).sqrt().mean()
     if bits is not None:
         network.round_(current, bits)
-        gain = gain + _ROUNDED_WEIGHT * (current.sum_rate_nats() + _RATE_OFFSET).sqrt().mean()
+        gain = gain + ROUNDED_WEIGHT * (current.sum_rate_nats() + _RATE_OFFSET).sqrt().mean()
     return gain, nats.mean() / LN2
 
 

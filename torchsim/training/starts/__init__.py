@@ -1,0 +1,1 @@
+"""Training a start on the rate: the warm starts, and a user's own network."""
