@@ -1,7 +1,14 @@
 """CPU kernel for the per-atom search over discrete phases in the dipole model.
 
-It works on `DipoleLinearization.scattering` of one drop, as float32 [row, (real, imaginary), padded
-column]. Trying a move reads a few entries. Taking it updates the whole matrix, with rank two.
+It works on R, the `DipoleLinearization.scattering` of one drop, as a planar array. Its rows are the
+P electric dipoles, the P magnetic ones and the users; its columns are the same dipoles and the
+feeds. The antennas come first among the P points, and G is the last block of R.
+
+If the polarisabilities of an atom's two dipoles p = (e, m) change by the diagonal matrix δ,
+
+    R += R[:, p] · T · R[p, :],   with the 2×2 matrix T = (I − δ R[p, p])⁻¹ δ.
+
+Trying a move needs this for G only. Taking it updates all of R.
 """
 
 from typing import NamedTuple
@@ -9,63 +16,79 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchsim.kernels._constants import LANES
+from torchsim.kernels._constants import ELECTRIC, IM, LANES, MAGNETIC, RE
 from torchsim.kernels._rates import RateWork, utility
+from torchsim.kernels._reference import reference
 from torchsim.kernels._simd import add_product, entry, inner, kernel, pair, put, zero
 
 
 class Search(NamedTuple):
     """What all drops share, and scratch space."""
 
-    polarisabilities: ndarray  # [(electric, magnetic), levels] complex
+    polarisabilities: ndarray  # [(ELECTRIC, MAGNETIC), levels] complex
     moves: ndarray  # the changes of level to try
-    mixing: ndarray  # [2, 2] complex
-    added: ndarray  # [2, 2, padded column] float32
+    mixing: ndarray  # T [2, 2] complex
+    added: ndarray  # T · R[p, :], planar [2, 2, padded column]
 
 
 def search_space(polarisabilities: ndarray, moves: ndarray, length: int) -> Search:
+    mixing = np.zeros((2, 2), complex)
     added = np.zeros((2, 2, length), np.float32)
-    return Search(polarisabilities, moves, np.zeros((2, 2), complex), added)
+    return Search(polarisabilities, moves, mixing, added)
 
 
 @inner
 def _try_move(
-    search: Search, g: ndarray, responses: ndarray, e: int, m: int, level: int, trial: int
+    search: Search, g: ndarray, scattering: ndarray, e: int, m: int, level: int, trial: int
 ) -> None:
-    """Fill `mixing` and G for a change of the dipoles `e` and `m` from `level` to `trial`."""
-    alpha, mixing = search.polarisabilities, search.mixing
-    of_e, of_m = alpha[0, trial] - alpha[0, level], alpha[1, trial] - alpha[1, level]
-    ee, em = 1 - of_e * entry(responses, e, e), of_e * entry(responses, e, m)
-    me, mm = of_m * entry(responses, m, e), 1 - of_m * entry(responses, m, m)
+    """Fill T and `g` for a change of the dipoles `e` and `m` from `level` to `trial`."""
+    alpha = search.polarisabilities
+    delta_e = alpha[ELECTRIC, trial] - alpha[ELECTRIC, level]
+    delta_m = alpha[MAGNETIC, trial] - alpha[MAGNETIC, level]
+    # I − δ R[p, p] = [[ee, −em], [−me, mm]], whose inverse is [[mm, em], [me, ee]] · scale.
+    ee = 1 - delta_e * entry(scattering, e, e)
+    em = delta_e * entry(scattering, e, m)
+    me = delta_m * entry(scattering, m, e)
+    mm = 1 - delta_m * entry(scattering, m, m)
     scale = 1 / (ee * mm - em * me)
-    mixing[0, 0], mixing[0, 1] = scale * mm * of_e, scale * em * of_m
-    mixing[1, 0], mixing[1, 1] = scale * me * of_e, scale * ee * of_m
-    first = len(responses) - len(g)
-    for antenna in range(g.shape[1]):
-        feed = first + antenna
-        at_e, at_m = entry(responses, e, feed), entry(responses, m, feed)
-        electric = mixing[0, 0] * at_e + mixing[0, 1] * at_m
-        magnetic = mixing[1, 0] * at_e + mixing[1, 1] * at_m
-        for user in range(len(g)):
-            row = first + user
-            added = entry(responses, row, e) * electric + entry(responses, row, m) * magnetic
-            g[user, antenna] = entry(responses, row, feed) + added
+    mixing = search.mixing
+    mixing[ELECTRIC, ELECTRIC] = scale * mm * delta_e
+    mixing[ELECTRIC, MAGNETIC] = scale * em * delta_m
+    mixing[MAGNETIC, ELECTRIC] = scale * me * delta_e
+    mixing[MAGNETIC, MAGNETIC] = scale * ee * delta_m
+
+    users, antennas = g.shape
+    dipoles = len(scattering) - users
+    for antenna in range(antennas):
+        feed = dipoles + antenna
+        at_e = entry(scattering, e, feed)
+        at_m = entry(scattering, m, feed)
+        electric = mixing[ELECTRIC, ELECTRIC] * at_e + mixing[ELECTRIC, MAGNETIC] * at_m
+        magnetic = mixing[MAGNETIC, ELECTRIC] * at_e + mixing[MAGNETIC, MAGNETIC] * at_m
+        for user in range(users):
+            row = dipoles + user
+            added = entry(scattering, row, e) * electric + entry(scattering, row, m) * magnetic
+            g[user, antenna] = entry(scattering, row, feed) + added
 
 
 @inner
-def _take_move(search: Search, responses: ndarray, e: int, m: int) -> None:
-    mixing, added = search.mixing, search.added
+def _take_move(search: Search, scattering: ndarray, e: int, m: int) -> None:
+    """Update R with the T of the last `_try_move`."""
+    added = search.added
     for kind in range(2):
-        of_e, of_m = np.complex64(mixing[kind, 0]), np.complex64(mixing[kind, 1])
-        for n in range(0, responses.shape[2], LANES):
-            sums = add_product(zero(), *pair(responses, e, n), of_e.real, of_e.imag)
-            put(added, kind, n, add_product(sums, *pair(responses, m, n), of_m.real, of_m.imag))
-    for row in range(len(responses)):
-        from_e = responses[row, 0, e], responses[row, 1, e]
-        from_m = responses[row, 0, m], responses[row, 1, m]
-        for n in range(0, responses.shape[2], LANES):
-            sums = add_product(pair(responses, row, n), *pair(added, 0, n), *from_e)
-            put(responses, row, n, add_product(sums, *pair(added, 1, n), *from_m))
+        of_e = np.complex64(search.mixing[kind, ELECTRIC])
+        of_m = np.complex64(search.mixing[kind, MAGNETIC])
+        for n in range(0, scattering.shape[2], LANES):
+            sums = add_product(zero(), *pair(scattering, e, n), of_e.real, of_e.imag)
+            sums = add_product(sums, *pair(scattering, m, n), of_m.real, of_m.imag)
+            put(added, kind, n, sums)
+    for row in range(len(scattering)):
+        from_e = scattering[row, RE, e], scattering[row, IM, e]
+        from_m = scattering[row, RE, m], scattering[row, IM, m]
+        for n in range(0, scattering.shape[2], LANES):
+            sums = add_product(pair(scattering, row, n), *pair(added, ELECTRIC, n), *from_e)
+            sums = add_product(sums, *pair(added, MAGNETIC, n), *from_m)
+            put(scattering, row, n, sums)
 
 
 @kernel
@@ -80,23 +103,33 @@ def run_sweeps(
 ) -> None:
     """Give each atom its best move, if that loses less than `slack` [sweeps, atoms].
 
-    `levels` [atoms] and `responses` are changed in place.
+    `levels` [atoms] and `responses`, which is R, are changed in place.
     """
-    count, g = search.polarisabilities.shape[1], work.cascade
-    points = len(levels) + g.shape[1]
-    _try_move(search, g, responses, points - 1, 2 * points - 1, levels[0], levels[0])
-    value = utility(work, share, terms)
+    rates = reference(work)
+    g = work.cascade
+    antennas = g.shape[1]
+    points = antennas + len(levels)
+    level_count = search.polarisabilities.shape[1]
+
+    # A move that changes nothing, here of the last atom, reads G from R.
+    _try_move(search, g, responses, points - 1, 2 * points - 1, levels[-1], levels[-1])
+    value = utility(rates, share, terms)
     for sweep in range(len(slack)):
         for atom in range(len(levels)):
-            e, level = g.shape[1] + atom, levels[atom]
-            best, chosen = value - slack[sweep, atom], level
+            e = antennas + atom
+            m = points + e
+            level = levels[atom]
+            best_value = value - slack[sweep, atom]
+            best_level = level
             for move in search.moves:
-                trial = (level + move) % count
-                _try_move(search, g, responses, e, e + points, level, trial)
-                found = utility(work, share, terms)
-                if found > best:
-                    best, chosen = found, trial
-            if chosen != level:
-                _try_move(search, g, responses, e, e + points, level, chosen)
-                _take_move(search, responses, e, e + points)
-                value, levels[atom] = best, chosen
+                trial = (level + move) % level_count
+                _try_move(search, g, responses, e, m, level, trial)
+                trial_value = utility(rates, share, terms)
+                if trial_value > best_value:
+                    best_value = trial_value
+                    best_level = trial
+            if best_level != level:
+                _try_move(search, g, responses, e, m, level, best_level)
+                _take_move(search, responses, e, m)
+                value = best_value
+                levels[atom] = best_level

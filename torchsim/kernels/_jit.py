@@ -17,15 +17,15 @@ class _ForgivingCache(caching.FunctionCache):
     """A cache only saves time, so a damaged file or a full disk must not stop a solve."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        found = None
+        cached = None
         try:
-            found = super().load_overload(sig, target_context)
+            cached = super().load_overload(sig, target_context)
         except Exception:  # unpickling a damaged file can raise anything
             with contextlib.suppress(OSError):
                 self.flush()  # an empty index, so that the next save replaces the damaged files
-        if found is None and sys.stderr and sys.stderr.isatty():
+        if cached is None and sys.stderr and sys.stderr.isatty():
             print("torchsim: compiling a CPU kernel, once per installation", file=sys.stderr)
-        return found
+        return cached
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(Exception):
@@ -78,6 +78,7 @@ class _LinkOnlyLibrary(codegen.JITCodeLibrary):
 class _LinkOnlyCompiler(compiler.Compiler):
     def compile_extra(self, func: Any) -> Any:
         library = _LinkOnlyLibrary(self.state.targetctx.codegen(), func.__qualname__)
+        # These are private to Numba. A version without them compiles in its own, slower way.
         if all(hasattr(library, name) for name in ("_get_module_for_linking", "_final_module")):
             self.state.library = library
         return super().compile_extra(func)

@@ -1,15 +1,16 @@
 """The two passes of `_stack` over a batch, for any responses and any derivative by G.
 
 Both take `responses` [B, L, N] complex and `heights` [B, L, P]. The first leaves each row's
-`work.rows` in `kept` for the second.
+`work.rows` in `kept` for the second. Unless `shaping`, the heights count as constants.
 """
 
 from numpy import ndarray
 
 from torchsim.kernels._constants import LANES
 from torchsim.kernels._reference import reference
-from torchsim.kernels._simd import entry, inner, kernel, pair, put
+from torchsim.kernels._simd import entry, inner, kernel, pair, put, set_entry
 from torchsim.kernels._stack import (
+    SENSITIVITY,
     Batch,
     Stack,
     Work,
@@ -33,13 +34,13 @@ def _set_point(
     heights: ndarray,
     shaping: bool,
 ) -> None:
+    """Put the gaps and the responses of row `b` into `work`."""
     begin_row(stack, work, batch, b, heights, shaping)
     if shaping:
         reshape(stack, work, batch, b, heights)
     for layer in range(len(responses)):
         for n in range(stack.atoms):
-            value = responses[layer, n]
-            work.responses[layer, 0, n], work.responses[layer, 1, n] = value.real, value.imag
+            set_entry(work.responses, layer, n, responses[layer, n])
 
 
 @inner
@@ -62,12 +63,13 @@ def cascades(
     g: ndarray,
 ) -> None:
     """Fill G [B, K, M]."""
-    fixed, scratch = reference(stack), reference(work)
+    stack_ref = reference(stack)
+    work_ref = reference(work)
     for b in range(len(g)):
-        _set_point(fixed, scratch, reference(batch), b, responses[b], heights[b], shaping)
-        steer(fixed, scratch, batch.drop[b], heights[b])
-        sweep_back(fixed, scratch)
-        read_cascade(scratch, g[b])
+        _set_point(stack_ref, work_ref, reference(batch), b, responses[b], heights[b], shaping)
+        steer(stack_ref, work_ref, batch.drop[b], heights[b])
+        sweep_back(stack_ref, work_ref)
+        read_cascade(work_ref, g[b])
         _copy_rows(kept[b], work.rows)
 
 
@@ -85,16 +87,17 @@ def gradients(
     by_height: ndarray,
 ) -> None:
     """For `sensitivity` [B, K, M], fill `by_response` and add to `by_height`."""
-    fixed, scratch, field = reference(stack), reference(work), work.fields[0]
+    stack_ref = reference(stack)
+    work_ref = reference(work)
+    field = work.fields[SENSITIVITY]
     for b in range(len(sensitivity)):
-        _set_point(fixed, scratch, reference(batch), b, responses[b], heights[b], shaping)
+        _set_point(stack_ref, work_ref, reference(batch), b, responses[b], heights[b], shaping)
         _copy_rows(work.rows, kept[b])
-        clear_sensitivity(scratch)
+        clear_sensitivity(work_ref)
         for k in range(sensitivity.shape[1]):
             for m in range(stack.antennas):
-                field[k, 0, m] = sensitivity[b, k, m].real
-                field[k, 1, m] = sensitivity[b, k, m].imag
-        sweep_forward(fixed, scratch, by_height[b], shaping)
+                set_entry(field, k, m, sensitivity[b, k, m])
+        sweep_forward(stack_ref, work_ref, by_height[b], shaping)
         for layer in range(by_response.shape[1]):
             for n in range(stack.atoms):
                 by_response[b, layer, n] = entry(work.by_response, layer, n)

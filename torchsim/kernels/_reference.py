@@ -15,12 +15,15 @@ from torchsim.kernels._simd import intrinsic
 
 
 class _ReferenceType(types.Type):
+    """A pointer to a named tuple of the type `target`."""
+
     def __init__(self, target: Any) -> None:
         self.target = target
         super().__init__(f"torchsim_reference({target})")
 
     @property
     def mangling_args(self) -> tuple[str, tuple[()]]:
+        """A checksum stands for the long name in the symbols of the compiled functions."""
         return f"reference_{zlib.crc32(self.name.encode()):x}", ()
 
 
@@ -37,12 +40,15 @@ class _Fields(AttributeTemplate):
 
     def generic_resolve(self, kind: Any, name: str) -> Any:  # type: ignore[override]
         fields = kind.target.fields
-        return kind.target[fields.index(name)] if name in fields else None
+        if name not in fields:
+            return None
+        return kind.target[fields.index(name)]
 
 
 @lower_getattr_generic(_ReferenceType)
 def _field(context: Any, builder: Any, kind: Any, pointer: Any, name: str) -> Any:
-    return builder.load(cgutils.gep_inbounds(builder, pointer, 0, kind.target.fields.index(name)))
+    position = kind.target.fields.index(name)
+    return builder.load(cgutils.gep_inbounds(builder, pointer, 0, position))
 
 
 @intrinsic

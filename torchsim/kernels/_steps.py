@@ -1,8 +1,12 @@
-"""CPU kernels that mirror `TorchEngine`. They take one drop at a time, which stays in cache."""
+"""CPU kernels for `adam` and `lbfgs` of `_stepper`. One drop at a time stays in the cache.
+
+Points and gradients are [R, P], as in `_fused`. The helpers work on the rows `first` to `stop`.
+"""
 
 import math
 from typing import Any
 
+import numpy as np
 from numpy import ndarray
 
 from torchsim.kernels._constants import (
@@ -16,21 +20,39 @@ from torchsim.kernels._constants import (
     SQUARE_DECAY,
     TINY,
 )
-from torchsim.kernels._fused import Fused, Parts, value_and_gradient
+from torchsim.kernels._fused import AMPLITUDES, Fused, Parts, first_heights, value_and_gradient
 from torchsim.kernels._projection import project
 from torchsim.kernels._rates import RateWork
 from torchsim.kernels._reference import reference
-from torchsim.kernels._simd import inner, kernel, load, maximum, splat, store, total
+from torchsim.kernels._simd import greatest, inner, kernel, load, maximum, splat, store, total
 from torchsim.kernels._stack import Batch, Stack, Work, begin_row
 
-GRADIENT, ADAM, LBFGS = range(3)
-_GIVE_UP_BELOW = 1e-4  # of a full L-BFGS step
+# The methods of `run_steps`.
+GRADIENT = 0
+ADAM = 1
+LBFGS = 2
+
+_GIVE_UP_BELOW = 1e-4  # the stride of L-BFGS after eleven steps in a row that gain nothing
+
+# The four arrays of `Fused.spare`.
+_GRADIENT_AT_X = 0
+_UNPROJECTED = 1
+_DIRECTION = 2  # and then the gradient at the trial
+_TRIAL = 3
+
+# An L-BFGS pair in `State.pairs`.
+_STEP = 0  # s
+_CHANGE = 1  # y: the gradient before the step less that after it, as the value is maximised
+# `State.curvatures` has ρ = 1/(s·y) for each pair, or 0 if it is unused, and then this:
+_INITIAL_SCALE = MEMORY  # the first guess of the inverse Hessian is this number times I
+
+_TOP: Any = np.intp(0)  # the first row; as with `PLAIN_TRUE`, a literal 0 would cost compile time
 
 
 @inner
-def _dot(a: ndarray, b: ndarray, first: int, last: int) -> float:
+def _dot(a: ndarray, b: ndarray, first: int, stop: int) -> float:
     sums = splat(0.0)
-    for row in range(first, last):
+    for row in range(first, stop):
         part = splat(0.0)
         for n in range(0, a.shape[1], LANES):
             part += load(a, (row, n)) * load(b, (row, n))
@@ -40,52 +62,73 @@ def _dot(a: ndarray, b: ndarray, first: int, last: int) -> float:
 
 @inner
 def _combine(
-    out: ndarray, p: float, a: ndarray, q: float, b: ndarray, first: int, last: int
+    out: ndarray, p: float, a: ndarray, q: float, b: ndarray, first: int, stop: int
 ) -> None:
-    """out = p·a + q·b in these rows."""
-    for row in range(first, last):
+    """out = p·a + q·b."""
+    for row in range(first, stop):
         for n in range(0, a.shape[1], LANES):
             store(out, (row, n), load(a, (row, n)) * p + load(b, (row, n)) * q)
 
 
 @inner
-def _copy(out: ndarray, a: ndarray, first: int, last: int) -> None:
-    for row in range(first, last):
+def _scale(a: ndarray, factor: float, first: int, stop: int) -> None:
+    for row in range(first, stop):
+        for n in range(0, a.shape[1], LANES):
+            store(a, (row, n), load(a, (row, n)) * factor)
+
+
+@inner
+def _copy(out: ndarray, a: ndarray, first: int, stop: int) -> None:
+    for row in range(first, stop):
         for n in range(0, a.shape[1], LANES):
             store(out, (row, n), load(a, (row, n)))
 
 
 @inner
-def _moving_rows(parts: Parts, shaping: bool) -> int:
+def _moving_rows(fused: Fused, shaping: bool) -> int:
     """The amplitudes, the phases and perhaps the heights. The attenuation takes no steps."""
-    return 1 + len(parts.fused.moves) * (2 if shaping else 1)
+    rows = first_heights(fused)
+    if shaping:
+        rows += len(fused.moves)
+    return rows
 
 
 @inner
 def _project(fused: Fused, x: ndarray) -> None:
-    first = 1 + len(fused.moves)
-    _copy(fused.spare[1], x, first, len(x) - 1)
-    project(fused.bounds, fused.spare[1, first:], x[first:])
+    """Replace the heights in `x` with the nearest valid ones."""
+    first = first_heights(fused)
+    unprojected = fused.spare[_UNPROJECTED]
+    _copy(unprojected, x, first, first + len(fused.moves))
+    project(fused.bounds, unprojected[first:], x[first:])
 
 
 @inner
 def _keep(parts: Parts, b: int, value: float) -> None:
+    """Note the value and the SINRs of the last evaluation as those of row `b`."""
     parts.state.value[b] = value
     for k in range(len(parts.rates.sinr)):
         parts.state.readings[b, k] = parts.rates.sinr[k]
 
 
 @inner
-def _adam(parts: Parts, b: int, rates: ndarray, shaping: bool) -> None:
-    state, gradient = parts.state, parts.fused.spare[0]
-    x, velocity, spread = state.x[b], state.velocity[b], state.spread[b]
-    for rate in rates:
-        for row in range(_moving_rows(parts, shaping)):
-            size = parts.stack.atoms if row else len(parts.rates.sinr)
-            mean_square = _dot(gradient, gradient, row, row + 1) / size
+def _adam(parts: Parts, b: int, learning_rates: ndarray, shaping: bool) -> None:
+    """A step for each row of `learning_rates` [steps, R], which include the bias correction.
+
+    v ← β₁v + (1 − β₁)g,   q ← β₂q + (1 − β₂)·mean(g²),   x ← x + rate·v/√q.
+    The variables in a row of x share one second moment q, the `spread`.
+    """
+    x = parts.state.x[b]
+    velocity = parts.state.velocity[b]
+    spread = parts.state.spread[b]
+    gradient = parts.fused.spare[_GRADIENT_AT_X]
+    for rate in learning_rates:
+        for row in range(_moving_rows(parts.fused, shaping)):
+            variables = len(parts.rates.share) if row == AMPLITUDES else parts.stack.atoms
+            mean_square = _dot(gradient, gradient, row, row + 1) / variables
             spread[row] += (1 - SQUARE_DECAY) * (mean_square - spread[row])
             _combine(velocity, MOMENTUM, velocity, 1 - MOMENTUM, gradient, row, row + 1)
-            _combine(x, 1.0, x, rate[row] / math.sqrt(spread[row] + TINY), velocity, row, row + 1)
+            length = rate[row] / math.sqrt(spread[row] + TINY)
+            _combine(x, 1.0, x, length, velocity, row, row + 1)
         if shaping:
             _project(parts.fused, x)
         _keep(parts, b, value_and_gradient(parts, b, x, shaping, gradient))
@@ -95,81 +138,122 @@ def _adam(parts: Parts, b: int, rates: ndarray, shaping: bool) -> None:
 def _free_and_scale(
     fused: Fused, x: ndarray, gradient: ndarray, scales: ndarray, shaping: bool
 ) -> None:
+    """Turn `gradient` into the one that L-BFGS sees, which is by the variables x / scales.
+
+    The heights' part g first becomes (project(x + εg) − x)/ε, with ε‖g‖ = `PROBE`. That takes from
+    it what pushes against the limits that bind.
+    """
     if shaping:
-        first, last = 1 + len(fused.moves), len(x) - 1
-        probe = PROBE / math.sqrt(_dot(gradient, gradient, first, last) + TINY)
-        _combine(gradient, 1.0, x, probe, gradient, first, last)
+        first = first_heights(fused)
+        stop = first + len(fused.moves)
+        epsilon = PROBE / math.sqrt(_dot(gradient, gradient, first, stop) + TINY)
+        _combine(gradient, 1.0, x, epsilon, gradient, first, stop)
         _project(fused, gradient)
-        _combine(gradient, 1.0, gradient, -1.0, x, first, last)
-        _combine(gradient, 1 / probe, gradient, 0.0, x, first, last)
+        _combine(gradient, 1.0, gradient, -1.0, x, first, stop)
+        _scale(gradient, 1 / epsilon, first, stop)
     for row in range(len(x)):
-        _combine(gradient, scales[row] + 0.0, gradient, 0.0, x, row, row + 1)
+        _scale(gradient, np.float64(scales[row]), row, row + 1)
 
 
 @inner
-def _direction(
-    parts: Parts, pairs: ndarray, curvatures: ndarray, out: ndarray, newest: int, rows: int
-) -> float:
-    """The two-loop recursion on the gradient in `out`. Returns the largest entry, at least 1."""
-    shares, plane = parts.fused.shares, parts.work.plane
+def _two_loops(
+    pairs: ndarray, curvatures: ndarray, newest: int, alphas: ndarray, out: ndarray, rows: int
+) -> None:
+    """Multiply the gradient in `out` by the estimate of the inverse Hessian.
+
+    Source: Nocedal and Wright, "Numerical Optimization", algorithm 7.4.
+    """
     for age in range(MEMORY):
         slot = (newest - age) % MEMORY
         if curvatures[slot] > 0:
-            shares[slot] = curvatures[slot] * _dot(pairs[slot, 0], out, 0, rows)
-            _combine(out, 1.0, out, -shares[slot], pairs[slot, 1], 0, rows)
-    initial = curvatures[MEMORY]
-    if initial <= 0:
-        initial = 1 / math.sqrt(_dot(out, out, 0, rows) + TINY)
-    _combine(out, initial, out, 0.0, out, 0, rows)
+            alphas[slot] = curvatures[slot] * _dot(pairs[slot, _STEP], out, _TOP, rows)
+            _combine(out, 1.0, out, -alphas[slot], pairs[slot, _CHANGE], _TOP, rows)
+    initial = curvatures[_INITIAL_SCALE]
+    if initial <= 0:  # nothing is known yet, so take a step of length 1
+        initial = 1 / math.sqrt(_dot(out, out, _TOP, rows) + TINY)
+    _scale(out, initial, _TOP, rows)
     for age in range(MEMORY - 1, -1, -1):
         slot = (newest - age) % MEMORY
         if curvatures[slot] > 0:
-            back = curvatures[slot] * _dot(pairs[slot, 1], out, 0, rows)
-            _combine(out, 1.0, out, shares[slot] - back, pairs[slot, 0], 0, rows)
-    largest = splat(1.0)
-    for row in range(rows):
-        for n in range(0, out.shape[1], LANES):
-            largest = maximum(largest, maximum(load(out, (row, n)), 0.0 - load(out, (row, n))))
-    store(plane, (1, 0), largest)
-    longest = 1.0
-    for lane in range(LANES):
-        longest = max(longest, plane[1, lane])
-    return longest
+            beta = curvatures[slot] * _dot(pairs[slot, _CHANGE], out, _TOP, rows)
+            _combine(out, 1.0, out, alphas[slot] - beta, pairs[slot, _STEP], _TOP, rows)
 
 
 @inner
-def _lbfgs(parts: Parts, b: int, scales: ndarray, shaping: bool) -> None:
-    """`scales` has one equal row per step."""
-    state, fused = parts.state, parts.fused
-    x, pairs, curvatures, scale = state.x[b], state.pairs[b], state.curvatures[b], scales[0]
-    gradient, new, trial = fused.spare[0], fused.spare[2], fused.spare[3]
-    rows, stride = _moving_rows(parts, shaping), 1.0
-    _free_and_scale(fused, x, gradient, scale, shaping)
-    _copy(trial, x, 0, len(x))
-    for step in range(len(scales)):
-        _copy(new, gradient, 0, rows)
-        length = stride / _direction(parts, pairs, curvatures, new, step - 1, rows)
+def _overshoot(direction: ndarray, rows: int) -> float:
+    """max(1, max |direction|). Divided by it, no variable moves by more than its scale."""
+    largest = splat(1.0)
+    for row in range(rows):
+        for n in range(0, direction.shape[1], LANES):
+            lanes = load(direction, (row, n))
+            largest = maximum(largest, maximum(lanes, 0.0 - lanes))
+    return greatest(largest)
+
+
+@inner
+def _learn_curvature(
+    pairs: ndarray, curvatures: ndarray, slot: int, better: bool, rows: int
+) -> None:
+    """From the new pair in `slot`: ρ = 1/(s·y), and the initial scale (s·y)/(y·y)."""
+    s = pairs[slot, _STEP]
+    y = pairs[slot, _CHANGE]
+    sy = np.float64(_dot(s, y, _TOP, rows))
+    yy = _dot(y, y, _TOP, rows)
+    ss = _dot(s, s, _TOP, rows)
+    is_concave = sy > TINY and sy * sy > CURVATURE_FLOOR * yy * ss
+    if is_concave:
+        curvatures[slot] = 1 / sy
+        curvatures[_INITIAL_SCALE] = sy / (yy + TINY)
+    else:
+        curvatures[slot] = 0.0
+        if better:  # the value rose and no top is in sight, so go further
+            curvatures[_INITIAL_SCALE] *= 2
+
+
+@inner
+def _lbfgs(parts: Parts, b: int, scales: ndarray, steps: int, shaping: bool) -> None:
+    """Up to `steps` steps of at most `scales` [R], with one evaluation each."""
+    fused = parts.fused
+    x = parts.state.x[b]
+    pairs = parts.state.pairs[b]
+    curvatures = parts.state.curvatures[b]
+    gradient = fused.spare[_GRADIENT_AT_X]
+    direction = trial_gradient = fused.spare[_DIRECTION]
+    trial = fused.spare[_TRIAL]
+    rows = _moving_rows(fused, shaping)
+
+    _free_and_scale(fused, x, gradient, scales, shaping)
+    _copy(trial, x, _TOP, len(x))
+    stride = 1.0
+    for step in range(steps):
+        _copy(direction, gradient, _TOP, rows)
+        _two_loops(pairs, curvatures, step - 1, fused.shares, direction, rows)
+        length = stride / _overshoot(direction, rows)
         for row in range(rows):
-            _combine(trial, 1.0, x, length * scale[row], new, row, row + 1)
+            _combine(trial, 1.0, x, length * scales[row], direction, row, row + 1)
         if shaping:
             _project(fused, trial)
-        value = value_and_gradient(parts, b, trial, shaping, new)
-        _free_and_scale(fused, trial, new, scale, shaping)
-        s, y = pairs[step % MEMORY, 0], pairs[step % MEMORY, 1]
-        _combine(s, 1.0, trial, -1.0, x, 0, rows)
+
+        value = value_and_gradient(parts, b, trial, shaping, trial_gradient)
+        _free_and_scale(fused, trial, trial_gradient, scales, shaping)
+        better = value > parts.state.value[b]
+
+        # A rejected step teaches curvature too, and so stands in for a line search.
+        slot = step % MEMORY
+        s = pairs[slot, _STEP]
+        _combine(s, 1.0, trial, -1.0, x, _TOP, rows)
         for row in range(rows):
-            _combine(s, 1 / (scale[row] + TINY), s, 0.0, x, row, row + 1)
-        _combine(y, 1.0, gradient, -1.0, new, 0, rows)
-        sy, yy, ss = _dot(s, y, 0, rows) + 0.0, _dot(y, y, 0, rows), _dot(s, s, 0, rows)
-        curved = sy > TINY and sy * sy > CURVATURE_FLOOR * yy * ss
-        better = value > state.value[b]
-        curvatures[step % MEMORY] = 1 / sy if curved else 0.0
-        curvatures[MEMORY] = sy / (yy + TINY) if curved else curvatures[MEMORY] * (1 + better)
+            _scale(s, 1 / (scales[row] + TINY), row, row + 1)
+        _combine(pairs[slot, _CHANGE], 1.0, gradient, -1.0, trial_gradient, _TOP, rows)
+        _learn_curvature(pairs, curvatures, slot, better, rows)
+
         if better:
-            _copy(x, trial, 0, rows)
-            _copy(gradient, new, 0, rows)
+            _copy(x, trial, _TOP, rows)
+            _copy(gradient, trial_gradient, _TOP, rows)
             _keep(parts, b, value)
-        stride = min(2 * stride, 1.0) if better else stride * BACKOFF
+            stride = min(2 * stride, 1.0)
+        else:
+            stride *= BACKOFF
         if stride < FORGET_BELOW:
             for slot in range(MEMORY):
                 curvatures[slot] = 0
@@ -190,16 +274,30 @@ def run_steps(
     sizes: ndarray,
     gradients: ndarray,
 ) -> None:
-    """One method of `Engine` for every row of the batch. `sizes` has a row for each step."""
-    physics = reference(stack), reference(work), reference(batch)
-    parts = reference(Parts(*physics, reference(rates), reference(fused), reference(state)))
+    """One method of `Engine` for every row of the batch. They share a kernel to compile once.
+
+    Args:
+        sizes: [steps, R]: the learning rates for `ADAM`, or equal rows of scales for `LBFGS`.
+        gradients: [B, R, P], which only `GRADIENT` fills.
+    """
+    parts = reference(
+        Parts(
+            reference(stack),
+            reference(work),
+            reference(batch),
+            reference(rates),
+            reference(fused),
+            reference(state),
+        )
+    )
+    gradient = fused.spare[_GRADIENT_AT_X]
     for b in range(len(state.x)):
-        x, gradient = state.x[b], fused.spare[0]
-        begin_row(*physics, b, x[1 + len(stack.widths) :], shaping)
+        x = state.x[b]
+        begin_row(parts.stack, parts.work, parts.batch, b, x[first_heights(parts.fused) :], shaping)
         _keep(parts, b, value_and_gradient(parts, b, x, shaping, gradient))
         if method == ADAM:
             _adam(parts, b, sizes, shaping)
         elif method == LBFGS:
-            _lbfgs(parts, b, sizes, shaping)
+            _lbfgs(parts, b, sizes[0], len(sizes), shaping)
         else:
-            _copy(gradients[b], gradient, 0, len(gradient))
+            _copy(gradients[b], gradient, _TOP, len(gradient))
