@@ -135,7 +135,8 @@ def test_an_older_cst_export_is_aligned_with_spaces(load):
 
 def test_controls(load):
     two = "bit a,bit b,S21\n0,on,1i\n1,off,-1\n1,off,-1i"
-    assert load(two).controls.tolist() == ["bit a=0; bit b=on", *["bit a=1; bit b=off"] * 2]
+    with pytest.warns(UserWarning, match="took 'bit a', 'bit b' as the controls"):
+        assert load(two).controls.tolist() == ["bit a=0; bit b=on", *["bit a=1; bit b=off"] * 2]
     with pytest.warns(UserWarning, match="ignored the column 'bit a'"):
         assert load(two, control="bit b").controls.tolist() == ["on", "off", "off"]
     assert load({"on.s2p": touchstone(0), "1.s2p": touchstone(1)}).controls.tolist() == ["on", "1"]

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from torchsim._support import _checks as check
-from torchsim.cli._flags import COUNT, NUMBER, SWITCH, given, refuse
+from torchsim.cli._flags import COUNT, NUMBER, NUMBERS, SWITCH, given, numbers, refuse
 from torchsim.cli._plot import load_any
 from torchsim.io._load_atom import load_atom
 from torchsim.io._load_target import is_saved, reworded
@@ -26,7 +26,8 @@ def add_atom(add: Any, summary: str) -> None:
     add("--atom", nargs="+", action="extend", metavar="FILE", help=f"{summary}, or with none")
     add("--atom-parameter", metavar="NAME", help="the S-parameter to use, such as S21")
     add("--atom-control", metavar="NAME", help="the column or variable that sets the state")
-    add("--atom-port-distance-mm", **NUMBER, help="remove this distance from a port to the layer")
+    distances = "remove the air from a port to the layer: one distance, or the input's and output's"
+    add("--atom-port-distance-mm", **NUMBERS, help=distances)
     add("--atom-conjugate", **SWITCH, help="for a table in which a delay is a positive phase")
 
 
@@ -35,8 +36,11 @@ def atom_from(arguments: argparse.Namespace, saved: Atom | None = None) -> Atom 
         keywords = [f"atom_{name}" for name in _KEYWORDS]
         refuse(arguments, keywords, "describes a file, and there is no --atom")
         return None if arguments.atom else saved
+    options = given(arguments, *_KEYWORDS, prefix="atom_")
+    if distances := options.get("port_distance_mm"):
+        options["port_distance_mm"] = numbers("atom_port_distance_mm", distances)
     with reworded(_KEYWORDS_AS_FLAGS):
-        atom = load_atom(arguments.atom, **given(arguments, *_KEYWORDS, prefix="atom_"))
+        atom = load_atom(arguments.atom, **options)
     print(f"Read {atom}", flush=True)
     return atom
 

@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from torchsim._support import _checks as check
-from torchsim.io._guards import Refusal
+from torchsim.io._guards import Refusal, report
 from torchsim.io._stored import long_axes
 from torchsim.model._geometry import Geometry
 
@@ -131,13 +131,35 @@ def matrix_order(
             "set atoms (--atoms) to match the file" + side_by_side * (2 * (atoms or 0) in shape)
         )
     if axes is None and len(order) == 3:
-        return _only_reading(name, shape, geometry, users)
+        order = _only_reading(name, shape, geometry, users)
     if atoms not in (None, sizes_of(name, shape, order)["n"]):
         raise Refusal(
             f"{found}, which read as {order!r} does not have the geometry's {atoms} atoms per "
             f"layer; set axes (--axes), such as {readings[0]!r}"
         )
+    if axes is None:
+        _report_a_guess(name, shape, order, _readings(name, shape, order, n=atoms, k=users), atoms)
     return order
+
+
+def _report_a_guess(
+    name: str, shape: Shape, order: str, readings: list[str], atoms: int | None
+) -> None:
+    """Sizes never show whether an axis holds drops or subcarriers, and may fit several orders."""
+    sizes = sizes_of(name, shape, order)
+    if len(shape) > 2:
+        is_guess = sizes["b"] > 1 or len(readings) > 1
+    else:  # "kn" is the documented default, and only a square matrix hides a mistake
+        is_guess = atoms is not None and len(readings) > 1
+    if not is_guess:
+        return
+    message = (
+        f"read {name} of shape {list(shape)} as {order!r}, with b (drops) = {sizes['b']}, "
+        f"k (users) = {sizes['k']} and n (atoms) = {sizes['n']}; to be sure, give axes (--axes)"
+    )
+    if sizes["b"] > 1:
+        message += f". If those drops are subcarriers, give {order.replace('b', 'f')!r}"
+    report(message)
 
 
 def _only_reading(name: str, shape: Shape, geometry: Geometry | None, users: int | None) -> str:

@@ -2,8 +2,8 @@
 
 import math
 import os
-import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -11,22 +11,30 @@ import numpy as np
 from torchsim._support import _checks as check
 from torchsim._support._files import PathLike
 from torchsim.io import _guards as guard
-from torchsim.io._cell_files import (
-    Curve,
-    array_curves,
-    names_control,
-    text_curves,
-    touchstone_curves,
+from torchsim.io import _touchstone as touchstone
+from torchsim.io._cell_curves import NO_FREQUENCY, Curve, sheet_curves
+from torchsim.io._cell_files import array_sheet, text_sheets
+from torchsim.io._cell_states import at_normal_incidence, control_labels
+from torchsim.io._cell_titles import (
+    TRANSMISSION,
+    Parameter,
+    Request,
+    is_reflection,
+    request_in,
+    spelled,
 )
-from torchsim.io._cell_titles import TRANSMISSION, Parameter, is_reflection, parameter_in, spelled
-from torchsim.io._csv_text import Column, Label, label
+from torchsim.io._cell_touchstone import touchstone_curves
+from torchsim.io._csv_text import Column
 from torchsim.io._guards import Refusal, listed, report
 from torchsim.io._open import ARRAY_SUFFIXES, TEXT_SUFFIXES, opened
 from torchsim.model._band import SPEED_OF_LIGHT
 from torchsim.model.atoms._table import AtomTable
+from torchsim.model.atoms._table_symmetry import mean_reflection, passive_reflection
 from torchsim.model.channels._channel import MAX_RADIANS
 
-_TOUCHSTONE = re.compile(r"\.(s\d+p|ts)")
+_SAME_REFLECTION = 0.01  # a symmetrical cell's two sides differ by less, through its mesh alone
+_SAME_TRANSMISSION = 0.1  # relative; the two ways of a measured cell differ by less
+_MOST_POWER = 1.05  # |t|² + |r|² above this is no error of measurement
 _MAX_MAGNITUDE = 1.5  # up to here, `AtomTable` warns of an active state; beyond, a unit is wrong
 _MAGNITUDES = ("magnitude", "db", "loss", "value")
 
@@ -38,22 +46,24 @@ def load_atom(
     parameter: str | None = None,
     *,
     control: str | None = None,
-    port_distance_mm: float = 0.0,
+    port_distance_mm: float | Sequence[float] = 0.0,
     conjugate: bool = False,
 ) -> AtomTable:
     """Read a unit cell's states from CST's or HFSS's export, Touchstone, a table, or arrays.
 
     The states keep the order of the files and of their rows. The reflection at the same input
-    port is read too, if it is there. A warning names what was ignored or looks wrong.
+    port is read too, if it is there. A cell whose sides reflect differently is replaced by a
+    symmetrical one with the same transmission. A warning names what was changed or ignored.
 
     Args:
         path: A file, or several: the magnitude and the phase, or one for each state.
         parameter: The S-parameter to use as the transmission, such as `"S21"` or
-            `"SZmax(1),Zmin(2)"`. Needed if there are several, or only reflections.
+            `"SZmax(1),Zmin(2)"`. Needed if there are several, or only reflections. In a Touchstone
+            file, `"S31"` counts the ports, and a name with modes follows the file's header.
         control: The column or the simulator's variable that sets the state. By default, all that
             differ between the states, or else the files' names.
-        port_distance_mm: The way through air from each port to the plane of the layer, or the mean
-            of the two. Its delay is removed from the transmission and the reflection.
+        port_distance_mm: The way through air from each port to the plane of the layer, or a
+            pair: from the input port and from the output port. Its delay is removed.
         conjugate: Conjugate the values, for a file in which a delay is a positive phase.
 
     Returns:
@@ -62,51 +72,139 @@ def load_atom(
     paths = [path] if isinstance(path, str | os.PathLike) else path
     if not isinstance(paths, Sequence) or not paths:
         raise check.expected("path", "a file or a list of files", path)
-    wanted, rest = (None, "") if parameter is None else parameter_in(str(parameter))
-    if parameter is not None and (wanted is None or rest.strip()):
+    request = None if parameter is None else request_in(str(parameter))
+    if parameter is not None and request is None:
         raise check.expected("parameter", "a name such as 'S21' or 'SZmax(1),Zmin(1)'", parameter)
     if control is not None:
         check.instance("control", control, str)
-    distance_m = check.number("port_distance_mm", port_distance_mm) / 1000
+    distances_m = _checked_distances(port_distance_mm)
     conjugate = check.flag("conjugate", conjugate)
 
-    files, curves = [guard.existing_file(one) for one in paths], list[Curve]()
+    files = [guard.existing_file(one) for one in paths]
+    curves = []
     for file in files:
         with guard.reading(file):
-            curves += _curves_in(file, control, wanted)
-    with guard.reading(Path(f"{files[0]}{', ...' * (len(files) > 1)}")):
-        found = _by_parameter(curves)
-        chosen = _chosen(list(found), wanted)
+            curves += _curves_in(file, control, request)
+    with guard.reading(files[0] if len(files) == 1 else Path(f"{files[0]}, ...")):
+        found = _by_parameter(at_normal_incidence(curves, control))
+        chosen = _chosen(list(found), request)
         states = next(iter(found[chosen].values()))
-        if control is not None and not any(names_control(n, control) for n in states[0].settings):
-            raise Refusal(f"control: expected a full column or a variable's name, got {control!r}")
-        hertz = np.array(sorted(states[0].values))
-        values = [_complex(chosen, found[chosen], states)]
-        if (reflection := (chosen[1], chosen[1])) in found and not is_reflection(chosen):
-            try:
-                values.append(_complex(reflection, found[reflection], states))
-            except Refusal as error:
-                report(f"ignored the reflection: {error}")
-        if distance_m and not hertz.any():
-            raise Refusal("port_distance_mm needs the frequency; add a column 'Frequency (GHz)'")
-        advance = np.exp(2j * math.pi * hertz * 2 * distance_m / SPEED_OF_LIGHT)
-        table = (np.conj(values) if conjugate else np.array(values)) * advance
-        controls = _controls(states, control)
-    s21, *s11 = table[..., 0] if len(hertz) == 1 else table
-    return AtomTable(s21, s11[0] if s11 else None, hertz if hertz.any() else None, controls)
+        controls = control_labels(states, control)
+        cell = _Cell(found, states, chosen, distances_m, conjugate)
+        s21 = cell.at_layer(chosen)
+        s11 = _reflection(cell, s21)
+    hertz = cell.hertz if cell.has_frequencies else None
+    if len(cell.hertz) == 1:
+        s21 = s21[:, 0]
+        s11 = None if s11 is None else s11[:, 0]
+    return AtomTable(s21, s11, hertz, controls)
 
 
-def _curves_in(file: Path, control: str | None, wanted: Parameter | None) -> list[Curve]:
+def _checked_distances(value: object) -> tuple[float, float]:
+    """In metres, at the input and at the output."""
+    given = value.tolist() if hasattr(value, "tolist") else value
+    if not isinstance(given, list | tuple):
+        given = [given]
+    if len(given) not in (1, 2):
+        raise check.expected("port_distance_mm", "one distance, or one for each side", value)
+    metres = [check.number("port_distance_mm", each) / 1000 for each in given]
+    return metres[0], metres[-1]
+
+
+def _curves_in(file: Path, control: str | None, request: Request | None) -> list[Curve]:
     suffixes = (*TEXT_SUFFIXES, *ARRAY_SUFFIXES)
-    is_touchstone = _TOUCHSTONE.fullmatch(file.suffix.lower())
+    is_touchstone = touchstone.SUFFIX.fullmatch(file.suffix)
     if not is_touchstone and file.suffix.lower() not in suffixes:
         raise Refusal(f"expected a name ending in .s2p or the like, or {', '.join(suffixes)}")
     with opened(file) as content:
         if not isinstance(content, str):
-            return list(array_curves(file, content, control))
-        if is_touchstone:
-            return list(touchstone_curves(file, content, wanted is not None))
-        return list(text_curves(file, content, control))
+            return sheet_curves(array_sheet(file, content, control), control)
+    if is_touchstone:
+        return touchstone_curves(file, content, request)
+    sheets = text_sheets(file, content, control)
+    return [curve for sheet in sheets for curve in sheet_curves(sheet, control)]
+
+
+@dataclass
+class _Cell:
+    """All that the files hold, and how to bring it to the plane of the layer."""
+
+    found: dict[Parameter, Parts]
+    states: list[Curve]
+    transmission: Parameter
+    distances_m: tuple[float, float]
+    conjugate: bool
+
+    @property
+    def hertz(self) -> np.ndarray:
+        return np.array(sorted(self.states[0].values))
+
+    @property
+    def has_frequencies(self) -> bool:
+        return NO_FREQUENCY not in self.states[0].values
+
+    def at_layer(self, parameter: Parameter) -> np.ndarray:
+        """[S, frequencies], in the sign of network analysers and without the way through air."""
+        values = _complex(parameter, self.found[parameter], self.states)
+        if self.conjugate:
+            values = values.conj()
+        way_m = sum(map(self._distance_m, parameter))
+        if any(self.distances_m) and not self.has_frequencies:
+            raise Refusal("port_distance_mm needs the frequency; add a column 'Frequency (GHz)'")
+        return values * np.exp(2j * math.pi * self.hertz * way_m / SPEED_OF_LIGHT)
+
+    def _distance_m(self, port: str) -> float:
+        at_input, at_output = self.distances_m
+        _, input_port = self.transmission
+        return at_input if is_reflection((port, input_port)) else at_output
+
+    def if_whole(self, parameter: Parameter, role: str) -> np.ndarray | None:
+        if parameter not in self.found:
+            return None
+        try:
+            return self.at_layer(parameter)
+        except Refusal as error:
+            report(f"ignored {role}: {error}")
+            return None
+
+
+def _reflection(cell: _Cell, s21: np.ndarray) -> np.ndarray | None:
+    """S11; or, for a cell that is not symmetrical, r of the symmetrical cell that stands for it."""
+    _, into = cell.transmission
+    if is_reflection(cell.transmission):
+        return None
+    s11 = cell.if_whole((into, into), "the reflection")
+    if s11 is None:
+        return None
+    reflection = s11
+    s22 = _far_reflection(cell, s21)
+    if s22 is not None and np.abs(s22 - s11).max() > _SAME_REFLECTION:
+        reflection = mean_reflection(s11, s22)
+    if (np.abs(s21) ** 2 + np.abs(reflection) ** 2).max() <= _MOST_POWER:
+        reflection = passive_reflection(s21, reflection)
+    if (change := np.abs(reflection - s11).max()) > 0:
+        report(
+            "the cell is not symmetrical, but an atom is. Took a passive symmetrical cell with the "
+            f"same transmission, whose reflection differs from S11 by up to {change:.2g}. If the "
+            "ports are at different distances, give both with port_distance_mm"
+        )
+    return reflection
+
+
+def _far_reflection(cell: _Cell, s21: np.ndarray) -> np.ndarray | None:
+    """S22, unless S12 shows that the way back is not that of a reciprocal cell.
+
+    An analyser that measures one way only fills S12 and S22 with zeros.
+    """
+    out, into = cell.transmission
+    s22 = cell.if_whole((out, out), "the reflection at the output")
+    if s22 is None:
+        return None
+    s12 = cell.if_whole((into, out), "the way back")
+    if s12 is None:
+        return s22
+    mismatch = np.abs(np.abs(s12) - np.abs(s21)).mean()
+    return s22 if mismatch <= _SAME_TRANSMISSION * np.abs(s21).mean() else None
 
 
 def _by_parameter(curves: list[Curve]) -> dict[Parameter, Parts]:
@@ -123,12 +221,13 @@ def _by_parameter(curves: list[Curve]) -> dict[Parameter, Parts]:
     return found
 
 
-def _chosen(found: list[Parameter], wanted: Parameter | None) -> Parameter:
+def _chosen(found: list[Parameter], request: Request | None) -> Parameter:
     names = listed(repr(spelled(parameter)) for parameter in found) or "none"
-    if wanted in found:
-        return wanted
-    if wanted is not None or not found:
-        raise Refusal(f"expected {spelled(wanted or TRANSMISSION)}, got the parameters {names}")
+    if request is not None and request.parameter in found:
+        return request.parameter
+    if request is not None or not found:
+        wanted = request.parameter if request else TRANSMISSION
+        raise Refusal(f"expected {spelled(wanted)}, got the parameters {names}")
     through = [parameter for parameter in found if not is_reflection(parameter)]
     if not through:
         raise Refusal(
@@ -136,7 +235,8 @@ def _chosen(found: list[Parameter], wanted: Parameter | None) -> Parameter:
             f"it as if it transmitted, give parameter={spelled(found[0])!r}"
         )
     if len({frozenset(parameter) for parameter in through}) > 1:
-        raise Refusal(f"several transmissions; choose with parameter: {names}")
+        choices = listed(repr(spelled(parameter)) for parameter in through)
+        raise Refusal(f"several transmissions; choose with parameter: {choices}")
     return TRANSMISSION if TRANSMISSION in through else through[0]
 
 
@@ -213,32 +313,3 @@ def _radians(columns: dict[str, Column]) -> np.ndarray:
             report(f"read {radians.title!r} as radians, but its values look like degrees")
         return radians.values
     raise Refusal(f"{columns['phase'].title!r} has no unit; add deg or rad to its title")
-
-
-def _controls(states: list[Curve], control: str | None) -> list[Label] | None:
-    """A number for each state where one setting tells them apart, and otherwise a text."""
-    names = list(dict.fromkeys(name for state in states for name in state.settings))
-    chosen = [name for name in names if names_control(name, control)]
-    varying = [name for name in names if len({state.settings.get(name) for state in states}) > 1]
-    if angles := [name for name in varying if re.match(r"(theta|phi)\b", name, re.IGNORECASE)]:
-        report(f"the states differ in {listed(angles)}; keep only the rows of normal incidence")
-    if control is None and (varying or len(names) > 1):
-        chosen = varying
-    if len(chosen) == 1:
-        labels = [state.settings.get(chosen[0], "") for state in states]
-    elif chosen:
-        labels = [
-            "; ".join(
-                f"{name}={_text(value)}" for name, value in state.settings.items() if name in chosen
-            )
-            for state in states
-        ]
-    elif len({state.file for state in states}) == len(states) > 1:
-        labels = [label(state.file.stem) for state in states]
-    else:
-        return None
-    return list(map(_text, labels)) if any(isinstance(one, str) for one in labels) else labels
-
-
-def _text(value: Label) -> str:
-    return value if isinstance(value, str) else f"{value:.15g}"

@@ -11,8 +11,8 @@ from torchsim._support import _checks as check
 from torchsim._support._tensors import widened
 from torchsim.model._band import Band
 from torchsim.model.atoms._atom import Atom
+from torchsim.model.atoms._table_symmetry import ACTIVE_ABOVE, passive_reflection, symmetrical_gain
 
-ACTIVE_ABOVE = 1 + 1e-6  # of |t ± r|
 _LEAST_RISE = 0.02  # radians over a table's frequencies; less may be rounding
 _EDGE = 1e-9  # a frequency may lie outside the table by this share
 _TIE = 1e-6  # of states with the same delay, the strongest is nearest
@@ -79,11 +79,18 @@ class AtomTable(Atom):
         return values[..., self.frequencies_hz.argsort().tolist()]
 
     def _doubts(self) -> list[str]:
-        values, doubts = self._columns(), []
+        values = self._columns()
+        doubts = []
         if (largest := largest_gain(values)) > ACTIVE_ABOVE:
+            cause = "A passive cell has at most 1; check the units."
+            if np.linalg.norm(values, axis=0).max() <= ACTIVE_ABOVE:  # |S21|² + |S11|² ≤ 1
+                cause = (
+                    "An atom is symmetrical, and this cell is not; load_atom makes a passive "
+                    "symmetrical one from its file."
+                )
             doubts.append(
                 f"The table has an active state, which adds power: |S21 ± S11| reaches "
-                f"{largest:.4g}. A passive cell has at most 1; check the units."
+                f"{largest:.4g}. {cause}"
             )
         delays = np.unwrap(np.angle(values[0]))
         if np.median(delays[:, 0] - delays[:, -1]) > _LEAST_RISE:
@@ -112,7 +119,11 @@ class AtomTable(Atom):
             np.apply_along_axis(lambda row: np.interp(wanted, known, row), 2, part)
             for part in (np.abs(values), np.unwrap(np.angle(values)))
         )
-        return np.moveaxis(size * np.exp(1j * delay), 2, 0)
+        found = size * np.exp(1j * delay)
+        if self.s11 is not None and largest_gain(values) <= ACTIVE_ABOVE:
+            # Where r changes its sign between two columns, its phase passes through active values.
+            found[1] = passive_reflection(found[0], found[1])
+        return np.moveaxis(found, 2, 0)
 
     def response(self, phases: Tensor, frequency_ratio: float = 1.0) -> Tensor:
         """For a table of one frequency, t of the state whose delay is nearest to each phase."""
@@ -123,8 +134,7 @@ class AtomTable(Atom):
 
 def largest_gain(values: np.ndarray) -> float:
     """The largest |t ± r| of `values` [t or (t, r), ...]."""
-    reflection = values[1:].sum(0)
-    return float(np.abs([values[0] + reflection, values[0] - reflection]).max())
+    return float(symmetrical_gain(values[0], values[1:].sum(0)).max())
 
 
 def _plain(name: str, value: check.ArrayLike, complex_valued: bool = False) -> Tensor:
