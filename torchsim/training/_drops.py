@@ -23,7 +23,7 @@ _VALIDATION_SHARE = 5  # at most one in so many of a user's own drops is held ou
 # The random streams of a batch: which drops it has, and all else.
 _DROP_STREAM = 3
 _OTHER_STREAM = 5
-_SET_BY_TRAINING = ("drops", "users", "seed", "first_drop")
+_SET_BY_TRAINING = ("drops", "users", "seed", "first_drop", "dtype", "device")
 
 
 class _Drawn:

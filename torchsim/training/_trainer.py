@@ -17,6 +17,7 @@ from lightning.pytorch.plugins.environments import ClusterEnvironment, Lightning
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from torchsim._support import _checks as check
+from torchsim._support._runtime import is_watched
 from torchsim.training._loop import NO_MPS
 from torchsim.training._trainee import Trainee
 
@@ -89,7 +90,7 @@ def new_trainer(trainee: Trainee, folder: Path, options: dict[str, Any]) -> Trai
         "log_every_n_steps": min(10, recipe.batches_per_epoch),
         "num_sanity_val_steps": 0,
         "enable_model_summary": False,
-        "enable_progress_bar": sys.stderr.isatty(),
+        "enable_progress_bar": is_watched(),
         "inference_mode": False,
     }
     options = {**defaults, **options, "callbacks": [last, *_listed(options.get("callbacks"))]}

@@ -1,6 +1,6 @@
 """The learned warm start for every geometry."""
 
-import dataclasses
+import warnings
 from typing import Any, NamedTuple
 
 import torch
@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torchsim._support import _checks as check
 from torchsim._support._checkpoints import load_weights, reporting_damage
 from torchsim._support._files import PathLike
-from torchsim.model._design import Design, join_designs
-from torchsim.model._geometry import Geometry
-from torchsim.model.shapes._limits import ShapeLimits
-from torchsim.model.shapes._projection import valid_shape
+from torchsim._support._tensors import has_values
+from torchsim.model._design import Design, choose_designs, join_designs
+from torchsim.problem._groups import group_mean
 from torchsim.problem._problem import Problem
+from torchsim.problem._score import beats, score
 from torchsim.warmstart._checkpoint import (
     GENERAL_FORMAT,
     Checkpoint,
@@ -21,25 +21,30 @@ from torchsim.warmstart._checkpoint import (
     write_checkpoint,
 )
 from torchsim.warmstart._controller import Weights, first_weights
-from torchsim.warmstart._hardware import check_papers_system, far_from_training, physical
+from torchsim.warmstart._hardware import check_papers_system, far_from_training
 from torchsim.warmstart._origin import Origin, Regime, pilot_origin, regimes
 from torchsim.warmstart._precoding import with_precoder
 from torchsim.warmstart._refinement import Refinement
+from torchsim.warmstart._stored_origins import (
+    TENSOR_PREFIX,
+    StoredOrigin,
+    origins_as_data,
+    origins_from_data,
+)
 
-MOST_STEPS, MOST_HIDDEN = 1000, 1024
+# A checkpoint could ask for any size.
+MOST_STEPS = 1000
+MOST_HIDDEN = 1024
+_CALLER_OF_MODULE = 4  # torch calls `forward` through two frames of its own
 
 
-class _Stored(NamedTuple):
-    limits: ShapeLimits
-    passive: bool
-    regime: Regime
-    origin: Origin
+class Refined(NamedTuple):
+    """The end of one pass, in float64."""
 
-    def serves(self, problem: Problem) -> bool:
-        own, asked = self.limits, problem.limits
-        same = (own.architecture, own.pinned) == (asked.architecture, asked.pinned)
-        same &= self.passive == problem.passive
-        return same and physical(own.geometry) == physical(asked.geometry)
+    phases: Tensor  # [B, L, N]
+    morph: Tensor  # [B, L, N]
+    g: Tensor  # [B, K, M]: the cascade of `scaled_channel`
+    share: Tensor  # [B, K]: the users' uplink amplitudes
 
 
 class GeneralWarmStart(nn.Module):
@@ -62,7 +67,7 @@ class GeneralWarmStart(nn.Module):
         seed: The seed of the first weights. An untrained network makes no corrections.
 
     Example:
-        >>> from torchsim import sample_channels
+        >>> from torchsim import Geometry, sample_channels
         >>> GeneralWarmStart()(Problem(Geometry(layers=2), sample_channels(2), bits=2))
         Design(phases=[2, 2, 36], morph=[2, 2, 36], precoder=[2, 6, 4])
     """
@@ -78,12 +83,15 @@ class GeneralWarmStart(nn.Module):
         self.controller = nn.ParameterDict(
             first_weights(self.hidden, check.integer("seed", seed, 0))
         )
-        self._stored: list[_Stored] = []
+        self._stored: list[StoredOrigin] = []
+        # The origin that a user's training found. It is also tried on nearby problems.
+        self._adapted: StoredOrigin | None = None
 
     def untrained(self) -> "GeneralWarmStart":
         """The control: the same steps from the same origins, with no learned correction."""
         twin = GeneralWarmStart(steps=self.steps, shape_steps=self.shape_steps, hidden=self.hidden)
         twin._stored = list(self._stored)
+        twin._adapted = self._adapted
         return twin
 
     def check_fits(self, problem: Problem) -> None:
@@ -100,29 +108,32 @@ class GeneralWarmStart(nn.Module):
 
     def _origin(self, problem: Problem, regime: Regime) -> Origin:
         for stored in self._stored:
-            if stored.regime == regime and stored.serves(problem):
-                phases, morph = stored.origin
-                if problem.limits.violation(morph[None]) > 1e-12:  # a file may hold anything
-                    morph = valid_shape(problem.limits, morph[None])[0]
-                return Origin(phases, morph)
+            if stored.is_for(problem, regime):
+                return stored.within(problem.limits)
         return pilot_origin(problem.limits, problem.passive, regime)
 
     def _store_origin(self, problem: Problem, regime: Regime, origin: Origin) -> None:
-        others = [s for s in self._stored if not (s.regime == regime and s.serves(problem))]
-        self._stored = [*others, _Stored(problem.limits, problem.passive, regime, origin)]
+        others = [stored for stored in self._stored if not stored.is_for(problem, regime)]
+        self._stored = [*others, StoredOrigin(problem.limits, problem.passive, regime, origin)]
+
+    def _find_adapted_origin(self, recipe: Any) -> None:
+        """From the record of the latest training. A search appends its origin to the others."""
+        self._adapted = None
+        if not self._stored or not isinstance(recipe, dict) or recipe.get("random_geometries"):
+            return
+        has_only_shipped_ones = recipe.get("init") == "learned" and not recipe.get("search_rounds")
+        if not has_only_shipped_ones:
+            self._adapted = self._stored[-1]
 
     @torch.no_grad()
-    def _refined(
-        self, problem: Problem, origin: Origin, weights: Weights | None = None
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The phases, the shape, the cascade of `scaled_channel` and the uplink amplitudes."""
+    def _refined(self, problem: Problem, origin: Origin, weights: Weights | None = None) -> Refined:
+        """`weights` stand in for the controller's own."""
         given = (weights or self.controller).items()
         network = {name: part.to(problem.device, torch.float32) for name, part in given}
         current = Refinement(problem, origin, network)
         with torch.inference_mode():  # a fifth faster for one drop
             found = *current.run(self.steps, self.shape_steps), current.share
-        phases, morph, g, share = (part.clone() for part in found)  # which autograd may use
-        return phases, morph, g, share
+        return Refined(*(part.clone() for part in found))  # autograd may use the copies
 
     def _from(self, problem: Problem, origin: Origin) -> Design:
         return with_precoder(problem, *self._refined(problem, origin))
@@ -138,42 +149,49 @@ class GeneralWarmStart(nn.Module):
             A float64 design within every limit. Power moves to users under their minimum rate,
             which is not always enough to reach it.
         """
+        design, remark = self._design_and_remark(problem)
+        if remark is not None:
+            warnings.warn(remark, stacklevel=_CALLER_OF_MODULE)
+        return design
+
+    def _design_and_remark(self, problem: Problem) -> tuple[Design, str | None]:
+        """The remark says that most drops had no use for the adapted origin."""
         self.check_fits(problem)
         found = regimes(problem)
         if len(found) == 1:
-            return self._from(problem, self._origin(problem, *found))
+            design, served = self._in_regime(problem, *found)
+        else:
+            apart = problem.replace(shared=(), group_size=None)
+            drops = {regime: mask.nonzero()[:, 0].cpu() for regime, mask in found.items()}
+            parts = [self._in_regime(apart[drops[regime]], regime) for regime in found]
+            as_given = torch.cat(list(drops.values())).argsort()
+            design = join_designs([design for design, _ in parts])[as_given]
+            served = sum(count for _, count in parts)
+        if self._adapted is None or 2 * served >= problem.drops:
+            return design, None
+        why = "It has another size"
+        if self._adapted.has_size_of(problem):
+            why = "A general origin did better in most drops"
+        return design, (
+            f"The start's trained origin is not used, so most of the training's gain is lost. {why}"
+            f": it was made for {self._adapted.made_for(problem)}. Train again for this problem."
+        )
+
+    def _in_regime(self, problem: Problem, regime: Regime) -> tuple[Design, int]:
+        """The design, and in how many drops it comes from the adapted origin."""
+        usual = self._from(problem, self._origin(problem, regime))
+        adapted = self._adapted
+        if adapted is None or not adapted.has_size_of(problem):
+            return usual, 0
+        if adapted.is_for(problem, regime) or not has_values(usual.phases):
+            return usual, problem.drops
+        # No rule tells how near a problem must be, so each drop tries both origins.
+        carried = self._from(problem, adapted.within(problem.limits))
         apart = problem.replace(shared=(), group_size=None)
-        drops = {regime: mask.nonzero()[:, 0].cpu() for regime, mask in found.items()}
-        parts = [self._from(apart[drops[each]], self._origin(problem, each)) for each in found]
-        return join_designs(parts)[torch.cat(list(drops.values())).argsort()]
-
-    def _origins_as_data(self) -> tuple[list[dict[str, Any]], dict[str, Tensor]]:
-        entries = [
-            dataclasses.asdict(stored.limits)
-            | {"passive": stored.passive}
-            | stored.regime._asdict()
-            for stored in self._stored
-        ]
-        return entries, {
-            f"origins.{index}.{name}": part
-            for index, stored in enumerate(self._stored)
-            for name, part in stored.origin._asdict().items()
-        }
-
-    def _restore_origins(self, entries: list[dict[str, Any]], tensors: dict[str, Tensor]) -> None:
-        self._stored = []
-        for index, entry in enumerate(entries):
-            geometry = Geometry(**entry["geometry"])
-            phases, morph = (tensors[f"origins.{index}.{name}"].cpu() for name in Origin._fields)
-            for part in (phases, morph):
-                if part.shape != (geometry.layers, geometry.atoms_per_layer):
-                    raise ValueError("an origin is not of its geometry's size")
-                check.finite("origin", part)
-            limits = ShapeLimits(geometry, entry["architecture"], tuple(entry["pinned"]))
-            origin = Origin(phases.double(), morph.double())
-            regime = Regime(entry["users"], entry["power_dbm"])
-            passive = check.flag("passive", entry["passive"])
-            self._stored.append(_Stored(limits, passive, regime, origin))
+        wins = beats(score(apart, carried), score(apart, usual))
+        if problem.shared:  # the drops of a group must begin alike
+            wins = group_mean(wins.double(), problem.drops_per_group) > 0.5
+        return choose_designs(wins, carried, usual), int(wins.sum())
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a safetensors checkpoint of format 2.
@@ -182,7 +200,7 @@ class GeneralWarmStart(nn.Module):
             path: The file.
             overwrite: Replace a file that exists.
         """
-        entries, tensors = self._origins_as_data()
+        entries, tensors = origins_as_data(self._stored)
         arguments = {name: getattr(self, name) for name in ("steps", "shape_steps", "hidden")}
         content = Checkpoint(
             GENERAL_FORMAT,
@@ -208,7 +226,9 @@ class GeneralWarmStart(nn.Module):
         with reporting_damage(path):
             entries = arguments.pop("origins")
             model = cls(**arguments)
-            model._restore_origins(entries, tensors)
-            load_weights(model, {k: v for k, v in tensors.items() if not k.startswith("origins.")})
+            model._stored = origins_from_data(entries, tensors)
+            weights = [name for name in tensors if not name.startswith(TENSOR_PREFIX)]
+            load_weights(model, {name: tensors[name] for name in weights})
         model.metadata = metadata
+        model._find_adapted_origin(metadata["recipe"])
         return model

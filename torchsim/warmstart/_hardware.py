@@ -45,11 +45,10 @@ def physical(geometry: Geometry) -> dict[str, Any]:
     }
 
 
-def differences(arguments: dict[str, Any], problem: Problem) -> list[str]:
-    """How the problem differs from what a `WarmStart` with these arguments serves."""
-    names = ("architecture", "passive", "precoding")
-    made = {name: arguments[name] for name in names} | physical(Geometry(**arguments["geometry"]))
-    asked = {name: getattr(problem, name) for name in names} | physical(problem.geometry)
+def differences(geometry: Geometry, options: dict[str, Any], problem: Problem) -> list[str]:
+    """In words, how the problem differs from this geometry and these of its options."""
+    made = options | physical(geometry)
+    asked = {name: getattr(problem, name) for name in options} | physical(problem.geometry)
     for cause, effect in (("layers", "gaps"), ("antennas", "antenna_positions")):
         if made[cause] != asked[cause]:
             del made[effect]

@@ -7,11 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsim.model._design import Design
+from torchsim.problem._problem import Problem
 from torchsim.training._trainee import Figures
 from torchsim.training.starts._gains import fixed_gain, general_gain
 from torchsim.training.starts._shape_search import search_origin_, search_shape_
 from torchsim.training.starts._start import SHIPPED, StartTrainee, on_device
 from torchsim.warmstart._general import GeneralWarmStart
+from torchsim.warmstart._stored_origins import origins_as_data, origins_from_data
 from torchsim.warmstart.one_geometry._network import Network, WarmStart
 
 # Factors on the recipe's learning rate.
@@ -40,12 +43,14 @@ class _WarmStartTrainee(StartTrainee):
 
     def advice(self, best: Figures, rivals: dict[str, Figures]) -> str | None:
         shipped = rivals[SHIPPED]["sum_rate"]
-        if self.recipe.init == "learned" or best["sum_rate"] >= shipped:
+        if best["sum_rate"] >= shipped:
             return None
+        remedy = 'Put init = "learned" in the recipe, to train on from the shipped start'
+        if self.recipe.init == "learned":  # then the search chose its origin on too few drops
+            remedy = "Raise batch_size, which is also the number of drops in the search"
         return (
-            f"The trained start reaches {best['sum_rate']:.2f} bit/s/Hz, which is below the "
-            f'shipped start\'s {shipped:.2f}. Put init = "learned" in the recipe, to train on from '
-            "the shipped start, and choose another folder."
+            f"The trained start reaches {best['sum_rate']:.3g} bit/s/Hz, which is below the "
+            f"shipped start's {shipped:.3g}. {remedy}, and choose another folder."
         )
 
     def save(self, path: Path, records: dict[str, Any]) -> None:
@@ -77,6 +82,10 @@ class GeneralTrainee(_WarmStartTrainee):
     def prepare(self, log: Callable[[Figures], None]) -> None:
         for problem in self.drops.typical():
             search_origin_(self.network, problem, self.recipe, log)
+        self.network._find_adapted_origin(self.recipe.record())
+
+    def design(self, problem: Problem) -> Design:
+        return self.network._design_and_remark(problem)[0]
 
     def loss(self, batch: int, device: torch.device) -> tuple[Tensor, Figures]:
         problem, regime, demand, random = self.drops.lesson(batch)
@@ -85,7 +94,8 @@ class GeneralTrainee(_WarmStartTrainee):
         return -gain, {"sum_rate": sum_rate.item()}
 
     def extra_state(self) -> dict[str, Any]:
-        return {"origins": self.network._origins_as_data()}
+        return {"origins": origins_as_data(self.network._stored)}
 
     def restore_extra_state(self, state: dict[str, Any]) -> None:
-        self.network._restore_origins(*state["origins"])
+        self.network._stored = origins_from_data(*state["origins"])
+        self.network._find_adapted_origin(self.recipe.record())

@@ -94,7 +94,8 @@ class WarmStart(nn.Module):
 
     def check_fits(self, problem: Problem) -> None:
         check_papers_system(problem)
-        if found := differences(self.arguments(), problem):
+        options = {name: getattr(self, name) for name in ("architecture", "passive", "precoding")}
+        if found := differences(self.geometry, options, problem):
             raise ValueError(
                 f"init: the warm start was made for {'; '.join(found)}; "
                 "train one with `torchsim train --config FILE`"
