@@ -22,9 +22,8 @@ def refinement(phases=FLAT, **options):
 
 def test_a_minimum_rate_steers_the_stack_towards_a_weak_user():
     def weak_users_sinr(**options):
-        current = refinement(**options)
-        g = current.run(20, 0)[2]
-        return sinr_for(g, current.share, False)[:, 2].mean()
+        refined = refinement(**options).run(20, 0)
+        return sinr_for(refined.g, refined.share, False)[:, 2].mean()
 
     assert weak_users_sinr(min_rate=[0, 0, 0.5]) > 3 * weak_users_sinr()
 

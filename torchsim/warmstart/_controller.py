@@ -11,10 +11,38 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-DROP_FEATURES, USER_FEATURES, LAYER_FEATURES = 16, 12, 9
-_OUTPUT_RANGE = 2.5
-# In the order of `Controls`. A random change of any output then moves the rate by about as much.
-_SCALES = {"drop": (1.0, 1.5, 0.55), "user": (0.45, 0.3), "layer": (1.0, 1.4, 0.1, 0.5)}
+DROP_FEATURES = 16
+USER_FEATURES = 12
+LAYER_FEATURES = 9
+_OUTPUT_RANGE = 2.5  # a tanh bounds each output, so that no correction can wreck an update
+
+
+class _Head(NamedTuple):
+    """The sizes of one of the three networks."""
+
+    inputs: int
+    direct: int  # how many of the inputs also reach the outputs past the hidden layer
+    # For each output, a scale such that a random change of any moves the rate by about as much.
+    scales: dict[str, float]
+
+
+_HEADS = {
+    "drop": _Head(
+        inputs=DROP_FEATURES,
+        direct=DROP_FEATURES,
+        scales={"power_rate": 1.0, "sharpness": 1.5, "gain": 0.55},
+    ),
+    "user": _Head(
+        inputs=USER_FEATURES + DROP_FEATURES,
+        direct=USER_FEATURES,  # a correction that is the same for all users has no effect
+        scales={"emphasis": 0.45, "power": 0.3},
+    ),
+    "layer": _Head(
+        inputs=LAYER_FEATURES + DROP_FEATURES,
+        direct=LAYER_FEATURES + DROP_FEATURES,
+        scales={"size": 1.0, "momentum": 1.4, "inertia": 0.1, "hardness": 0.5},
+    ),
+}
 
 Weights = Mapping[str, Tensor]  # each [inputs, outputs], or [B, inputs, outputs] for B networks
 
@@ -39,32 +67,32 @@ class Controls(NamedTuple):
 def first_weights(hidden: int, seed: int) -> dict[str, Tensor]:
     """Random hidden layers, and output layers of zeros."""
     random = torch.Generator().manual_seed(seed)
-    sizes = {  # the inputs, how many of them also reach the outputs directly, and the outputs
-        "drop": (DROP_FEATURES, DROP_FEATURES, 3),
-        "user": (USER_FEATURES + DROP_FEATURES, USER_FEATURES, 2),
-        "layer": (LAYER_FEATURES + DROP_FEATURES, LAYER_FEATURES + DROP_FEATURES, 4),
-    }
     weights = {}
-    for name, (inputs, direct, outputs) in sizes.items():
-        weights[f"{name}_hidden"] = torch.randn(inputs, hidden, generator=random, device="cpu")
-        weights[f"{name}_output"] = torch.zeros(direct + hidden, outputs, device="cpu")
+    for name, head in _HEADS.items():
+        weights[f"{name}_hidden"] = torch.randn(head.inputs, hidden, generator=random, device="cpu")
+        weights[f"{name}_output"] = torch.zeros(
+            head.direct + hidden, len(head.scales), device="cpu"
+        )
     return weights
 
 
-def _outputs(weights: Weights, name: str, inputs: Tensor) -> tuple[Tensor, ...]:
-    hidden = (inputs @ weights[f"{name}_hidden"] * (2 / inputs.shape[2] ** 0.5)).tanh()
-    last = weights[f"{name}_output"]
-    direct = inputs[..., : last.shape[-2] - hidden.shape[2]]
-    found = torch.cat([direct, hidden], 2) @ last
-    largest = found.new_tensor([_OUTPUT_RANGE * scale for scale in _SCALES[name]])
-    return (largest * (found / _OUTPUT_RANGE).tanh()).unbind(2)
+def _outputs(weights: Weights, name: str, inputs: Tensor) -> dict[str, Tensor]:
+    head = _HEADS[name]
+    hidden = (inputs @ weights[f"{name}_hidden"] * (2 / head.inputs**0.5)).tanh()
+    found = torch.cat([inputs[..., : head.direct], hidden], 2) @ weights[f"{name}_output"]
+    largest = found.new_tensor([_OUTPUT_RANGE * scale for scale in head.scales.values()])
+    bounded = largest * (found / _OUTPUT_RANGE).tanh()
+    return dict(zip(head.scales, bounded.unbind(2), strict=True))
 
 
 def controls(weights: Weights, drop: Tensor, users: Tensor, layers: Tensor) -> Controls:
     """From the features [B, 1, DROP_FEATURES], [B, K, USER_FEATURES] and [B, L, LAYER_FEATURES]."""
-    users, layers = (torch.cat([x, drop.expand(-1, x.shape[1], -1)], 2) for x in (users, layers))
+
+    def with_drop(own: Tensor) -> Tensor:
+        return torch.cat([own, drop.expand(-1, own.shape[1], -1)], 2)
+
     return Controls(
-        *_outputs(weights, "drop", drop),
-        *_outputs(weights, "user", users),
-        *_outputs(weights, "layer", layers),
+        **_outputs(weights, "drop", drop),
+        **_outputs(weights, "user", with_drop(users)),
+        **_outputs(weights, "layer", with_drop(layers)),
     )

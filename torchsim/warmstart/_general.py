@@ -1,10 +1,10 @@
 """The learned warm start for every geometry."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchsim._support import _checks as check
 from torchsim._support._checkpoints import load_weights, reporting_damage
@@ -24,7 +24,7 @@ from torchsim.warmstart._controller import Weights, first_weights
 from torchsim.warmstart._hardware import check_papers_system, far_from_training
 from torchsim.warmstart._origin import Origin, Regime, pilot_origin, regimes
 from torchsim.warmstart._precoding import with_precoder
-from torchsim.warmstart._refinement import Refinement
+from torchsim.warmstart._refinement import Refined, Refinement
 from torchsim.warmstart._stored_origins import (
     TENSOR_PREFIX,
     StoredOrigin,
@@ -36,15 +36,6 @@ from torchsim.warmstart._stored_origins import (
 MOST_STEPS = 1000
 MOST_HIDDEN = 1024
 _CALLER_OF_MODULE = 4  # torch calls `forward` through two frames of its own
-
-
-class Refined(NamedTuple):
-    """The end of one pass, in float64."""
-
-    phases: Tensor  # [B, L, N]
-    morph: Tensor  # [B, L, N]
-    g: Tensor  # [B, K, M]: the cascade of `scaled_channel`
-    share: Tensor  # [B, K]: the users' uplink amplitudes
 
 
 class GeneralWarmStart(nn.Module):
@@ -132,7 +123,7 @@ class GeneralWarmStart(nn.Module):
         network = {name: part.to(problem.device, torch.float32) for name, part in given}
         current = Refinement(problem, origin, network)
         with torch.inference_mode():  # a fifth faster for one drop
-            found = *current.run(self.steps, self.shape_steps), current.share
+            found = current.run(self.steps, self.shape_steps)
         return Refined(*(part.clone() for part in found))  # autograd may use the copies
 
     def _from(self, problem: Problem, origin: Origin) -> Design:
@@ -169,12 +160,10 @@ class GeneralWarmStart(nn.Module):
             served = sum(count for _, count in parts)
         if self._adapted is None or 2 * served >= problem.drops:
             return design, None
-        why = "It has another size"
-        if self._adapted.has_size_of(problem):
-            why = "A general origin did better in most drops"
         return design, (
-            f"The start's trained origin is not used, so most of the training's gain is lost. {why}"
-            f": it was made for {self._adapted.made_for(problem)}. Train again for this problem."
+            "The start's trained origin is not used in most drops, which loses most of what the "
+            f"training gained. It was made for {self._adapted.made_for(problem)}. Train again for "
+            "this problem."
         )
 
     def _in_regime(self, problem: Problem, regime: Regime) -> tuple[Design, int]:

@@ -25,8 +25,10 @@ from torchsim.solvers._protocol import Run
 from torchsim.solvers.fast._solver import FastSolver
 
 _PILOT_SEED = 3_000_000
-_PILOTS, _MOST_USERS = 4, 8
-_POWERS_DBM = (14.0, 25.0, 36.0)  # of the pilots
+_MOST_PILOTS = 4
+_MOST_USERS = 8  # as in the shipped network's training
+# The pilots' power in each of the three levels of SNR, and the edges between the levels.
+_POWERS_DBM = (14.0, 25.0, 36.0)
 POWER_EDGES_DBM = (17.5, 32.5)
 _DBM_FOR_UNIT_SNR = 26.0  # at which the paper's scenario has a mean |h|² of 1 over the noise
 _SLIGHT_RATE = 0.2  # bit/s/Hz; a minimum rate under this needs no stream of its own
@@ -54,8 +56,12 @@ def regimes(problem: Problem) -> dict[Regime, Tensor]:
     power_dbm = _DBM_FOR_UNIT_SNR + 10 * snr.log10()
     level = torch.bucketize(power_dbm, snr.new_tensor(POWER_EDGES_DBM))
     if problem.min_rate is not None:
-        level = (level + (problem.thresholds.amin(1) > _SLIGHT_RATE)).clamp(max=2)
-    found = level.unique().tolist() if has_values(level) else [1]
+        # Serving every user takes as many strong modes as a higher SNR does.
+        serves_all = problem.thresholds.amin(1) > _SLIGHT_RATE
+        level = torch.where(serves_all, level + 1, level).clamp(max=len(_POWERS_DBM) - 1)
+    found = [len(_POWERS_DBM) // 2]  # on the meta device
+    if has_values(level):
+        found = level.unique().tolist()
     users = min(problem.users, _MOST_USERS)
     return {Regime(users, _POWERS_DBM[index]): level == index for index in found}
 
@@ -72,7 +78,9 @@ def pilot_origin(limits: ShapeLimits, passive: bool, regime: Regime) -> Origin:
     atoms = limits.geometry.atoms_per_layer
     entries = (limits.geometry.layers - 1) * atoms**2
     affordable = _MOST_ENTRIES // max(entries, 1)  # iterations of one pilot
-    count = min(max(affordable // _ITERATIONS, 1), _PILOTS) if any(limits.moving) else 1
+    count = 1
+    if any(limits.moving):  # shapes differ much in how well they serve other drops
+        count = min(max(affordable // _ITERATIONS, 1), _MOST_PILOTS)
     # The device context slows every operation, so it is entered only where it is needed.
     on_cpu = nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
     with plain_tensors(), one_torch_thread(), on_cpu:

@@ -17,10 +17,14 @@ from torchsim.warmstart._origin import Origin, Regime
 from torchsim.warmstart._precoding import final_shares
 from torchsim.warmstart.one_geometry._network import WarmStart
 
-ROUNDED_WEIGHT = 0.5
+ROUNDED_WEIGHT = 0.5  # of the rate with discrete phases, beside the one with continuous phases
 _RATE_OFFSET = 0.1  # nats; keeps the root's slope finite
-_SHORTFALL_WEIGHT, _INFEASIBLE_COST = 2.0, 0.1  # the cost is a share of the rate
-_PERTURBATION, _LARGEST_DIFFERENCE = 0.08, 0.2
+# What missing the minimum rates costs: for each bit/s/Hz, and once as a share of the rate.
+_SHORTFALL_WEIGHT = 2.0
+_INFEASIBLE_COST = 0.1
+_PERTURBATION = 0.08  # σ, the size of the random change of each weight
+_LARGEST_DIFFERENCE = 0.2  # a drop that jumps to another optimum must not decide the step
+_DROPS_FOR_USUAL_RATE = 8
 
 
 def fixed_gain(network: WarmStart, problem: Problem, bits: int | None) -> tuple[Tensor, Tensor]:
@@ -37,9 +41,18 @@ def fixed_gain(network: WarmStart, problem: Problem, bits: int | None) -> tuple[
 def _rates(
     network: GeneralWarmStart, problem: Problem, origin: Origin, weights: Weights | None = None
 ) -> Tensor:
-    *_, g, share = network._refined(problem, origin, weights)
-    sinr = sinr_for(g, final_shares(problem, g, share), problem.precoding == "diagonal")
+    refined = network._refined(problem, origin, weights)
+    share = final_shares(problem, refined.g, refined.share)
+    sinr = sinr_for(refined.g, share, problem.precoding == "diagonal")
     return rate_of(sinr).nan_to_num(0, 0, 0)
+
+
+def _merit(problem: Problem, rates: Tensor) -> Tensor:
+    """[B], relative to the batch's own rate, so that every geometry counts alike."""
+    value = (problem.user_weights * rates).sum(1)
+    shortfall = qos_shortfall(rates, problem.thresholds)
+    merit = (value - _SHORTFALL_WEIGHT * shortfall) / (value.mean() + 1e-30)
+    return merit - _INFEASIBLE_COST * (shortfall > 0)
 
 
 def general_gain(
@@ -52,22 +65,29 @@ def general_gain(
     """The gain is linear in the weights, and its gradient is an estimate of the rate's.
 
     Backpropagation fails here: the updates are chaotic, and they round phases and choose heights.
-    So each drop is run with a random change of the weights and with its opposite, and the
-    difference of the two rates weighs that change (antithetic evolution strategies).
+    So each drop is run with a random change ε of the weights θ, and with its opposite (antithetic
+    evolution strategies):
+
+        gain = mean over the drops of (merit(θ + σε) − merit(θ − σε)) / (2σ) · ⟨ε, θ⟩,
+
+    in which only the last θ is differentiated.
     """
-    origin, drops = network._origin(problem, regime), problem.drops
+    origin = network._origin(problem, regime)
     if demand:  # minimum rates that are hard, but within this stack's reach
-        usual = _rates(network, problem[:8], origin).mean().item()
+        usual = _rates(network, problem[:_DROPS_FOR_USUAL_RATE], origin).mean().item()
         problem = problem.replace(min_rate=demand * usual)
-    own = dict(network.controller)
-    changes = {k: w.new_tensor(random.normal(size=(drops, *w.shape))) for k, w in own.items()}
-    tried = {k: own[k].detach() + _PERTURBATION * torch.cat([c, -c]) for k, c in changes.items()}
-    twice = problem[list(range(drops)) * 2]
+
+    tried = {}
+    along_change = []  # ⟨ε, θ⟩ [B] for each matrix of weights
+    for name, weights in network.controller.items():
+        change = weights.new_tensor(random.normal(size=(problem.drops, *weights.shape)))
+        tried[name] = weights.detach() + _PERTURBATION * torch.cat([change, -change])
+        along_change.append((change * weights).sum((1, 2)))
+    along = torch.stack(along_change).sum(0)
+
+    twice = problem[list(range(problem.drops)) * 2]
     rates = _rates(network, twice, origin, tried)
-    value, shortfall = (twice.user_weights * rates).sum(1), qos_shortfall(rates, twice.thresholds)
-    # Relative to the batch's own rate, so that every geometry counts alike.
-    merit = (value - _SHORTFALL_WEIGHT * shortfall) / (value.mean() + 1e-30)
-    merit = merit - _INFEASIBLE_COST * (shortfall > 0)
-    difference = (merit[:drops] - merit[drops:]).clamp(-_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
-    along = torch.stack([(changes[name] * own[name]).sum((1, 2)) for name in own]).sum(0)
-    return (difference.to(along) * along).mean() / (2 * _PERTURBATION), rates.sum(1).mean()
+    with_change, with_opposite = _merit(twice, rates).chunk(2)
+    difference = (with_change - with_opposite).clamp(-_LARGEST_DIFFERENCE, _LARGEST_DIFFERENCE)
+    gain = (difference.to(along) * along).mean() / (2 * _PERTURBATION)
+    return gain, rates.sum(1).mean()

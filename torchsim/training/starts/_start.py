@@ -33,7 +33,7 @@ class StartTrainee(Trainee):
     """A network that turns a problem into a design."""
 
     drops: StartDrops
-    # Nearly every gradient is longer. So all batches count alike, whatever their power and users.
+    # Clipped gradients are equally long, so batches count alike whatever their power and users.
     gradient_clip = 0.05
 
     def __init__(self, recipe: Recipe, drops: StartDrops, network: nn.Module) -> None:

@@ -10,8 +10,11 @@ from torchsim.model._geometry import Geometry
 from torchsim.warmstart._hardware import TRAINED_RANGE
 from torchsim.warmstart._origin import POWER_EDGES_DBM
 
+# The shares of the tasks. Bending stacks have the most to learn.
 _ARCHITECTURES = {"rsim": 0.15, "dsim": 0.2, "hsim": 0.2, "sfim": 0.45}
-PAPER_USERS, CROWDED_USERS, CROWDED_DBM = 4, 6, 40.0
+PAPER_USERS = 4
+CROWDED_USERS = 6
+CROWDED_DBM = 40.0
 _NARROW_GAP = 1.5  # wavelengths; under it shapes matter most, so more tasks have such gaps
 _LEAST_RANGE = 0.05
 
@@ -23,8 +26,10 @@ def random_geometry(random: np.random.Generator) -> Geometry:
     def favouring(end: Callable[[int, int], int], name: str) -> int:
         return end(count(name), count(name))
 
-    layers, (narrowest, widest) = count("layers"), TRAINED_RANGE["gap"]
-    widest = _NARROW_GAP if random.random() < 0.55 else widest
+    layers = count("layers")
+    narrowest, widest = TRAINED_RANGE["gap"]
+    if random.random() < 0.55:
+        widest = _NARROW_GAP
     uneven = random.random() < 0.15
     gaps = np.exp(random.uniform(math.log(narrowest), math.log(widest), layers if uneven else None))
     return Geometry(
@@ -58,15 +63,19 @@ def random_task(
     random: np.random.Generator, users: tuple[int, int], power_dbm: tuple[float, float]
 ) -> dict[str, Any]:
     """Fields of a `Recipe` whose drops all share one origin, and whether they get minimum rates."""
-    geometry, count = random_geometry(random), int(random.integers(*users, endpoint=True))
+    geometry = random_geometry(random)
+    count = int(random.integers(*users, endpoint=True))
     demanding = random.random() < 0.25 and geometry.antennas > 1
+    if demanding:  # the stack must be able to serve them all
+        count = int(np.clip(count, 2, min(geometry.antennas, 5)))
+    # The powers stay within one level of SNR, since the level chooses the origin.
     edges = np.clip([-np.inf, *POWER_EDGES_DBM, np.inf], *power_dbm)
     level = np.searchsorted(POWER_EDGES_DBM, random.uniform(*power_dbm) + 3 * random.random())
     return {
         "geometry": geometry,
         "architecture": _architecture(random),
         "passive": bool(random.random() < 0.2),
-        "users": int(np.clip(count, 2, min(geometry.antennas, 5))) if demanding else count,
+        "users": count,
         "power_dbm": (float(edges[level]), float(edges[level + 1])),
         "demanding": bool(demanding),
     }

@@ -31,8 +31,13 @@ from torchsim.warmstart.one_geometry._unrolled import Pass
 
 
 def _first_settings(steps: int, layers: int, phase_size: float) -> nn.Parameter:
-    """Logits and logs, in the order of `STEP_SETTINGS`."""
-    row = [0.5, 0.0, math.log(0.05), math.log(0.3)] + [math.log(phase_size)] * layers
+    """A row for each update, as `StepSettings.of` reads it."""
+    momentum_logit = 0.5
+    damping = 1.0
+    shape_size = 0.05
+    power_size = 0.3
+    sizes = [damping, shape_size, power_size, *[phase_size] * layers]
+    row = [momentum_logit, *map(math.log, sizes)]
     return nn.Parameter(torch.tensor(row).repeat(steps, 1))
 
 
@@ -73,7 +78,8 @@ class WarmStart(nn.Module):
     ) -> None:
         super().__init__()
         self.architecture = ShapeLimits(geometry, architecture).architecture
-        self.geometry, self.passive = geometry, check.flag("passive", passive)
+        self.geometry = geometry
+        self.passive = check.flag("passive", passive)
         self.precoding = check.choice("precoding", precoding, PRECODINGS)
         self.steps = check.integer("steps", steps, 0, MOST_STEPS)
         self.shape_steps = check.integer("shape_steps", shape_steps, 0)
@@ -82,8 +88,8 @@ class WarmStart(nn.Module):
         layers = geometry.layers
         self.phases = nn.Parameter(torch.zeros(layers, geometry.atoms_per_layer))
         self.morph = nn.Parameter(torch.zeros(layers, geometry.atoms_per_layer))
-        self.settings = _first_settings(self.steps, layers, 0.5)
-        self.rounding_settings = _first_settings(layers - 1, layers, 0.3)
+        self.settings = _first_settings(self.steps, layers, phase_size=0.5)
+        self.rounding_settings = _first_settings(layers - 1, layers, phase_size=0.3)
         self.policy = UserPolicy(self.hidden, check.integer("seed", seed, 0))
 
     def arguments(self) -> dict[str, Any]:
@@ -110,8 +116,8 @@ class WarmStart(nn.Module):
         current = Pass(problem, self.policy, self.phases, self.shared_shape(problem.limits))
         for index, settings in enumerate(self.settings):
             # The shape steps are spread evenly, the first of them early.
-            due = (index + 0.5) * self.shape_steps % self.steps < self.shape_steps
-            current.step(settings, index / self.steps, reshape=due)
+            reshape = (index + 0.5) * self.shape_steps % self.steps < self.shape_steps
+            current.step(settings, index / self.steps, reshape)
         return current
 
     def round_(self, current: Pass, bits: int) -> None:
@@ -128,7 +134,8 @@ class WarmStart(nn.Module):
         current = self.continuous_pass(problem)
         if problem.bits is not None:
             self.round_(current, problem.bits)
-        phases, morph = quantize(current.phases.double(), problem.bits), current.morph
+        phases = quantize(current.phases.double(), problem.bits)
+        morph = current.morph
         if not problem.limits.closed_form:
             morph = projector(problem.limits, morph)(morph)
         g = cascaded_channel(

@@ -1,10 +1,19 @@
 """The part of the network that decides how much each user counts."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
 _FEATURES = 7
 _EPSILON = 1e-6
+
+
+class Advice(NamedTuple):
+    memory: Tensor  # [B, K, hidden], for the next update
+    log_weight: Tensor  # [B, K]
+    power_change: Tensor  # [B, K], of the log power
+    log_stride: Tensor  # [B]: of a factor on all steps of the phases
 
 
 class UserPolicy(nn.Module):
@@ -16,7 +25,8 @@ class UserPolicy(nn.Module):
 
     def __init__(self, hidden: int, seed: int) -> None:
         super().__init__()
-        self.hidden, inputs = hidden, _FEATURES + 3 * hidden
+        self.hidden = hidden
+        inputs = _FEATURES + 3 * hidden  # the memories of the user, of its neighbours and of all
         # `nn.Linear` would draw from the caller's random state.
         weight = torch.randn(hidden, inputs, generator=torch.Generator().manual_seed(seed))
         self.update_weight = nn.Parameter(weight / inputs**0.5)
@@ -33,8 +43,8 @@ class UserPolicy(nn.Module):
         sinr: Tensor,
         power: Tensor,
         progress: float,
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The new memory, each user's log weight and change of log power, and a log stride [B]."""
+    ) -> Advice:
+        """`overlap` is [B, K, K], and the named tensors are [B, K]."""
         level = (h_power + _EPSILON).log()
         features = [
             (level / 4 - 1).clamp(-3, 3),
@@ -50,4 +60,4 @@ class UserPolicy(nn.Module):
         memory = nn.functional.linear(inputs, self.update_weight, self.update_bias).tanh()
         weight, change, stride = (2 * (memory @ self.read_weight.T / 2).tanh()).unbind(2)
         # Much longer strides make the updates chaotic, and no gradient leads back from there.
-        return memory, weight, change, stride.mean(1) / 5
+        return Advice(memory, weight, change, stride.mean(1) / 5)

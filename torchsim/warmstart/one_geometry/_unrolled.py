@@ -1,4 +1,13 @@
-"""One pass of the warm start over a batch: closed-form updates with learned sizes."""
+"""One pass of the warm start over a batch: closed-form updates with learned sizes.
+
+With c_n the derivative of the weighted sum rate f by the response t_n = exp(jφ_n) of atom n,
+
+    ∂f/∂φ_n = −Im(c_n·t_n).
+
+Divided by |c_n|, this is the sine of the angle to the phase at which the atom contributes most.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,39 +22,59 @@ from torchsim.problem._duality import sinr_for
 from torchsim.problem._problem import Problem
 from torchsim.problem._utility import linearized_sinr
 from torchsim.warmstart._features import overlaps
+from torchsim.warmstart._refinement import offset_from_levels
+from torchsim.warmstart._users import below_strongest, power_slopes, relative_weights, share_of
 from torchsim.warmstart.one_geometry._policy import UserPolicy
 
 _TINY = 1e-30
-_LOG_POWER_RANGE = 12.0
-# Each step has these, then one size for each layer's phases.
-STEP_SETTINGS = ("momentum", "damping", "shape", "power")
+_LOG_POWER_RANGE = 12.0  # a user without power must be able to come back within a few updates
+
+
+class StepSettings(NamedTuple):
+    """What one update has learned."""
+
+    momentum: Tensor
+    damping: Tensor  # holds back the atoms that contribute little
+    shape_size: Tensor  # in wavelengths
+    power_size: Tensor
+    phase_sizes: Tensor  # [L]
+
+    @classmethod
+    def of(cls, row: Tensor) -> "StepSettings":
+        """From a row of a checkpoint: the momentum's logit, then the logs of the others."""
+        momentum, damping, shape_size, power_size = row[:4]
+        return cls(
+            momentum.sigmoid(), damping.exp(), shape_size.exp(), power_size.exp(), row[4:].exp()
+        )
 
 
 class Pass:
     """The design in the making. All drops share `shape` [1, L, N] but for the last layer."""
 
     def __init__(self, problem: Problem, policy: UserPolicy, phases: Tensor, shape: Tensor) -> None:
-        self._problem, self._policy, self._shape = problem, policy, shape
+        self._problem = problem
+        self._policy = policy
+        self._shape = shape
         self._diagonal = problem.precoding == "diagonal"
         self._paths = flat_paths(problem.geometry, problem.scaled_channel.to(phases.dtype))
         self._heights = problem.limits.heights(shape.to(phases.dtype))
         self._builder = GapBuilder(problem.geometry)
         self._build()
-        h = self._stack.h
-        self._overlap, self._h_power = overlaps(h), squared(h).sum(2)
-        self._weights = problem.user_weights / problem.user_weights.amax(1, keepdim=True)
+        self._overlap = overlaps(self._stack.h)
+        self._h_power = squared(self._stack.h).sum(2)
+        self._weights = relative_weights(problem)
         self.phases = phases.expand(problem.drops, -1, -1)
         self._velocity = torch.zeros_like(self.phases)
         self._log_power = torch.zeros_like(self._h_power)
         self._memory = phases.new_zeros(problem.drops, problem.users, policy.hidden)
-        self._rounded = 0
+        self._rounded_layers = 0
 
     def _build(self) -> None:
         self._stack = ShapedStack(self._builder, self._paths, self._heights, self._problem.passive)
 
     @property
     def share(self) -> Tensor:
-        return (0.5 * self._log_power.double().log_softmax(1)).exp()
+        return share_of(self._log_power.double())
 
     def sum_rate_nats(self) -> Tensor:
         """[B], weighted."""
@@ -54,14 +83,16 @@ class Pass:
 
     def _last_layer(self, heights: Tensor) -> Tensor:
         """The last layer's `heights` within its limits, with the layer before it held."""
-        limits, shape = self._problem.limits, self._shape.to(heights.dtype)
-        if limits.kinds[-1] == "shifting":
+        limits = self._problem.limits
+        shape = self._shape.to(heights.dtype)
+        shifts = limits.kinds[-1] == "shifting"
+        if shifts:
             heights = heights.mean(1, keepdim=True)
         lower = heights.new_tensor(limits.lower[-1])
         if shape.shape[1] > 1:
             lower = lower.maximum(shape[:, -2] + limits.clearance[-1])
         heights = heights.maximum(lower).clamp(max=limits.upper[-1, 0])
-        return heights[:, :1] if limits.kinds[-1] == "shifting" else heights
+        return heights[:, :1] if shifts else heights
 
     @property
     def morph(self) -> Tensor:
@@ -70,13 +101,14 @@ class Pass:
         last = self._last_layer(self._heights[-1].double()).expand_as(shape[:, -1])
         return torch.cat([shape[:, :-1], last[:, None]], 1)
 
-    def step(self, settings: Tensor, progress: float, reshape: bool) -> None:
-        """Turn each atom part of the way to where its own contribution would be largest."""
-        momentum, damping, shape_size, power_size = settings[: len(STEP_SETTINGS)]
-        stack, share, real = self._stack, self.share, self.phases.dtype
-        rows = stack.rows(phasor(self.phases))
+    def step(self, row: Tensor, progress: float, reshape: bool) -> None:
+        """One update of the phases and the powers, and with `reshape` of the last layer."""
+        settings = StepSettings.of(row)
+        real = self.phases.dtype
+        share = self.share
+        rows = self._stack.rows(phasor(self.phases))  # G, then the channel from after each layer
         g = rows[0].to(torch.complex128)
-        self._memory, emphasis, change, stride = self._policy(
+        advice = self._policy(
             self._memory,
             self._overlap,
             h_power=self._h_power,
@@ -85,39 +117,45 @@ class Pass:
             power=share.square().to(real),
             progress=progress,
         )
-        weights = self._weights * emphasis.exp()
+        self._memory = advice.memory
+
+        # For f = Σ w·ln(1 + γ), ∂f/∂γ = w / (1 + γ).
+        weights = self._weights * advice.log_weight.exp()
         sinr, slopes_for = linearized_sinr(g, share, self._diagonal)
         by_cascade, by_share = slopes_for(weights / (1 + sinr))
-        # Dividing by the derivative by log amplitude makes the steps alike at any SNR.
-        radial = (share * by_share).sum(1, keepdim=True).abs() + _TINY
+        radial, advantage = power_slopes(share, by_share)
         by_cascade = (by_cascade / radial[..., None]).to(rows[0].dtype)
-        products = atom_products(
-            rows[1:], through_layers(stack.gaps, phasor(self.phases), by_cascade)[1][1:]
-        )
-        size = (squared(products) + _TINY).sqrt()
-        turn = -products.imag / (size + damping.exp() * size.mean(2, keepdim=True))
-        sizes = settings[len(STEP_SETTINGS) :].exp()[:, None] * stride.exp()[:, None, None]
-        self._velocity = momentum.sigmoid() * self._velocity + sizes * turn
-        free = torch.arange(len(sizes[0]), device=g.device)[:, None] >= self._rounded
+
+        sizes = settings.phase_sizes[:, None] * advice.log_stride.exp()[:, None, None]
+        turn = self._turn(rows, by_cascade, settings.damping)
+        self._velocity = settings.momentum * self._velocity + sizes * turn
         if reshape and self._problem.limits.moving[-1]:
-            self._reshape(rows, by_cascade, shape_size.exp())
-        self.phases = self.phases + self._velocity * free
-        advantage = (by_share / (share * radial) - 1).clamp(-1, 1).to(real)
-        log_power = self._log_power + power_size.exp() * advantage + 0.5 * change
-        self._log_power = (log_power - log_power.amax(1, keepdim=True)).clamp(min=-_LOG_POWER_RANGE)
+            self._reshape(rows, by_cascade, settings.shape_size)
+        layers = torch.arange(self._problem.geometry.layers, device=g.device)
+        self.phases = self.phases + self._velocity * (layers[:, None] >= self._rounded_layers)
+
+        log_power = self._log_power + settings.power_size * advantage.to(real)
+        self._log_power = below_strongest(log_power + 0.5 * advice.power_change, _LOG_POWER_RANGE)
+
+    def _turn(self, rows: list[Tensor], by_cascade: Tensor, damping: Tensor) -> Tensor:
+        """[B, L, N]: −Im(c·t) / (|c| + damping·mean |c|)."""
+        _, fields = through_layers(self._stack.gaps, phasor(self.phases), by_cascade)
+        products = atom_products(rows[1:], fields[1:])  # c·t
+        size = (squared(products) + _TINY).sqrt()
+        return -products.imag / (size + damping * size.mean(2, keepdim=True))
 
     def _reshape(self, rows: list[Tensor], by_cascade: Tensor, size: Tensor) -> None:
+        """Move the last layer uphill, by `size` as a root mean square."""
         only_last = [False] * (len(self._heights) - 1) + [True]
-        slope = self._stack.gradient(phasor(self.phases), rows, by_cascade, only_last)[1][:, -1]
+        _, by_heights = self._stack.gradient(phasor(self.phases), rows, by_cascade, only_last)
+        slope = by_heights[:, -1]
         slope = slope / (slope.square().mean(1, keepdim=True) + _TINY).sqrt()
         self._heights = [*self._heights[:-1], self._last_layer(self._heights[-1] + size * slope)]
         self._build()
 
     def round_next_layer(self, bits: int) -> None:
-        """A layer's common phase is free, so it is first turned to lie nearest the levels."""
-        layer, levels = self._rounded, 2**bits
+        layer = self._rounded_layers
         phases = self.phases[:, layer]
-        offset = phasor(levels * phases.detach()).sum(1, keepdim=True).angle() / levels
-        rounded = quantize(phases - offset, bits)
-        self.phases = self.phases.select_scatter(rounded, 1, layer)
-        self._rounded += 1
+        offset = offset_from_levels(phases.detach(), bits)
+        self.phases = self.phases.select_scatter(quantize(phases - offset[:, None], bits), 1, layer)
+        self._rounded_layers += 1
