@@ -1,6 +1,7 @@
 """A user's own start: from what a function or a module returns to a valid design."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -95,3 +96,19 @@ def completed(problem: Problem, proposed: Proposal) -> Design:
     """The nearest valid design, with a precoder."""
     design = made_buildable(problem, fitted(problem, proposed.design, start=True))
     return design if proposed.has_precoder else with_own_precoder(problem, design)
+
+
+def own_start(problem: Problem, start: Callable[[Problem], Any]) -> Design:
+    """The valid design of `optimize(problem, init=start)`."""
+    if isinstance(start, type):
+        name = start.__name__
+        raise TypeError(f"init: expected a function or a module, got the class {name}; call it")
+    if isinstance(start, nn.Module):
+        if any(weights.device != problem.device for weights in start.parameters()):
+            start = copy.deepcopy(start).to(problem.device)  # the caller's stays where it is
+        with evaluating(start):
+            returned = start(problem)
+    else:
+        with torch.enable_grad():  # a function may well take some gradient steps
+            returned = start(problem)
+    return completed(problem, proposal(problem, returned, "init"))
