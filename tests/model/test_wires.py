@@ -1,6 +1,9 @@
 """Designs as wires in NEC-2, against the point dipoles."""
 
+import re
 import shutil
+import sys
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -76,6 +79,17 @@ def test_atoms_may_reflect_absorb_or_be_transparent():
 
 
 @needs_nec
+@pytest.mark.parametrize(
+    ("electric", "magnetic"),
+    [(0.6 + 0.8j, 1), (0.6 + 0.8j, 0.999), (-1, 1), (1, 0.6 + 0.8j)],
+    ids=["electric sheet", "nearly so", "mirror", "magnetic sheet"],
+)
+def test_one_of_an_atoms_dipoles_may_be_idle(electric, magnetic):
+    t_and_r = torch.tensor([electric + magnetic, electric - magnetic], dtype=torch.cdouble) / 2
+    assert error_db(THIN, PATHS, t_and_r.view(1, 2, 1, 1).expand(2, 2, 2, 9)) < -27
+
+
+@needs_nec
 def test_radiated_power_is_that_of_the_dipoles_for_beams_that_interfere():
     close = TINY.replace(antenna_positions=[[0, 0], [0.25, 0]])
     beams = torch.tensor([[[1], [1j]], [[1], [-1j]], [[1], [1]], [[1], [-1]]]).cdouble()
@@ -109,6 +123,13 @@ def test_decks_are_kept_in_order_and_never_replaced(runs, tmp_path):
     assert len(set(runs)) == len(runs) == 3
 
 
+def test_threads_that_share_a_folder_keep_every_deck(tmp_path):
+    decks = [f"CM {number}" for number in range(40)]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(Wires(decks=tmp_path)._keep, decks))
+    assert sorted(path.read_text() for path in tmp_path.iterdir()) == sorted(decks)
+
+
 @needs_nec
 def test_a_result_saves_and_loads_without_the_program(tmp_path, monkeypatch):
     wires = Wires(0.15, 0.08, loss=0.1, decks=tmp_path / "decks")
@@ -124,6 +145,41 @@ def test_a_result_saves_and_loads_without_the_program(tmp_path, monkeypatch):
 def test_a_failure_of_the_program_is_reported():
     with pytest.raises(OSError, match="nec2c failed with exit status"):
         nec.run("CE\nGW 1 1 0 0 0 0 0 1 0.001\nGE 0\nZZ\nEN\n")
+
+
+NUMBER = r"\d\.\d{4}E[-+]\d\d"
+
+
+@needs_nec
+@pytest.mark.parametrize(
+    "damaged",
+    [
+        lambda output: re.sub(NUMBER, "NAN", output),
+        lambda output: re.sub(NUMBER, "INF", output),
+        lambda output: re.sub(NUMBER, "*****", output),
+        lambda output: output.replace("CURRENTS AND LOCATION", ""),
+        lambda output: output.replace("RADIATION PATTERNS", "", 1),
+        lambda output: re.sub(r"\n +14 +4 .*", "", output),
+    ],
+    ids=["nan", "infinity", "no numbers", "no currents", "a missing pattern", "a missing row"],
+)
+def test_damaged_output_is_a_failure_of_the_program(damaged, monkeypatch):
+    nec.port_impedances(THIN._element)
+    run = nec.run
+    monkeypatch.setattr(nec, "run", lambda deck: damaged(run(deck)))
+    with pytest.raises(OSError, match="nec2c failed"):
+        evaluate(DIPOLES[0].replace(propagation=replace(THIN)), DESIGN[0])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the stand-in is a shell script")
+@pytest.mark.parametrize(("status", "message"), [(3, "exit status 3"), (0, "before the end")])
+def test_the_programs_last_words_may_be_any_bytes(status, message, tmp_path, monkeypatch):
+    stand_in = tmp_path / "nec2c"
+    stand_in.write_text(f"#!/bin/sh\nprintf 'bad \\377 card' >&2\nexit {status}\n")
+    stand_in.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(OSError, match=f"{message}.*bad . card"):
+        nec.run("EN")
 
 
 def test_a_missing_program_says_how_to_install_it(tmp_path, monkeypatch):

@@ -103,7 +103,8 @@ class Wires(Propagation):
         by_stack, fields = np.split(places.double().numpy(force=True), len(stacks)), []
         for stack, own in zip(stacks, by_stack, strict=True):
             probes = kind(own.reshape(-1, 3))
-            fields.append(probes.read(self._run(*stack, geometry.antennas, probes.cards())).T)
+            output = self._run(*stack, geometry.antennas, probes.cards())
+            fields.append(probes.read(output, geometry.antennas).T)
         by_path = torch.from_numpy(np.concatenate(fields)).reshape(*places.shape[:3], -1)
         return (channel.values.unsqueeze(-1) * by_path.to(channel.values)).sum(2)
 
@@ -147,15 +148,16 @@ class Wires(Propagation):
     def _run(self, positions: ndarray, alpha: ndarray, antennas: int, requests: list[str]) -> str:
         """NEC's output, with each antenna fed in turn."""
         element, points = self._element, len(positions)
-        own = np.repeat(nec.port_impedances(element), points)
+        impedances = np.array(nec.port_impedances(element))
+        resistances = np.repeat(impedances.real, points)
         inverse = 1 / np.where(abs(alpha) < _LEAST_POLARISABILITY, _LEAST_POLARISABILITY, alpha)
-        loads = np.conj(1j * own.real * inverse) - own
+        loads = np.conj(1j * resistances * inverse) - resistances
         # Each port has half of the available power, and their waves add forwards.
-        volts = 2 * np.sqrt(own.real) * np.kron([1, -1j], np.eye(antennas, points))
-        deck = element.deck(positions, loads, volts, requests)
+        volts = 2 * np.sqrt(resistances) * np.kron([1, -1j], np.eye(antennas, points))
+        deck = element.deck(positions, -1j * impedances.imag, loads, volts, requests)
         self._keep(deck)
         output = nec.run(deck)
-        currents = nec.port_currents(output, points)
+        currents = nec.port_currents(output, points, antennas)
         # What the sources give, less what the loads take, is radiated.
         form = (volts - loads.real * currents) @ currents.conj().T / 2
         self._radiation[self._key(positions, alpha)] = form
