@@ -1,4 +1,5 @@
 import copy
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -105,3 +106,11 @@ def test_the_default_device_does_not_matter():
         found = MorphProjection(geometry)(morph)
         found.sum().backward()
     assert torch.equal(found, MorphProjection(geometry)(morph)) and morph.grad.any()
+
+
+def test_without_cvxpylayers_only_own_constraints_are_refused(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpylayers.torch", None)
+    geometry = Geometry(layers=1, atoms=(2, 1), max_step=0.2)
+    assert MorphProjection(geometry)([[0.4, -0.2]])[0, 0, 0] == pytest.approx(0.2)
+    with pytest.raises(ImportError, match="pip install cvxpylayers"):
+        MorphProjection(geometry, constraints=lambda y: [y <= 0.1])

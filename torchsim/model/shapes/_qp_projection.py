@@ -1,5 +1,6 @@
 """The nearest valid shape as a module, for any limits and for a user's own constraints."""
 
+import importlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -36,19 +37,18 @@ class MorphProjection(nn.Module):
         architecture: `"rsim"`, `"dsim"`, `"hsim"` or `"sfim"`.
         pinned_last: Keep the last layer flat, as a matrix channel requires.
         constraints: A function from the heights, a cvxpy expression [L, N] in wavelengths, to a
-            list of convex cvxpy constraints. It is called once.
+            list of convex cvxpy constraints, such as `lambda y: [cp.sum(cp.abs(y)) <= 0.3]`. It is
+            called once.
 
     Raises:
         ValueError: The constraints are not convex, or no valid shape meets them.
+        ImportError: There are `constraints`, and cvxpylayers is missing. On Windows, ARM Linux and
+            Python 3.14 it needs a C++ compiler, so only the extra `convex` installs it there.
 
     Example:
         >>> geometry = Geometry(layers=1, atoms=(2, 1), max_step=0.2)
         >>> MorphProjection(geometry)([[0.4, -0.2]])
         tensor([[[0.2000, 0.0000]]], dtype=torch.float64)
-        >>> import cvxpy as cp
-        >>> travel = MorphProjection(geometry, constraints=lambda y: [cp.sum(cp.abs(y)) <= 0.3])
-        >>> travel([[0.4, 0.3]])
-        tensor([[[0.2000, 0.1000]]], dtype=torch.float64)
     """
 
     def __init__(
@@ -66,6 +66,7 @@ class MorphProjection(nn.Module):
             if not callable(constraints):
                 got = type(constraints).__name__
                 raise TypeError(f"constraints: expected a function of the heights, got {got}")
+            _check_installed()
             from torchsim.model.shapes._convex_projection import ConvexProjection  # imports cvxpy
 
             self._convex = ConvexProjection(self.limits, constraints)
@@ -111,6 +112,16 @@ class MorphProjection(nn.Module):
     def extra_repr(self) -> str:
         own = ", with constraints" * (self._convex is not None)
         return f"architecture={self.limits.architecture!r}, pinned={self.limits.pinned}{own}"
+
+
+def _check_installed() -> None:
+    try:
+        importlib.import_module("cvxpylayers.torch")
+    except ImportError as error:
+        raise ImportError(
+            f"constraints: this needs cvxpylayers, which cannot be imported ({error}); run pip "
+            "install cvxpylayers. On Windows, ARM Linux and Python 3.14 that needs a C++ compiler"
+        ) from error
 
 
 def _flat_unless_finite(morph: Tensor) -> Tensor:
