@@ -138,19 +138,20 @@ def matrix_order(
             f"layer; set axes (--axes), such as {readings[0]!r}"
         )
     if axes is None:
-        _report_a_guess(name, shape, order, _readings(name, shape, order, n=atoms, k=users), atoms)
+        _report_a_guess(name, shape, order, atoms, users)
     return order
 
 
 def _report_a_guess(
-    name: str, shape: Shape, order: str, readings: list[str], atoms: int | None
+    name: str, shape: Shape, order: str, atoms: int | None, users: int | None
 ) -> None:
     """Sizes never show whether an axis holds drops or subcarriers, and may fit several orders."""
     sizes = sizes_of(name, shape, order)
     if len(shape) > 2:
-        is_guess = sizes["b"] > 1 or len(readings) > 1
+        readings = _readings(name, shape, "bkn", n=atoms, k=users)
+        is_guess = sizes["b"] > 1 or (len(readings) > 1 and len(long_axes(shape)) > 1)
     else:  # "kn" is the documented default, and only a square matrix hides a mistake
-        is_guess = atoms is not None and len(readings) > 1
+        is_guess = shape == (atoms, atoms) and atoms != 1
     if not is_guess:
         return
     message = (

@@ -99,7 +99,15 @@ def spelled(parameter: Parameter) -> str:
     short = "S{},{}".format(*parameter)
     if parameter_in(short) == (parameter, " "):
         return short
-    return "S({},{})".format(*(port.replace("(", ":").rstrip(")") for port in parameter))
+    return spelled_with_modes(parameter)
+
+
+def spelled_with_modes(parameter: Parameter) -> str:
+    """As CST or HFSS writes it, which no one takes for the numbers of two ports."""
+    ports = [port if port.endswith(")") else f"{port}(1)" for port in parameter]
+    if all(port.startswith(("Zmax(", "Zmin(")) for port in ports):
+        return "S{},{}".format(*ports)
+    return "S({},{})".format(*(port.replace("(", ":").rstrip(")") for port in ports))
 
 
 def is_reflection(parameter: Parameter) -> bool:

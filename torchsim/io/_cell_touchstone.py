@@ -12,7 +12,13 @@ from typing import NamedTuple
 import numpy as np
 
 from torchsim.io._cell_curves import Curve, checked_hertz, parsed_settings
-from torchsim.io._cell_titles import Request, is_reflection, port_named, settings_in, spelled
+from torchsim.io._cell_titles import (
+    Request,
+    is_reflection,
+    port_named,
+    settings_in,
+    spelled_with_modes,
+)
 from torchsim.io._csv_text import Column
 from torchsim.io._guards import Refusal, listed, report
 from torchsim.io._touchstone import Network, read_touchstone, renormalised
@@ -172,9 +178,10 @@ def _check_entry(out: int, into: int, names: list[str], s: np.ndarray) -> None:
                 "mode is a port, so it may be a cross-polar reflection"
             )
     elif is_reflection((names[out], names[into])):
-        doubt = f"{entry} is {spelled((names[out], names[into]))}, a reflection into another mode"
+        by_name = spelled_with_modes((names[out], names[into]))
+        doubt = f"{entry} is {by_name}, a reflection into another mode"
         from_there = [(name, names[into]) for name in names]
-        through = [repr(spelled(each)) for each in from_there if not is_reflection(each)]
+        through = [repr(spelled_with_modes(each)) for each in from_there if not is_reflection(each)]
         if through:
             raise Refusal(f"{doubt}; choose a transmission with parameter: {listed(through)}")
         report(doubt)

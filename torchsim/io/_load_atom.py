@@ -22,6 +22,7 @@ from torchsim.io._cell_titles import (
     is_reflection,
     request_in,
     spelled,
+    spelled_with_modes,
 )
 from torchsim.io._cell_touchstone import touchstone_curves
 from torchsim.io._csv_text import Column
@@ -222,20 +223,22 @@ def _by_parameter(curves: list[Curve]) -> dict[Parameter, Parts]:
 
 
 def _chosen(found: list[Parameter], request: Request | None) -> Parameter:
-    names = listed(repr(spelled(parameter)) for parameter in found) or "none"
+    has_modes = any("(" in port for parameter in found for port in parameter)
+    spell = spelled_with_modes if has_modes else spelled
+    names = listed(repr(spell(parameter)) for parameter in found) or "none"
     if request is not None and request.parameter in found:
         return request.parameter
     if request is not None or not found:
         wanted = request.parameter if request else TRANSMISSION
-        raise Refusal(f"expected {spelled(wanted)}, got the parameters {names}")
+        raise Refusal(f"expected {spell(wanted)}, got the parameters {names}")
     through = [parameter for parameter in found if not is_reflection(parameter)]
     if not through:
         raise Refusal(
             f"the cell is reflective, as it has only {names}, and a stack's atoms transmit; to use "
-            f"it as if it transmitted, give parameter={spelled(found[0])!r}"
+            f"it as if it transmitted, give parameter={spell(found[0])!r}"
         )
     if len({frozenset(parameter) for parameter in through}) > 1:
-        choices = listed(repr(spelled(parameter)) for parameter in through)
+        choices = listed(repr(spell(parameter)) for parameter in through)
         raise Refusal(f"several transmissions; choose with parameter: {choices}")
     return TRANSMISSION if TRANSMISSION in through else through[0]
 
