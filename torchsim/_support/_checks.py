@@ -1,5 +1,6 @@
 """Argument checks. Every message names the argument, what was expected and what came."""
 
+import cmath
 import difflib
 import math
 import numbers
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim._support._tensors import complex_type, has_values, widened
+from torchsim._support._tensors import at_least_single, complex_type, has_values, widened
 
 ArrayLike: TypeAlias = Any  # a tensor, a NumPy array, a (nested) list or a number
 _MAX_SNR_DB = 280
@@ -25,7 +26,7 @@ def expected(name: str, what: str, got: object) -> ValueError:
 
 
 def _scalar(value: object) -> object:
-    if isinstance(value, Tensor | np.ndarray | np.generic) and value.ndim == 0:
+    if isinstance(value, (Tensor, np.ndarray, np.generic)) and value.ndim == 0:
         return value.item()
     return value
 
@@ -133,18 +134,19 @@ def tensor(name: str, value: ArrayLike, *, complex_valued: bool = False) -> Tens
         raise ValueError(f"{name}: expected real numbers, got {result.dtype}")
     if not (result.is_complex() or result.is_floating_point()):
         result = widened(result)
-    if result.dtype in (torch.float16, torch.bfloat16):
-        result = result.float()
+    result = at_least_single(result)
     if result.numel() == 0:
         raise ValueError(f"{name}: expected a non-empty array, got shape {list(result.shape)}")
-    if result.device.type == "cpu":
+    if result.is_cpu:
         finite(name, result)
-    return result.to(complex_type(result.dtype)) if complex_valued else result
+    if complex_valued and not result.is_complex():
+        return result.to(complex_type(result.dtype))
+    return result
 
 
 def finite(name: str, value: Tensor) -> None:
     # A sum is the cheapest test; it can overflow, so look closer before refusing.
-    if not has_values(value) or torch.isfinite(value.detach().sum()):
+    if not has_values(value) or cmath.isfinite(value.detach().sum().item()):
         return
     bad = ~torch.isfinite(value)
     if bad.any():
@@ -209,9 +211,14 @@ def common_drops(**counts: int) -> int:
 
 def common_type(*tensors: Tensor) -> tuple[torch.device, torch.dtype]:
     """Where and in which real dtype to compute: the accelerator, and the widest precision."""
-    device = next((t.device for t in tensors if t.device.type != "cpu"), tensors[0].device)
-    wide = any(t.dtype in _DOUBLE for t in tensors)
-    return device, torch.float64 if wide else torch.float32
+    device = tensors[0].device
+    real = torch.float32
+    for each in reversed(tensors):
+        if not each.is_cpu:
+            device = each.device
+        if each.dtype in _DOUBLE:
+            real = torch.float64
+    return device, real
 
 
 def precision(name: str, dtype: object) -> torch.dtype:

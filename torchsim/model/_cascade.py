@@ -9,7 +9,10 @@ from torchsim.model._geometry import Geometry
 from torchsim.model._hardware import Hardware
 from torchsim.model._propagation import Propagation
 from torchsim.model.atoms._atom import Atom
-from torchsim.model.channels._channel import Channel
+from torchsim.model.channels._channel import Channel, check_fits
+from torchsim.model.diffraction._chain import chain_cascade, is_chain
+from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS, simplest_shape
+from torchsim.model.shapes._limits import LayerKind, ShapeLimits
 
 
 def cascaded_channel(
@@ -55,18 +58,54 @@ def cascaded_channel(
         >>> cascaded_channel(Geometry(), sample_channels(3), torch.zeros(6, 36)).shape
         torch.Size([3, 4, 6])
     """
+    check_fits(geometry, channel)
+    axes = {"L": geometry.layers, "N": geometry.atoms_per_layer}
+    phases = check.batched("phases", phases, complex_valued=False, **axes)
+    like = check.common_type(channel.values, phases)
+    if morph is not None:
+        morph = check.batched("morph", morph, complex_valued=False, **axes)
+        like = check.common_type(channel.values, phases, morph)
+        morph = check.cast(morph, *like)
+    if states is not None:
+        states = check.batched("states", states, complex_valued=False, **axes)
+        states = states.to(like[0], torch.long)
+    channel = channel._like(*like)
+    phases = check.cast(phases, *like)
+    shapes = 1 if morph is None else morph.shape[0]
+    drops = check.common_drops(channel=channel.drops, phases=phases.shape[0], morph=shapes)
+
+    if is_chain(propagation, atom, band) and not channel._has_subcarriers:
+        kinds, morph = _kinds(geometry, channel, morph)
+        g = chain_cascade(geometry, channel, phases, morph, kinds, check.flag("passive", passive))
+        return g if g.shape[0] == drops else g.expand(drops, -1, -1)
+
     hardware = Hardware(geometry, passive=passive, propagation=propagation, atom=atom, band=band)
     hardware.require_gradient("cascaded_channel")
     hardware.check(channel)
-    axes = geometry.layers, geometry.atoms_per_layer
-    phases = check.batched("phases", phases, L=axes[0], N=axes[1])
+    limits = None
     if morph is None:
-        morph = torch.zeros(axes, dtype=phases.dtype, device=phases.device)
-    morph = check.batched("morph", morph, L=axes[0], N=axes[1])
-    drops = check.common_drops(channel=channel.drops, phases=len(phases), morph=len(morph))
-    like = check.common_type(channel.values, phases, morph)
-    if states is not None:
-        states = check.batched("states", states, L=axes[0], N=axes[1]).to(like[0], torch.long)
-    angles = hardware.controls.angles_of(phases.to(*like), states)
-    g = hardware.transfer([channel.to(*like)], angles, morph.to(*like))
+        limits = ShapeLimits.of(geometry, "rsim", False)
+        morph = torch.zeros_like(phases[:1])
+    elif not _is_worth_reading(geometry, morph) and geometry.morph_range > 0:
+        limits = ShapeLimits.of(geometry, "sfim", False)
+    g = hardware.transfer([channel], hardware.controls.angles_of(phases, states), morph, limits)
     return g.expand(drops, -1, -1, -1).squeeze(1)
+
+
+def _is_worth_reading(geometry: Geometry, morph: Tensor) -> bool:
+    """Looking for flat layers stalls a GPU. It pays for large ones, which then need no matrix."""
+    return morph.is_cpu or geometry.atoms_per_layer >= FFT_MIN_ATOMS
+
+
+def _kinds(
+    geometry: Geometry, channel: Channel, morph: Tensor | None
+) -> tuple[tuple[LayerKind, ...], Tensor | None]:
+    """How each layer must be taken to move, and the heights for that."""
+    if morph is None:
+        return ("rigid",) * geometry.layers, None
+    kinds: tuple[LayerKind, ...] = ("flexible",) * geometry.layers
+    if _is_worth_reading(geometry, morph):
+        kinds, morph = simplest_shape(morph)
+    if channel.matrix is not None:
+        kinds = (*kinds[:-1], "rigid")
+    return kinds, morph

@@ -1,23 +1,45 @@
 """Where the antennas and atoms are."""
 
+import ast
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._kept import Keeper, kept, untraced
 
 _DEFAULT_THICKNESS = 6.0
 _DEFAULT_ANTENNAS = 6
 _MOST_LAYERS = 10_000
 
 
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def per_geometry(build: Function) -> Function:
+    """As `kept`, for `build(geometry, *arguments)`. A compiled graph holds it as a constant."""
+    look_up = kept(build)
+
+    def from_text(text: str, *arguments: Any) -> Any:
+        return build(Geometry(**ast.literal_eval(text)), *arguments)
+
+    @functools.wraps(build)
+    def constant(geometry: "Geometry", *arguments: Any) -> Any:
+        if torch.compiler.is_dynamo_compiling():
+            return untraced(from_text, geometry._text, *arguments)  # type: ignore[attr-defined]
+        return look_up(geometry, *arguments)
+
+    return cast(Function, constant)
+
+
 @dataclass(frozen=True, init=False)
-class Geometry:
+class Geometry(Keeper):
     """The stack and the antennas behind it. Lengths are in wavelengths; waves travel along y.
 
     `Geometry()` is the stack in the paper. Atom `n` is in column `n % Nx` (along x) and row
@@ -44,6 +66,10 @@ class Geometry:
         >>> Geometry(layers=3, atoms=(8, 4)).layer_gaps
         (2.0, 2.0, 2.0)
     """
+
+    # The fields as text, by which `torch.compile` tells geometries apart. It would make numbers
+    # symbolic, and the constants of a geometry cannot be worked out from symbols.
+    __slots__ = ("__dict__", "__weakref__", "_text")
 
     layers: int
     atoms: tuple[int, int]
@@ -76,20 +102,28 @@ class Geometry:
         antenna_positions: check.ArrayLike = None,
     ) -> None:
         layers = check.integer("layers", layers, 1, _MOST_LAYERS)
-        vars(self).update(
-            layers=layers,
-            atoms=_checked_atoms(atoms),
+        if max_step is not None:
+            max_step = check.number("max_step", max_step, at_least=0)
+        fields = {
+            "layers": layers,
+            "atoms": _checked_atoms(atoms),
             **_checked_antennas(antennas, antenna_positions),
             **_checked_gaps(layers, thickness, gaps),
-            atom_spacing=check.number("atom_spacing", atom_spacing, above=0),
-            antenna_spacing=check.number("antenna_spacing", antenna_spacing, above=0),
-            atom_area=check.number("atom_area", atom_area, above=0),
-            antenna_area=check.number("antenna_area", antenna_area, above=0),
-            morph_range=check.number("morph_range", morph_range, at_least=0),
-            min_distance=check.number("min_distance", min_distance, above=0),
-            max_step=None if max_step is None else check.number("max_step", max_step, at_least=0),
-        )
+            "atom_spacing": check.number("atom_spacing", atom_spacing, above=0),
+            "antenna_spacing": check.number("antenna_spacing", antenna_spacing, above=0),
+            "atom_area": check.number("atom_area", atom_area, above=0),
+            "antenna_area": check.number("antenna_area", antenna_area, above=0),
+            "morph_range": check.number("morph_range", morph_range, at_least=0),
+            "min_distance": check.number("min_distance", min_distance, above=0),
+            "max_step": max_step,
+        }
+        self.__setstate__(fields)
         self._check_flat_distance()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+        object.__setattr__(self, "_text", repr(fields))
 
     def _check_flat_distance(self) -> None:
         first, *inner = self.layer_gaps
@@ -132,8 +166,10 @@ class Geometry:
 
     def _scaled(self, ratio: float) -> "Geometry":
         """The same stack in the wavelengths of `ratio` times the frequency."""
-        if ratio == 1:
-            return self
+        return self if ratio == 1 else self._scaled_copy(ratio)
+
+    @per_geometry
+    def _scaled_copy(self, ratio: float) -> "Geometry":
         lengths = {
             name: np.multiply(value, ratio**2 if name.endswith("area") else ratio)
             for name, value in vars(self).items()
@@ -191,6 +227,11 @@ class Geometry:
     def source_area(self, layer: int) -> float:
         """The area of each element that radiates towards `layer`."""
         return self.antenna_area if layer == 0 else self.atom_area
+
+
+@per_geometry
+def kept_atom_xz(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Tensor:
+    return geometry.atom_xz(device, dtype)
 
 
 def _checked_atoms(atoms: Any) -> tuple[int, int]:

@@ -8,14 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from torchsim._support import _checks as check
-from torchsim._support._tensors import has_values
+from torchsim._support._tensors import at_least_single, has_values
 from torchsim.model._band import Band
 from torchsim.model._geometry import Geometry
 from torchsim.model._hardware import resolve_controls
 from torchsim.model.atoms._atom import Atom
-from torchsim.model.atoms._phases import checked_bits
-from torchsim.model.diffraction._gaps import GapBuilder, made_passive
-from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.model.atoms._phases import checked_bits, quantize
+from torchsim.model.diffraction._chain import chain_of
+from torchsim.model.diffraction._gaps import gaps_between, moving_heights
+from torchsim.model.shapes._limits import LayerKind, kept_limits
 from torchsim.model.shapes._projection import projector
 
 _SHAPE_TOLERANCE = 1e-6
@@ -35,7 +36,8 @@ class SIMLayer(nn.Module):
 
     It maps a field $u$ to $\Phi_l \Omega_l u$, one factor of equation (2) of Magbool et al.
     $\Omega_l$ depends on the heights of the layer before. The layers of a `SIM` know them. Others
-    learn them when they get that layer's output unchanged, as in `nn.Sequential`.
+    learn them when they get that layer's output unchanged, as in `nn.Sequential`, and remember
+    that layer. A layer that cannot know them warns, and takes the layer before as flat.
 
     Args:
         geometry: The stack that the layer is part of.
@@ -46,9 +48,12 @@ class SIMLayer(nn.Module):
         band: A `Band` of one subcarrier, which picks the frequency of a table.
 
     Example:
-        >>> SIMLayer(Geometry(), index=1)(torch.ones(5, 36)).shape
+        >>> SIMLayer(Geometry(), index=1)(torch.ones(5, 36), source_heights=0).shape
         torch.Size([5, 36])
     """
+
+    _kind: LayerKind = "rigid"
+    _has_several_sources = False  # if so, the one that it remembers may be the wrong one
 
     def __init__(
         self,
@@ -72,33 +77,38 @@ class SIMLayer(nn.Module):
         self._other_model: str | None = None
 
     def _follow(self, before: "SIMLayer") -> None:
-        self._neighbours[before.index], before._neighbours[self.index] = before, self
+        self._neighbours[before.index] = before
+        before._neighbours[self.index] = self
 
-    def _source_heights(self, field: check.ArrayLike) -> Tensor | float:
+    def _layer_before(self, field: check.ArrayLike) -> "SIMLayer | None":
+        """The layer that `field` comes from, as far as that can be known."""
+        if self.index == 0:
+            return None
+        known = self._neighbours.get(self.index - 1)
         sender = getattr(getattr(field, "_torchsim_source", None), "layer", None)
         if sender is not None and sender.index == self.index - 1:
-            if sender.index not in self._neighbours:
+            if known is None:
                 self._follow(sender)
-            return sender.heights
-        if self.index - 1 in self._neighbours:
-            return self._neighbours[self.index - 1].heights
-        if (
-            self.index
-            and self.geometry.morph_range
-            and torch.is_tensor(field)
-            and field.is_complex()
-        ):
+            elif known is not sender:
+                self._has_several_sources = True
+            return sender
+        if self.geometry.morph_range and (known is None or self._has_several_sources):
+            instead = "ignores them" if known is None else "takes those of the first that fed it"
             warnings.warn(
-                f"Layer {self.index} does not know the heights of the layer before it, and ignores "
-                "them. Pass source_heights (0 for a flat layer), or use the layers of a SIM.",
+                f"Layer {self.index} does not know the heights of the layer before it, and "
+                f"{instead}. Pass source_heights (0 for a flat layer), or use the layers of a SIM.",
                 stacklevel=5,
             )
-        return 0.0
+        return known
 
     @property
     def heights(self) -> Tensor:
         """The displacement along y: [N], or [1] for a flat layer."""
         return self.phases.new_zeros(1)
+
+    def _atom_heights(self) -> Tensor:
+        """[N]."""
+        return torch.zeros_like(self.phases)
 
     def forward(self, field: check.ArrayLike, source_heights: check.ArrayLike = None) -> Tensor:
         """Propagate a field across the gap and through the atoms.
@@ -111,31 +121,83 @@ class SIMLayer(nn.Module):
         Returns:
             [..., N], complex.
         """
-        controls = resolve_controls(self.atom, self.bits, self.band)
-        if self._other_model or controls.band.subcarriers > 1:
+        self._check_model()
+        phases = at_least_single(self.phases)
+        if source_heights is None:
+            before = self._layer_before(field)
+            source_kind = "rigid" if before is None else before._kind
+            source = None if before is None or source_kind == "rigid" else before._atom_heights()
+        else:
+            source_kind, source = self._given_source(source_heights, phases)
+        field = self._checked_field(field, phases)
+        if self.atom is None and (self.index or source is None):
+            if self.bits is not None:
+                phases = quantize(phases, self.bits)
+            kinds = source_kind, self._kind
+            chain = chain_of(self.geometry, self.index, kinds, self.passive, False)
+            leaving = chain(field, phases, self._both_heights(source, phases))
+        else:
+            leaving = self._through_any(field, phases, source, source_kind)
+        leaving._torchsim_source = _Source(self)  # type: ignore[attr-defined]
+        return leaving
+
+    def _check_model(self) -> None:
+        has_subcarriers = self.band is not None and self.band.subcarriers > 1
+        if self._other_model or has_subcarriers:
             got = repr(self._other_model) if self._other_model else self.band
             raise ValueError(
                 f"A layer alone: expected the paper's model at one frequency, got {got}; call the "
                 "whole SIM on a Channel"
             )
-        if source_heights is None:
-            source_heights = self._source_heights(field)
-        sources = self.geometry.atoms_per_layer if self.index else self.geometry.antennas
-        like = check.common_type(self.phases)
-        field = check.cast(check.tensor("field", field, complex_valued=True), *like)
-        if field.shape[-1:] != (sources,):
-            raise check.expected("field", f"shape [..., {sources}]", list(field.shape))
+
+    @property
+    def _sources(self) -> int:
+        return self.geometry.atoms_per_layer if self.index else self.geometry.antennas
+
+    def _checked_field(self, field: check.ArrayLike, like: Tensor) -> Tensor:
+        """A complex tensor's values are checked later, where that costs nothing."""
+        if not (isinstance(field, Tensor) and field.is_complex() and field.numel()):
+            field = check.tensor("field", field, complex_valued=True)
+        if field.ndim == 0 or field.shape[-1] != self._sources:
+            raise check.expected("field", f"shape [..., {self._sources}]", list(field.shape))
+        return check.cast(field, like.device, like.dtype)
+
+    def _given_source(
+        self, source_heights: check.ArrayLike, like: Tensor
+    ) -> tuple[LayerKind, Tensor | None]:
+        """The kind of the plane behind the layer, and its heights [sources] unless it is rigid."""
+        if type(source_heights) in (int, float) and source_heights == 0:
+            return "rigid", None
         source = check.tensor("source_heights", source_heights)
-        if source.shape not in ((), (1,), (sources,)):
-            raise check.expected("source_heights", f"shape [{sources}] or [1]", list(source.shape))
-        source = check.cast(source, *like).reshape(1, -1)
-        gap = GapBuilder(self.geometry).between(self.index, source, self.heights[None])
-        gap = made_passive(gap) if self.passive else gap
-        arriving = gap.forward(field.reshape(1, -1, sources))
-        response = controls.responses(controls.rounded(self.phases)[None, None])[0, 0, 0, 0]
-        leaving = arriving.reshape(*field.shape[:-1], -1) * response
-        leaving._torchsim_source = _Source(self)  # type: ignore[attr-defined]
-        return leaving
+        if source.shape not in ((), (1,), (self._sources,)):
+            what = f"shape [{self._sources}] or [1]"
+            raise check.expected("source_heights", what, list(source.shape))
+        kind: LayerKind = "shifting" if source.numel() == 1 else "flexible"
+        return kind, check.cast(source, like.device, like.dtype).expand(self._sources)
+
+    def _both_heights(self, source: Tensor | None, like: Tensor) -> Tensor | None:
+        """As a `Chain` takes them."""
+        if source is not None:
+            source = check.cast(source, like.device, like.dtype)
+            return torch.stack([source, self._atom_heights()]).unsqueeze(0)
+        if self._kind == "rigid":
+            return None
+        return at_least_single(self._atom_heights()).view(1, 1, -1)
+
+    def _through_any(
+        self, field: Tensor, phases: Tensor, source: Tensor | None, source_kind: LayerKind
+    ) -> Tensor:
+        """For what a `Chain` lacks: real atoms, and antennas that have heights."""
+        field = check.tensor("field", field, complex_valued=True)
+        if source is not None:
+            source = check.cast(source, phases.device, phases.dtype).view(1, 1, -1)
+        own = at_least_single(self._atom_heights()).view(1, 1, -1)
+        planes = moving_heights([source_kind], source) + moving_heights([self._kind], own)
+        (gap,) = gaps_between(self.geometry, self.index, planes, self.passive, phases)
+        arriving = gap.forward(field.reshape(1, -1, self._sources))
+        controls = resolve_controls(self.atom, self.bits, self.band)
+        transmission = controls.responses(controls.rounded(phases)[None, None])[0, 0, 0, 0]
+        return arriving.reshape(*field.shape[:-1], -1) * transmission
 
     def extra_repr(self) -> str:
         return f"index={self.index}, atoms={self.geometry.atoms}, bits={self.bits}"
@@ -174,6 +236,14 @@ class FlexibleLayer(SIMLayer):
     def heights(self) -> Tensor:
         return self.morph
 
+    @property
+    def _kind(self) -> LayerKind:  # type: ignore[override]
+        return "flexible" if self.morph.shape[0] > 1 else "shifting"
+
+    def _atom_heights(self) -> Tensor:
+        morph = self.morph
+        return morph if morph.shape[0] > 1 else morph.expand(self.geometry.atoms_per_layer)
+
     def _chain(self) -> dict[int, SIMLayer]:
         """This layer and all that it is known to be chained with, by index."""
         found: dict[int, SIMLayer] = {self.index: self}
@@ -193,7 +263,7 @@ class FlexibleLayer(SIMLayer):
         moving = {k: layer for k, layer in chain.items() if isinstance(layer, FlexibleLayer)}
         per_atom = any(len(layer.morph) > 1 for layer in moving.values())
         flat = tuple(k for k in range(self.geometry.layers) if k not in moving)
-        limits = ShapeLimits(self.geometry, "sfim" if per_atom else "dsim", pinned=flat)
+        limits = kept_limits(self.geometry, "sfim" if per_atom else "dsim", flat)
         stack = self.morph.new_zeros(1, *limits.upper.shape)
         for k, layer in moving.items():
             stack[0, k] = layer.morph

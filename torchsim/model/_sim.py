@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsim._support import _checks as check
+from torchsim._support._tensors import at_least_single
 from torchsim.model._band import Band
 from torchsim.model._design import Design, combine_designs
 from torchsim.model._geometry import Geometry
@@ -15,12 +16,17 @@ from torchsim.model._layers import FlexibleLayer, SIMLayer
 from torchsim.model._propagation import Propagation
 from torchsim.model.atoms._atom import Atom
 from torchsim.model.atoms._controls import Controls
-from torchsim.model.atoms._phases import checked_bits
-from torchsim.model.channels._channel import Channel
+from torchsim.model.atoms._phases import checked_bits, quantize
+from torchsim.model.channels._channel import Channel, check_fits
+from torchsim.model.diffraction._chain import chain_cascade, is_chain
 from torchsim.model.shapes._limits import ShapeLimits
 from torchsim.model.shapes._projection import projector
 
 _SHAPE_TOLERANCE = 1e-6
+
+
+def _heights_of(layers: list[SIMLayer]) -> Tensor:
+    return at_least_single(torch.stack([layer._atom_heights() for layer in layers]))
 
 
 class SIM(nn.Module):
@@ -92,17 +98,26 @@ class SIM(nn.Module):
     @property
     def morph(self) -> Tensor:
         """[L, N], the heights in wavelengths."""
-        return torch.stack([layer.heights.expand_as(layer.phases) for layer in self._stack()])
+        return _heights_of(self._stack())
 
     def forward(self, channel: Channel) -> Tensor:
         """`cascaded_channel`, on the module's device and in its precision."""
-        hardware = Hardware.of(self)
-        check.instance("channel", channel, Channel)
-        hardware.check(channel)
-        angles = self._angles(hardware.controls)[None]
+        check_fits(self.geometry, channel)
         limits = ShapeLimits.of(self.geometry, self.architecture, channel.matrix is not None)
-        channels = [channel.to(angles.device, angles.dtype)]
-        return hardware.transfer(channels, angles, self.morph[None], limits).squeeze(1)
+        layers = self._stack()
+        angles = at_least_single(torch.stack([layer.phases for layer in layers])).unsqueeze(0)
+        channel = channel._like(angles.device, angles.dtype)
+        if is_chain(self.propagation, self.atom, self.band) and not channel._has_subcarriers:
+            if self.bits is not None:
+                angles = quantize(angles, self.bits)
+            morph = _heights_of(layers).unsqueeze(0) if any(limits.moving) else None
+            passive = check.flag("passive", self.passive)
+            return chain_cascade(self.geometry, channel, angles, morph, limits.kinds, passive)
+        hardware = Hardware.of(self)
+        hardware.check(channel)
+        angles = hardware.controls.rounded(angles)
+        morph = _heights_of(layers).unsqueeze(0)
+        return hardware.transfer([channel], angles, morph, limits).squeeze(1)
 
     @torch.no_grad()
     def load_design(self, design: Design) -> None:

@@ -262,6 +262,12 @@ class Channel:
         """
         return self._map(converter(device, dtype, non_blocking, copy, memory_format))
 
+    def _like(self, device: torch.device, real: torch.dtype) -> "Channel":
+        """`to` for each step of a user's loop. It also restores the axis that `vmap` takes away."""
+        if self.values.ndim == 2:
+            return self._map(lambda part: check.cast(part, device, real).unsqueeze(0))
+        return self._map(lambda part: check.cast(part, device, real))
+
     def detach(self) -> "Channel":
         """A copy outside any autograd graph."""
         return self._map(lambda part: part.detach().clone())
@@ -348,11 +354,11 @@ class Channel:
         if self._has_subcarriers:
             return self.values
         if heights is None:
-            return flat_paths(geometry, self).values.sum(2)
+            return self._receivers(geometry).at_layer(None)
         last = check.batched("heights", heights, N=geometry.atoms_per_layer)
         check.common_drops(channel=self.drops, heights=len(last))
         like = check.common_type(self.values, last)
-        return self.to(*like)._receivers(geometry).from_layer(last.to(*like))[0]
+        return self.to(*like)._receivers(geometry).at_layer(last.to(*like))
 
 
 def _collated(channels: Sequence[Channel], **_: Any) -> Channel:

@@ -21,6 +21,9 @@ class MatrixChannel:
     def from_layer(self, heights: Tensor) -> tuple[Tensor, Tensor]:
         return self.flat_paths.from_layer(heights)
 
+    def at_layer(self, heights: Tensor | None) -> Tensor:
+        return self.h
+
     def from_dipoles(self, positions: Tensor) -> Tensor:
         raise ValueError("channel: expected paths or points for dipoles, got a matrix")
 

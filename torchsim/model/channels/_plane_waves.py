@@ -7,16 +7,12 @@ import torch
 from torch import Tensor
 
 from torchsim._support._complex import phasor
+from torchsim._support._tensors import real_product
 from torchsim.kernels._constants import TWO_PI
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._receivers import FlatPaths
+from torchsim.model.channels._steering import flat_phases, steered, unit_vectors
 from torchsim.model.dipoles._fields import far_field
-
-
-def unit_vectors(azimuth: Tensor, zenith: Tensor) -> Tensor:
-    """[..., 3]: x, y and z."""
-    sine = zenith.sin()
-    return torch.stack([azimuth.cos() * sine, azimuth.sin() * sine, zenith.cos()], -1)
 
 
 def angles_of(vectors: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,20 +33,22 @@ class PlaneWaves:
     azimuth: Tensor
     zenith: Tensor
 
-    @cached_property
+    @property
     def _cosines(self) -> Tensor:
         """[B, K, I, 3]: the unit vectors of the angles. A path leaves in the opposite direction."""
         return unit_vectors(self.azimuth, self.zenith)
 
     @cached_property
     def flat_paths(self) -> FlatPaths:
-        x, z = self.geometry.atom_xz(self.zenith.device, self.zenith.dtype).unbind(-1)
-        along_x, along_y, along_z = self._cosines.unbind(-1)
-        turns = along_x[..., None] * x + along_z[..., None] * z
-        return FlatPaths(self.gain[..., None] * phasor(TWO_PI * turns), along_y)
+        cosines = self._cosines
+        waves = phasor(flat_phases(self.geometry, cosines))
+        return FlatPaths(self.gain[..., None] * waves, along_y=cosines[..., 1])
 
     def from_layer(self, heights: Tensor) -> tuple[Tensor, Tensor]:
         return self.flat_paths.from_layer(heights)
+
+    def at_layer(self, heights: Tensor | None) -> Tensor:
+        return steered(self.geometry, heights, self.gain, self.azimuth, self.zenith)
 
     def from_dipoles(self, positions: Tensor) -> Tensor:
         return far_field(self.gain, -self._cosines, positions)
@@ -58,4 +56,4 @@ class PlaneWaves:
     def from_antennas(self) -> Tensor:
         x, z = self.geometry.antenna_xz(self.zenith.device, self.zenith.dtype).unbind(-1)
         places = torch.stack([x, torch.full_like(x, -sum(self.geometry.layer_gaps)), z])
-        return (self.gain[..., None] * phasor(TWO_PI * self._cosines @ places)).sum(2)
+        return (self.gain[..., None] * phasor(real_product(TWO_PI * self._cosines, places))).sum(2)

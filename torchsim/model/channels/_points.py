@@ -6,11 +6,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchsim._support._tensors import constant_like
-from torchsim.model._geometry import Geometry
+from torchsim.model._geometry import Geometry, kept_atom_xz, per_geometry
 from torchsim.model.channels._receivers import FlatPaths
 from torchsim.model.diffraction._coefficient import coefficient, coefficient_slope
 from torchsim.model.dipoles._fields import point_receivers
+
+
+@per_geometry
+def _centre(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """x, y and z of the flat last layer's centre, from its atom 0."""
+    x, z = geometry.centre_xz
+    return torch.tensor([x, 0.0, z], device=device, dtype=dtype)
 
 
 @dataclass(frozen=True)
@@ -21,21 +27,24 @@ class Points:
     gain: Tensor
     positions: Tensor
 
-    @cached_property
+    @property
     def _from_atom_0(self) -> Tensor:
-        x, z = self.geometry.centre_xz
-        return self.positions + constant_like([x, 0.0, z], self.positions)
+        return self.positions + _centre(self.geometry, self.positions.device, self.positions.dtype)
 
     def _across_to(self, xz: Tensor) -> Tensor:
         return (self._from_atom_0[..., None, ::2] - xz.to(self.positions)).square().sum(-1)
 
+    def _across_to_atoms(self) -> Tensor:
+        like = self.positions
+        return self._across_to(kept_atom_xz(self.geometry, like.device, like.dtype))
+
     @cached_property
     def _lateral_squared(self) -> Tensor:
-        return self._across_to(self.geometry.atom_xz(self.positions.device, self.positions.dtype))
+        return self._across_to_atoms()
 
     @cached_property
     def flat_paths(self) -> FlatPaths:
-        h, _ = self.from_layer(torch.zeros_like(self._lateral_squared[:1, 0, :1]))
+        h = self.at_layer(None)
         distance = torch.linalg.vector_norm(self.positions, dim=-1, keepdim=True)
         return FlatPaths(h.unsqueeze(2), -self.positions[..., 1:2] / distance)
 
@@ -43,6 +52,13 @@ class Points:
         gap, offset = self.positions[..., 1:2], -heights.unsqueeze(1)
         path = self._lateral_squared, gap, offset, self.geometry.atom_area
         return self.gain * coefficient(*path), -self.gain * coefficient_slope(*path)
+
+    def at_layer(self, heights: Tensor | None) -> Tensor:
+        gap = self.positions[..., 1:2]
+        offset = torch.zeros_like(gap) if heights is None else -heights.unsqueeze(1)
+        return self.gain * coefficient(
+            self._across_to_atoms(), gap, offset, self.geometry.atom_area
+        )
 
     def from_dipoles(self, positions: Tensor) -> Tensor:
         return self.gain * point_receivers(self._from_atom_0, positions)

@@ -39,6 +39,9 @@ class Receivers(LayerReceivers, Protocol):
     def flat_paths(self) -> FlatPaths:
         """The channel as plane waves. It is exact at least while the last layer is flat."""
 
+    def at_layer(self, heights: Tensor | None) -> Tensor:
+        """The h of `from_layer` alone, which is quicker. `None` stands for the flat layer."""
+
     def from_dipoles(self, positions: Tensor) -> Tensor:
         """[B, K, 2P]: what the users get from unit electric, then magnetic, dipoles.
 

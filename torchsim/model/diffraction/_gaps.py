@@ -13,8 +13,9 @@ from torch import Tensor
 
 from torchsim._support._complex import unit_rows
 from torchsim._support._tensors import is_constant
-from torchsim.model._geometry import Geometry
+from torchsim.model._geometry import Geometry, per_geometry
 from torchsim.model.diffraction._coefficient import coefficient
+from torchsim.model.shapes._limits import LayerKind
 
 FFT_MIN_ATOMS = 400
 _LANCZOS_STEPS = 120
@@ -103,20 +104,19 @@ class GapBuilder:
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry = geometry
-        self._laterals: dict[bool, Tensor] = {}  # all gaps after the first have the same
 
     def between(
         self, layer: int, source: Tensor, target: Tensor, entry: Coefficient = coefficient
     ) -> Gap:
         """The gap before `layer`, from the heights `source` to the heights `target`."""
-        geometry, inner = self.geometry, layer > 0
-        gap, area = geometry.layer_gaps[layer], geometry.source_area(layer)
+        geometry = self.geometry
+        width = geometry.layer_gaps[layer]
         offset = target.unsqueeze(-1) - source.unsqueeze(-2)
-        if inner and offset.shape[1:] == (1, 1):
-            return _flat_gap(geometry, gap, offset, entry)
-        if inner not in self._laterals:
-            self._laterals[inner] = geometry.lateral_squared(layer, target.device, target.dtype)
-        return DenseGap(entry(self._laterals[inner], gap, offset, area))
+        if layer > 0 and offset.shape[1:] == (1, 1):
+            return _between_flat_layers(geometry, width, offset, entry)
+        # All gaps after the first have the same lateral distances.
+        lateral = _lateral_squared(geometry, min(layer, 1), target.device, target.dtype)
+        return DenseGap(entry(lateral, width, offset, geometry.source_area(layer)))
 
     def each(
         self, layers: Iterable[int], heights: Sequence[Tensor], entry: Coefficient = coefficient
@@ -126,19 +126,123 @@ class GapBuilder:
             yield self.between(layer, source_heights(heights, layer), heights[layer], entry)
 
 
-def _flat_gap(geometry: Geometry, gap: float, offset: Tensor, entry: Coefficient) -> Gap:
-    """Between flat layers an entry depends only on the difference of the two grid positions."""
+@per_geometry
+def _lateral_squared(
+    geometry: Geometry, layer: int, device: torch.device, dtype: torch.dtype
+) -> Tensor:
+    return geometry.lateral_squared(layer, device, dtype)
+
+
+@per_geometry
+def _grid_distances(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """[2 Nz, 2 Nx]: the squared length of each step on the grid, in the order of an FFT."""
     columns, rows = geometry.atoms
-    across, down = (
-        torch.arange(-count, count, device=offset.device).roll(count) for count in (columns, rows)
-    )
-    lateral = (down[:, None].square() + across.square()).to(offset.dtype) * geometry.atom_spacing**2
-    table = entry(lateral, gap, offset, geometry.atom_area)
+    across = torch.arange(-columns, columns, device=device).roll(columns)
+    down = torch.arange(-rows, rows, device=device).roll(rows)
+    return (down[:, None].square() + across.square()).to(dtype) * geometry.atom_spacing**2
+
+
+@per_geometry
+def _grid_steps(geometry: Geometry, device: torch.device) -> Tensor:
+    """[N, N]: where the step between two atoms is in the flattened `_grid_distances`."""
+    columns = geometry.atoms[0]
+    atom = torch.arange(geometry.atoms_per_layer, device=device)
+    row = atom // columns
+    column = atom % columns
+    return (row[:, None] - row).abs() * 2 * columns + (column[:, None] - column).abs()
+
+
+def _between_flat_layers(
+    geometry: Geometry, width: float, offset: Tensor, entry: Coefficient
+) -> Gap:
+    """An entry then depends only on the step on the grid from one atom to the other."""
+    lateral = _grid_distances(geometry, offset.device, offset.dtype)
+    by_step = entry(lateral, width, offset, geometry.atom_area)
     if geometry.atoms_per_layer >= FFT_MIN_ATOMS:
-        return ConvolutionGap(torch.fft.fft2(table).unsqueeze(1))
-    atom = torch.arange(geometry.atoms_per_layer, device=offset.device)
-    row, column = atom // columns, atom % columns
-    return DenseGap(table[:, (row[:, None] - row).abs(), (column[:, None] - column).abs()])
+        return ConvolutionGap(torch.fft.fft2(by_step).unsqueeze(1))
+    return DenseGap(by_step.flatten(1)[:, _grid_steps(geometry, offset.device)])
+
+
+def rigid_gap(
+    geometry: Geometry, layer: int, passive: bool, device: torch.device, dtype: torch.dtype
+) -> Gap:
+    """The gap before `layer` if neither side moves. Gaps that are alike share one matrix."""
+    return _rigid_gaps(geometry, passive, device, dtype, first_alike(geometry, layer))
+
+
+@per_geometry
+def first_alike(geometry: Geometry, layer: int) -> int:
+    """The first layer whose gap is, while flat, the same as that of `layer`."""
+    widths = geometry.layer_gaps
+    return widths.index(widths[layer], min(layer, 1))
+
+
+@per_geometry
+def _rigid_gaps(
+    geometry: Geometry, passive: bool, device: torch.device, dtype: torch.dtype, layer: int
+) -> Gap:
+    flat = torch.zeros(1, 1, device=device, dtype=dtype)
+    gap = GapBuilder(geometry).between(layer, flat, flat)
+    return made_passive(gap) if passive else gap
+
+
+def gaps_between(
+    geometry: Geometry, first: int, planes: Sequence[Tensor | None], passive: bool, like: Tensor
+) -> list[Gap]:
+    """The gaps before the layers from `first` on, with the device and precision of `like`.
+
+    `planes` are the `moving_heights` of what lies behind the first layer, and then of each layer.
+    """
+    gaps = []
+    for step in range(len(planes) - 1):
+        source = planes[step]
+        target = planes[step + 1]
+        if source is None and target is None:
+            gaps.append(rigid_gap(geometry, first + step, passive, like.device, like.dtype))
+            continue
+        source = like.new_zeros(1, 1) if source is None else source
+        target = like.new_zeros(1, 1) if target is None else target
+        gap = GapBuilder(geometry).between(first + step, source, target)
+        gaps.append(made_passive(gap) if passive else gap)
+    return gaps
+
+
+def moving_heights(kinds: Sequence[LayerKind], morph: Tensor | None) -> list[Tensor | None]:
+    """For each of `kinds`: `None` if it is rigid, else its heights [B or 1, N or 1].
+
+    `morph` [B or 1, planes, N] may leave out rigid planes at the beginning.
+    """
+    given = () if morph is None else morph.unbind(1)
+    planes: list[Tensor | None] = []
+    for from_end, kind in zip(range(-len(kinds), 0), kinds, strict=True):
+        if kind == "rigid":
+            planes.append(None)
+        elif kind == "shifting":
+            planes.append(given[from_end][:, :1])
+        else:
+            planes.append(given[from_end])
+    return planes
+
+
+def simplest_shape(morph: Tensor) -> tuple[tuple[LayerKind, ...], Tensor]:
+    """The simplest kind of each layer of `morph` [B, L, N]; and `morph`, once if all drops agree.
+
+    That saves the matrices of flat layers. A tensor that is being differentiated or mapped keeps
+    every atom, since equal heights do not have equal derivatives.
+    """
+    if not is_constant(morph):
+        return ("flexible",) * morph.shape[1], morph
+    if len(morph) > 1 and (morph == morph[:1]).all():
+        morph = morph[:1]
+    is_bent = (morph != morph[..., :1]).any((0, 2)).tolist()
+    is_moved = morph[..., 0].any(0).tolist()
+    kinds: list[LayerKind] = []
+    for bent, moved in zip(is_bent, is_moved, strict=True):
+        if bent:
+            kinds.append("flexible")
+        else:
+            kinds.append("shifting" if moved else "rigid")
+    return tuple(kinds), morph
 
 
 def strongest_input(gap: Gap) -> Tensor:

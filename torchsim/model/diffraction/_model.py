@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
 from torchsim._support._complex import squared
@@ -16,10 +15,23 @@ from torchsim.model._propagation import (
     suits_kernels,
 )
 from torchsim.model.channels._channel import Channel
-from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS, build_gaps, layer_heights
+from torchsim.model.diffraction._gaps import (
+    FFT_MIN_ATOMS,
+    build_gaps,
+    gaps_between,
+    layer_heights,
+    moving_heights,
+    simplest_shape,
+)
 from torchsim.model.diffraction._linearization import ChainLinearization
-from torchsim.model.diffraction._sweeps import seen_from_layers, through_layers
-from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.model.diffraction._sweeps import (
+    at_users,
+    seen_from_layers,
+    starts_at_antennas,
+    through_layers,
+    unit_feeds,
+)
+from torchsim.model.shapes._limits import LayerKind, ShapeLimits
 
 _WORKING_COPIES = 8  # temporaries while one gap matrix is built
 
@@ -42,19 +54,29 @@ class Diffraction(Propagation):
     def transfer(
         self, geometry: Geometry, channel: Channel, responses: Tensor, morph: Tensor
     ) -> Tensor:
-        return self._through(geometry, channel, responses, layer_heights(morph))
+        kinds, simplest = simplest_shape(morph)
+        return self._through(geometry, channel, responses[:, 0], simplest, kinds)
 
     def _transfer_within(
         self, limits: ShapeLimits, channel: Channel, responses: Tensor, morph: Tensor
     ) -> Tensor:
-        return self._through(limits.geometry, channel, responses, limits.heights(morph))
+        return self._through(limits.geometry, channel, responses[:, 0], morph, limits.kinds)
 
     def _through(
-        self, geometry: Geometry, channel: Channel, responses: Tensor, heights: Sequence[Tensor]
+        self,
+        geometry: Geometry,
+        channel: Channel,
+        transmission: Tensor,
+        morph: Tensor,
+        kinds: Sequence[LayerKind],
     ) -> Tensor:
-        h, _ = channel._receivers(geometry).from_layer(heights[-1])
-        gaps = build_gaps(geometry, heights, self.passive)
-        return seen_from_layers(gaps, responses[:, 0], h)[0]
+        planes = moving_heights(("rigid", *kinds), morph)  # the antennas come first
+        gaps = gaps_between(geometry, 0, planes, self.passive, morph)
+        h = channel._receivers(geometry).at_layer(planes[-1])
+        if not starts_at_antennas(geometry, max(len(transmission), len(morph)), h):
+            return seen_from_layers(gaps, transmission, h)[0]
+        _, leaving = through_layers(gaps, transmission, unit_feeds(geometry, h.device, h.dtype))
+        return at_users(h, leaving[-1])
 
     def radiated(
         self, geometry: Geometry, responses: Tensor, morph: Tensor, precoder: Tensor
@@ -98,7 +120,7 @@ class Diffraction(Propagation):
     def _without_stack(self, geometry: Geometry, channel: Channel, at_last_layer: bool) -> Tensor:
         receivers = channel._receivers(geometry)
         if at_last_layer:
-            return receivers.from_layer(torch.zeros_like(channel.values.real[:1, 0, :1]))[0]
+            return receivers.at_layer(None)
         return receivers.from_antennas()
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchsim.model._geometry import Geometry, per_geometry
 from torchsim.model.diffraction._gaps import Gap
 
 
@@ -32,6 +33,23 @@ def through_layers(
         arriving.append(gap.forward(leaving[-1]))
         leaving.append(arriving[-1] * response)
     return arriving, leaving
+
+
+def starts_at_antennas(geometry: Geometry, designs: int, h: Tensor) -> bool:
+    """Whether fewer fields must cross the gaps from the antennas than from the users of `h`."""
+    drops, users, _ = h.shape
+    return designs * geometry.antennas < max(designs, drops) * users
+
+
+@per_geometry
+def unit_feeds(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """[1, M, M]: one field for each antenna, in which only that antenna sends."""
+    return torch.eye(geometry.antennas, device=device, dtype=dtype).unsqueeze(0)
+
+
+def at_users(h: Tensor, leaving: Tensor) -> Tensor:
+    """G, from h [B or 1, K, N] and what the `unit_feeds` are at the last layer, [B or 1, M, N]."""
+    return h @ leaving.squeeze(0).mT
 
 
 def atom_products(rows: Sequence[Tensor], fields: Sequence[Tensor]) -> Tensor:

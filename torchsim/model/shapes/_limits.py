@@ -1,6 +1,6 @@
 """The shapes that the hardware allows, as bounds and difference constraints."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim._support._tensors import constant_like
-from torchsim.model._geometry import Geometry
+from torchsim.model._geometry import Geometry, per_geometry
 
 ARCHITECTURES = ("rsim", "dsim", "hsim", "sfim")
 LayerKind = Literal["rigid", "shifting", "flexible"]
@@ -49,30 +49,27 @@ class ShapeLimits:
     geometry: Geometry
     architecture: str = "sfim"
     pinned: tuple[int, ...] = ()
+    kinds: tuple[LayerKind, ...] = field(init=False, repr=False, compare=False)  # of each layer
 
     def __post_init__(self) -> None:
         check.instance("geometry", self.geometry, Geometry)
         check.choice("architecture", self.architecture, ARCHITECTURES)
+        kinds = tuple(self._kind(layer) for layer in range(self.geometry.layers))
+        object.__setattr__(self, "kinds", kinds)
 
     @classmethod
     def of(cls, geometry: Geometry, architecture: str, pinned_last: bool) -> "ShapeLimits":
         check.instance("geometry", geometry, Geometry)
+        check.choice("architecture", architecture, ARCHITECTURES)
         pinned = (geometry.layers - 1,) if check.flag("pinned_last", pinned_last) else ()
-        return cls(geometry, architecture, pinned)
+        return kept_limits(geometry, architecture, pinned)
 
-    @cached_property
-    def kinds(self) -> tuple[LayerKind, ...]:
-        """How each layer can move."""
-        geometry, last = self.geometry, self.geometry.layers - 1
-
-        def kind(layer: int) -> LayerKind:
-            inner_of_hybrid = self.architecture == "hsim" and 0 < layer < last
-            pinned = geometry.morph_range == 0 or layer in self.pinned
-            if self.architecture == "rsim" or inner_of_hybrid or pinned:
-                return "rigid"
-            return "shifting" if self.architecture == "dsim" else "flexible"
-
-        return tuple(kind(layer) for layer in range(geometry.layers))
+    def _kind(self, layer: int) -> LayerKind:
+        if self.architecture == "rsim" or self.geometry.morph_range == 0 or layer in self.pinned:
+            return "rigid"
+        if self.architecture == "hsim" and 0 < layer < self.geometry.layers - 1:
+            return "rigid"
+        return "shifting" if self.architecture == "dsim" else "flexible"
 
     @property
     def moving(self) -> tuple[bool, ...]:
@@ -178,3 +175,8 @@ class ShapeLimits:
         if self.architecture == "dsim":
             parts.append(morph.amax(-1) - morph.amin(-1))
         return torch.cat(parts, 1).amax(1).clamp(min=0)
+
+
+@per_geometry
+def kept_limits(geometry: Geometry, architecture: str, pinned: tuple[int, ...]) -> ShapeLimits:
+    return ShapeLimits(geometry, architecture, pinned)

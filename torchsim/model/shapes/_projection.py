@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
-from torchsim._support._tensors import constant_like
+from torchsim._support._tensors import constant_like, real_product
 from torchsim.kernels._layout import padded, padded_length
-from torchsim.model._geometry import Geometry
-from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.model._geometry import Geometry, per_geometry
+from torchsim.model.shapes._limits import ShapeLimits, kept_limits
 
 
 def _isotonic_bounds(limits: ShapeLimits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -44,7 +44,7 @@ class ColumnProjection:
 
     def _unclamped(self, morph: Tensor) -> Tensor:
         target = morph.mean(-1, keepdim=True) if self._whole_layers else morph
-        means = torch.einsum("stl,bln->bstn", self._averaging, target - self._shift)
+        means = real_product(self._averaging, (target - self._shift).unsqueeze(1))
         blocks = means.clamp(self._rising_lower, self._rising_upper[:, None])
         least = blocks.flip(2).cummin(2).values.flip(2)
         return torch.where(self._empty, self._lowest, least).amax(1) + self._shift
@@ -79,15 +79,37 @@ class ColumnProjection:
         return (exact + (result - result.detach())).expand_as(morph)
 
 
+@per_geometry
+def _kept_projection(
+    geometry: Geometry,
+    architecture: str,
+    pinned: tuple[int, ...],
+    device: torch.device,
+    dtype: torch.dtype,
+) -> ColumnProjection:
+    like = torch.empty(0, device=device, dtype=dtype)
+    return ColumnProjection(kept_limits(geometry, architecture, pinned), like)
+
+
+def _column_projection(limits: ShapeLimits, like: Tensor) -> ColumnProjection:
+    geometry = limits.geometry
+    return _kept_projection(geometry, limits.architecture, limits.pinned, like.device, like.dtype)
+
+
+@per_geometry
+def _has_closed_form(geometry: Geometry, architecture: str, pinned: tuple[int, ...]) -> bool:
+    return kept_limits(geometry, architecture, pinned).closed_form
+
+
 def valid_shape(limits: ShapeLimits, morph: Tensor) -> Tensor:
     """A valid shape near `morph` [B, L, N], without a quadratic program."""
-    return limits.shrunk(ColumnProjection(limits, morph)(morph)).contiguous()
+    return limits.shrunk(_column_projection(limits, morph)(morph)).contiguous()
 
 
 def projector(limits: ShapeLimits, like: Tensor) -> Callable[[Tensor], Tensor]:
     """The differentiable projection of [B, L, N] onto `limits`: closed form, or else the QP."""
-    if limits.closed_form:
-        return ColumnProjection(limits, like)
+    if _has_closed_form(limits.geometry, limits.architecture, limits.pinned):
+        return _column_projection(limits, like)
     from torchsim.model.shapes._qp_projection import MorphProjection  # imports Numba
 
     return MorphProjection.onto(limits)
