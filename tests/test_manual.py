@@ -20,6 +20,7 @@ LAYERS = [
     "model",
     "problem",
     "solvers",
+    "pilots",
     "warmstart",
     "analysis",
     "fitting",

@@ -35,6 +35,7 @@ from .model.dipoles._model import Dipoles as Dipoles
 from .model.dipoles._wires import Wires as Wires
 from .model.shapes._projection import project_morph as project_morph
 from .model.shapes._qp_projection import MorphProjection as MorphProjection
+from .pilots._pilots import Pilots as Pilots
 from .plots._fit_plot import plot_fit as plot_fit
 from .plots._result_plots import plot_beams as plot_beams
 from .plots._result_plots import plot_convergence as plot_convergence

@@ -13,9 +13,10 @@ from torchsim._support._files import PathLike
 from torchsim._support._runtime import one_torch_thread
 from torchsim.io._load_channel import load_channel
 from torchsim.model.channels._channel import Channel
-from torchsim.training._drops import Sampler
+from torchsim.training._drops import Drops, Sampler
 from torchsim.training._folder import BEST, checked_folder, claim, resume_file
 from torchsim.training._loop import Training
+from torchsim.training._pilots import PilotsTrainee
 from torchsim.training._recipe import Recipe
 from torchsim.training._trainee import Figures
 from torchsim.training._trainer import new_trainer, plain_interruptions
@@ -80,7 +81,11 @@ def train(
 def _module(
     recipe: Recipe, channel: Channel | Sampler | None, network: nn.Module | None, best: Path
 ) -> Training:
-    return WarmStartTraining(recipe, channel, best, network)
+    if recipe.pilots is None:
+        return WarmStartTraining(recipe, channel, best, network)
+    if network is not None:
+        raise ValueError("pilots, network: expected one of them, got both")
+    return Training(PilotsTrainee(recipe, Drops(recipe, channel)), best)
 
 
 def _search_log(fitter: Trainer) -> Callable[[Figures], None]:

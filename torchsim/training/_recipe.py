@@ -23,7 +23,10 @@ from torchsim.warmstart._shipped import shipped_checkpoint
 from torchsim.warmstart.one_geometry._network import Network, WarmStart
 
 _CHANNEL_KEYS = ("file", "variable", "axes", "conjugate")
-_PILOT_KEYS = ("slots", "power_dbm", "noise_dbm", "propagation", "bits", "atom", "seed")
+_PILOT_KEYS = (
+    *("slots", "power_dbm", "noise_dbm", "propagation", "bits", "atom", "seed"),
+    *("phases", "method", "last_slot", "architecture", "band"),
+)
 # The keys that say how a warm start is built.
 _WARM_START_KEYS = ("bits", "steps", "shape_steps", "hidden", "init", "random_geometries")
 # A record leaves these out while they have their defaults, and is then that of an older format.
@@ -39,10 +42,10 @@ START_DEFAULTS = {
 }
 PILOT_DEFAULTS = {
     "epochs": 10,
-    "batches_per_epoch": 150,
-    "batch_size": 48,
-    "learning_rate": 0.002,
-    "validation_drops": 48,
+    "batches_per_epoch": 250,
+    "batch_size": 32,
+    "learning_rate": 0.01,
+    "validation_drops": 512,
 }
 
 

@@ -1,0 +1,1 @@
+"""Channel estimation from uplink pilots that pass through the stack."""
