@@ -45,7 +45,7 @@ FIELDS = {
 
 @pytest.mark.parametrize("name", [field.name for field in dataclasses.fields(torchsim.Problem)[2:]])
 def test_every_field_of_a_problem_comes_from_a_file_and_changes_the_key(name, tmp_path):
-    text, wanted, needed = FIELDS[name]
+    text, wanted, needed = FIELDS.get(name, ("1", 1, ""))  # a plain number needs no entry
     np.savez(tmp_path / "cell.npz", s21=S21)
     (tmp_path / "a.toml").write_text(
         f"[schemes.Without]\n[schemes.With]\n{name} = {text}\n"

@@ -17,7 +17,9 @@ from torchsim import Sweep, sweep
 from torchsim.plots._figures import architecture_style
 from torchsim.problem._result import Status
 from torchsim.solvers._protocol import unchanged
+from torchsim.sweeps._solve_task import solve_task
 from torchsim.sweeps._sweep_data import SweepData
+from torchsim.sweeps._sweep_folder import write_settings
 from torchsim.sweeps._sweep_plots import curves_figure
 
 FIXTURE = Path(__file__).parent / "format_1"
@@ -138,7 +140,7 @@ def test_the_first_order_column_matches_a_finite_difference(tmp_path):
     assert far_power / 0.3 == pytest.approx(near_power / step, rel=1e-5)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_folder_of_any_format_is_still_read(tmp_path, version):
     folder = FIXTURE.with_name(f"format_{version}")
     data = SweepData.load(folder, "stored")
@@ -146,8 +148,8 @@ def test_a_folder_of_any_format_is_still_read(tmp_path, version):
     written = read(folder / "stored" / "results.csv")
     assert data.whole and rows == [{k: v for k, v in row.items() if v} for row in written]
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
-    (tmp_path / "stored" / "settings.json").write_text(json.dumps(data.settings | {"format": 3}))
-    with pytest.raises(ValueError, match="expected sweep format 1 to 2, got 3"):
+    (tmp_path / "stored" / "settings.json").write_text(json.dumps(data.settings | {"format": 4}))
+    with pytest.raises(ValueError, match="expected sweep format 1 to 3, got 4"):
         sweep(Sweep("stored", {"bits": [1]}), out=tmp_path)
 
 
@@ -164,6 +166,53 @@ def test_a_folder_of_the_last_release_is_solved_again_and_its_tables_are_kept(tm
     )
     again = sweep(spec, drops=2, out=tmp_path, workers=1)
     assert (again.solved, again.kept) == (0, ())
+
+
+def test_a_folder_of_format_2_continues_and_its_tables_are_kept(tmp_path):
+    fixture = FIXTURE.with_name("format_2")
+    shutil.copytree(fixture, tmp_path, dirs_exist_ok=True)
+    schemes = {"Own": {"objective": lambda rates: rates.sum(1), "probes": 1}}
+    schemes["No SIM"] = {"baseline": "bare", "objective": "capacity"}
+    spec = Sweep("stored", {"bits": [1]}, TINY | {"atoms": (2, 2), "max_iterations": 0}, schemes)
+    report = sweep(spec, drops=2, out=tmp_path, workers=1)
+    assert read(report.kept[0] / "results.csv") == read(fixture / "stored/results.csv")
+    assert len(report.rows["stored"]) == 4 and not report.failures
+
+
+def test_a_measure_of_format_3_is_still_read():
+    folder = FIXTURE.with_name("format_3")
+    data = SweepData.load(folder, "measured")
+    rows = [{key: str(cell) for key, cell in row.items()} for row in data.summary()]
+    assert data.whole and rows == read(folder / "measured" / "summary.csv")
+
+
+def test_tables_that_another_run_writes_meanwhile_stay(tmp_path, monkeypatch):
+    def other_run():
+        monkeypatch.undo()
+        sweep(POWER, drops=1, out=tmp_path, workers=1, max_iterations=0, seed=1)
+
+    def solve(task):
+        other_run()
+        return solve_task(task)
+
+    monkeypatch.setattr("torchsim.sweeps._executors.solve_task", solve)
+    with pytest.raises(FileExistsError, match=r"other settings \(seed\).*while this sweep ran"):
+        sweep(POWER, drops=2, out=tmp_path, workers=1, max_iterations=0)
+    assert len(read(tmp_path / "mine" / "results.csv")) == 4
+    renamed = dataclasses.replace(POWER, name="again")
+    assert sweep(renamed, drops=2, out=tmp_path, workers=1, max_iterations=0).solved == 0
+
+
+def test_of_two_runs_that_find_the_folder_empty_only_one_writes(tmp_path, monkeypatch):
+    def write_second(*arguments, **options):
+        monkeypatch.undo()
+        sweep(POWER, drops=1, out=tmp_path, workers=1, max_iterations=0, seed=1)
+        write_settings(*arguments, **options)
+
+    monkeypatch.setattr("torchsim.sweeps._sweep_folder.write_settings", write_second)
+    with pytest.raises(FileExistsError, match="while this sweep ran"):
+        sweep(POWER, drops=1, out=tmp_path, workers=1, max_iterations=0)
+    assert SweepData.load(tmp_path, "mine").settings["fixed"]["seed"] == 1
 
 
 def test_a_learned_start_is_known_by_its_checkpoint(tmp_path, monkeypatch):
@@ -267,8 +316,9 @@ def test_a_sweep_file_finds_its_files_beside_itself(tmp_path, monkeypatch):
     (row,) = sweep("study/a.toml", drops=1, out="runs", workers=1).rows["a"]
     assert row["channel"] == "h.npy" and row["sum_rate"] == pytest.approx(wanted.sum_rate.item())
     (study / "h.npy").unlink()
-    with pytest.warns(UserWarning, match="h.npy is not in"):
+    with pytest.warns(UserWarning, match="h.npy is not in|for other drops") as said:
         sweep("study/a.toml", drops=1, out="other", workers=1)
+    assert "h.npy is not in" in str(said[0].message)
 
 
 def tiny_problem(drops, **options):
@@ -327,11 +377,28 @@ def test_under_channel_errors_a_design_is_scored_on_other_errors(tmp_path, monke
     np.testing.assert_allclose(rates, scored.sum_rate.reshape(2, 100).mean(1))
 
 
+def test_a_robust_design_is_feasible_only_if_it_is_so_for_every_copy(tmp_path):
+    fixed = TINY | {"gain_error_db": -5, "error_samples": 8, "max_iterations": 0}
+    seed = np.random.default_rng([0, 0]).integers(2**30)
+    exact = tiny_problem(1)
+    copies = exact.channel.perturbed(8, gain_error_db=-5, seed=seed)
+    robust = exact.replace(channel=copies, shared=("morph", "phases", "precoder"))
+    worst = torchsim.optimize(robust, init="zf", max_iterations=0).rates.amin(1)
+    limits = [worst.min().item() / 2, worst.median().item()]  # that all meet, and that some meet
+    spec = Sweep("a", {"min_rate": limits}, fixed)
+    all_meet, some_meet = sweep(spec, drops=1, out=tmp_path, workers=1).rows["a"]
+    some = torchsim.optimize(robust.replace(min_rate=limits[1]), init="zf", max_iterations=0)
+    assert some.feasible.any() and not some.feasible.all()
+    assert all_meet["feasible"] and not some_meet["feasible"]
+    assert some_meet["status"] == "QoS not met"
+
+
 def test_a_saved_design_can_be_held(tmp_path):
     first = torchsim.optimize(tiny_problem(2, shared="morph"), init="random", max_iterations=0)
     first.save(tmp_path / "shape.npz")
     fixed = TINY | {"init": tmp_path / "shape.npz", "hold": ["morph"], "architecture": "rsim"}
-    sweep(Sweep("a", {"power_dbm": [30]}, fixed), drops=3, out=tmp_path, workers=1)
+    with pytest.warns(UserWarning, match="a result for other drops"):
+        sweep(Sweep("a", {"power_dbm": [30]}, fixed), drops=3, out=tmp_path, workers=1)
     (point,) = SweepData.load(tmp_path, "a").points
     np.testing.assert_array_equal(point.arrays["morph"], first.morph[[0] * 3].float())
 

@@ -17,13 +17,15 @@ from contextlib import closing
 import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 
-from torchsim.sweeps._jobs import Arrays, Task
+from torchsim.sweeps._measure import Measurement
 from torchsim.sweeps._solve_task import solve_task, still_holds
+from torchsim.sweeps._tasks import Arrays, Task
 
 Finished = Generator[tuple[Task, Arrays | str], None, None]
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _CONNECT_SECONDS = 15
+_OTHER_CODE = "the worker has other code"
 
 
 def run_tasks(tasks: Sequence[Task], workers: int, scheduler: str | None) -> Finished:
@@ -37,9 +39,16 @@ def run_tasks(tasks: Sequence[Task], workers: int, scheduler: str | None) -> Fin
         return
     with closing(elsewhere):
         for task, outcome in elsewhere:
-            # A worker imports the user's modules anew, without what the program changed in them.
-            agreed = isinstance(outcome, str) or still_holds(task, outcome)
-            yield task, outcome if agreed else _attempt(task)
+            if _had_other_code(task, outcome):
+                outcome = _attempt(task)
+            yield task, outcome
+
+
+def _had_other_code(task: Task, outcome: Arrays | str) -> bool:
+    """A worker imports the user's modules anew, without what the program changed in them."""
+    if isinstance(outcome, str):
+        return outcome == _OTHER_CODE
+    return not isinstance(task.job, Measurement) and not still_holds(task, outcome)
 
 
 def _failure(error: BaseException) -> str:
@@ -48,9 +57,18 @@ def _failure(error: BaseException) -> str:
 
 def _attempt(task: Task) -> Arrays | str:
     try:
+        if isinstance(task.job, Measurement):
+            return task.job.run(task.first_drop, task.drops)
         return solve_task(task)
     except Exception as error:
         return _failure(error)
+
+
+def _attempt_on_worker(task: Task) -> Arrays | str:
+    # A measure has no scores by which the caller could check its numbers afterwards.
+    if isinstance(task.job, Measurement) and not task.job.is_as_planned():
+        return _OTHER_CODE
+    return _attempt(task)
 
 
 def _serve(parent: int) -> None:
@@ -78,6 +96,7 @@ def _on_processes(waiting: deque[Task], workers: int) -> Finished:
 
 
 def _until_a_crash(waiting: deque[Task], workers: int, lost: list[Task]) -> Finished:
+    """Take tasks from `waiting`. If a process dies, those that were running go to `lost`."""
     pool = ProcessPoolExecutor(
         workers,
         initializer=_serve,
@@ -88,13 +107,14 @@ def _until_a_crash(waiting: deque[Task], workers: int, lost: list[Task]) -> Fini
     try:
         while running or waiting:
             while waiting and len(running) < workers:
-                future = pool.submit(_attempt, waiting[0])
+                future = pool.submit(_attempt_on_worker, waiting[0])
                 running[future] = waiting.popleft()
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 error = future.exception()
                 if isinstance(error, BrokenExecutor):
                     raise error
-                yield running.pop(future), future.result() if error is None else _failure(error)
+                outcome = future.result() if error is None else _failure(error)
+                yield running.pop(future), outcome
     except BrokenExecutor:
         lost.extend(running.values())
     finally:
@@ -114,7 +134,7 @@ def _on_cluster(tasks: Sequence[Task], address: str) -> Finished:
         raise OSError(f"scheduler: expected a Dask scheduler at {address!r}: {error}") from None
     with client:
         # Dask hands the tasks of a worker that dies to the others.
-        running = {client.submit(_attempt, task, pure=False): task for task in tasks}
+        running = {client.submit(_attempt_on_worker, task, pure=False): task for task in tasks}
         for future in as_completed(running, loop=client.loop):
             try:
                 outcome = future.result()

@@ -1,6 +1,6 @@
 """A hash of an object with all the code and data that it leads to, the same in every process.
 
-It cannot see what code reads from files or imports as it runs, so `still_holds` checks as well.
+It cannot see what code reads from files or imports as it runs, so `_reuse.py` checks as well.
 """
 
 import copyreg
@@ -10,10 +10,16 @@ import sys
 import uuid
 from collections.abc import Iterable, Iterator
 from functools import cached_property
+from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 from torch import Tensor
+
+
+def content_hash(path: str | Path) -> str:
+    with Path(path).open("rb") as file:
+        return "sha256:" + hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def fingerprint(value: Any) -> str:
@@ -37,30 +43,57 @@ def fingerprint(value: Any) -> str:
 
 
 def _parts(item: Any) -> Iterable[Any]:
-    if type(item) in (list, tuple, set, frozenset, dict):
-        return [type(item).__name__, *(item.items() if isinstance(item, dict) else item)]
+    """The objects that together determine what `item` is and does."""
+    if type(item) is dict:
+        return ["dict", *item.items()]
+    if type(item) in (list, tuple, set, frozenset):
+        return [type(item).__name__, *item]
     if isinstance(item, Tensor):
         return [item.numpy(force=True)]
-    if isinstance(item, CodeType):
+    if isinstance(item, CodeType):  # without its file and line numbers, so comments do not count
         return item.co_code, item.co_consts, item.co_names, item.co_exceptiontable
     if isinstance(item, FunctionType):
-        cells = [cell.cell_contents for cell in item.__closure__ or ()]
-        if library := _library(item.__globals__.get("__name__", "")):
-            return library, item.__qualname__, cells
-        used = {name: item.__globals__.get(name) for name in _global_names(item.__code__)}
-        return item.__code__, item.__defaults__, item.__kwdefaults__, vars(item), cells, used
+        return _function_parts(item)
     if isinstance(item, ModuleType):
         return _library(item.__name__) or _members(item)
     if isinstance(item, type):
         return item.__name__, _library(item.__module__) or (item.__bases__, _members(item))
-    if isinstance(item, property | cached_property):
-        return [item.fget if isinstance(item, property) else item.func]
+    if isinstance(item, property):
+        return [item.fget]
+    if isinstance(item, cached_property):
+        return [item.func]
     if _library(type(item).__module__) and hasattr(item, "__wrapped__"):  # such as `staticmethod`
         return [item.__wrapped__]
-    # What pickle would store.
+    return _pickled_parts(item)
+
+
+def _function_parts(function: FunctionType) -> Iterable[Any]:
+    closure = [cell.cell_contents for cell in function.__closure__ or ()]
+    library = _library(function.__globals__.get("__name__", ""))
+    if library:
+        return library, function.__qualname__, closure
+    code = function.__code__
+    used_globals = {name: function.__globals__.get(name) for name in _global_names(code)}
+    defaults = (function.__defaults__, function.__kwdefaults__)
+    return code, *defaults, vars(function), closure, used_globals
+
+
+def _pickled_parts(item: Any) -> list[Any]:
+    """What pickle would store, but for the values that an object of ours has cached."""
     reducer = copyreg.dispatch_table.get(type(item))
-    parts = reducer(item) if reducer else item.__reduce_ex__(4)
-    return [list(part) if isinstance(part, Iterator) else part for part in parts]
+    reduced = reducer(item) if reducer else item.__reduce_ex__(4)
+    parts = []
+    for part in reduced:
+        if isinstance(part, Iterator):
+            part = list(part)
+        elif type(part) is dict and type(item).__module__.startswith("torchsim."):
+            part = {name: value for name, value in part.items() if not _is_cached(item, name)}
+        parts.append(part)
+    return parts
+
+
+def _is_cached(item: Any, name: str) -> bool:
+    return isinstance(getattr(type(item), name, None), cached_property)
 
 
 def _library(module: str) -> tuple[str, str] | None:

@@ -1,23 +1,17 @@
-"""One point of a sweep as a problem to solve, and the blocks of drops that it is cut into."""
+"""One point of a sweep as a problem to solve."""
 
 import dataclasses
-import hashlib
-import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchsim._baselines import BASELINES, baseline
 from torchsim._starts import resolve_start
 from torchsim._support import _checks as check
 from torchsim._version import __version__
-from torchsim.io._load_result import load_result
 from torchsim.model._band import DEFAULT_FREQUENCY_HZ, Band
 from torchsim.model._design import Design
 from torchsim.model._geometry import Geometry
@@ -26,11 +20,20 @@ from torchsim.model.dipoles._model import Dipoles, with_dipole_loss
 from torchsim.problem._buildable import fitted
 from torchsim.problem._groups import PARTS
 from torchsim.problem._hold import HOLDABLE, admitting
-from torchsim.problem._options import checked_parts
+from torchsim.problem._options import checked_parts, options_of
 from torchsim.problem._problem import Problem
 from torchsim.solvers._protocol import Solver
-from torchsim.sweeps._drops import DROP_SETTINGS, Drops, content_hash, part_of
+from torchsim.sweeps._drops import (
+    DROP_SETTINGS,
+    SCENARIOS,
+    Drops,
+    GivenDrops,
+    OwnDrops,
+    drops_of,
+    refuse_others,
+)
 from torchsim.sweeps._fingerprint import fingerprint
+from torchsim.sweeps._own_functions import Keywords
 from torchsim.sweeps._settings import (
     KNOWN_KINDS,
     atom_from,
@@ -38,197 +41,229 @@ from torchsim.sweeps._settings import (
     built,
     defaults,
     is_object,
-    located,
     plain,
 )
+from torchsim.sweeps._sweep_start import SweepStart
+from torchsim.sweeps._tasks import BLOCK_DROPS, BaseJob, Task
 from torchsim.warmstart._shipped import shipped_digest
 
-Arrays = dict[str, np.ndarray]  # each has one item per drop
-
+# The settings, in groups, with their defaults.
 _GEOMETRY = defaults(Geometry)
-PROBLEM = defaults(Problem, "geometry", "channel")
+PROBLEM = {name: option.default for name, option in options_of(Problem).items()}
 METHOD = {"solver": "fast", "init": "zf", "max_iterations": None, "restarts": 1, "hold": ()}
 _BAND = defaults(Band)
-_ERRORS = ("gain_error_db", "angle_error")
-_OTHERS = ("error_samples", "dipole_loss", "baseline", "baseline_samples")
-SETTINGS = (*_GEOMETRY, *DROP_SETTINGS, *PROBLEM, *_BAND, *METHOD, *_ERRORS, *_OTHERS)
+_ERROR_SIZES = ("gain_error_db", "angle_error")
+_OTHERS = ("error_samples", "dipole_loss", "baseline", "baseline_samples", "device")
+SETTINGS = (*_GEOMETRY, *DROP_SETTINGS, *PROBLEM, *_BAND, *METHOD, *_ERROR_SIZES, *_OTHERS)
 
-_PLAIN_STARTS = ("zf", "random")
-_NAMED_STARTS = (*_PLAIN_STARTS, "learned", "auto")
-_BLOCK_DROPS = 10
 _DEFAULT_ERROR_SAMPLES = 32
 
 
 @dataclass(frozen=True)
-class Job:
-    """Everything but the number of drops that determines the numbers at one point.
+class Method:
+    """How `optimize` is called."""
 
-    With `errors`, each drop has one design for `error_samples` copies of it with such errors.
-    `fingerprints` has one for each setting that is an object of the user's.
-    """
-
-    geometry: Geometry
-    drops: Drops
-    problem: dict[str, Any]
     solver: Solver
-    init: str
+    start: SweepStart
     max_iterations: int | None
     restarts: int
     hold: tuple[str, ...]
-    errors: dict[str, Any]
-    error_samples: int
-    baseline: dict[str, Any]  # the arguments of `baseline`, if it takes the place of `optimize`
-    fingerprints: dict[str, str]
 
     @classmethod
-    def of(cls, settings: Mapping[str, Any]) -> "Job":
-        """Check one point's settings as `optimize` would, without solving anything."""
-        rival = _baseline(settings)
-        settings = _with_band({**settings, **METHOD} if rival else dict(settings))
-        geometry, problem, method = (
-            {name: built(name, settings.get(name, default)) for name, default in group.items()}
-            for group in (_GEOMETRY, PROBLEM, METHOD)
+    def of(cls, settings: Mapping[str, Any]) -> "Method":
+        given = _picked(settings, METHOD)
+        max_iterations = given["max_iterations"]
+        if max_iterations is not None:
+            max_iterations = check.integer("max_iterations", max_iterations, 0)
+        return cls(
+            solver=given["solver"],
+            start=SweepStart.of(given["init"]),
+            max_iterations=max_iterations,
+            restarts=check.integer("restarts", given["restarts"]),
+            hold=checked_parts("hold", given["hold"], HOLDABLE),
         )
-        init, limit = method["init"], method["max_iterations"]
-        if not isinstance(init, str):
-            raise check.expected("init", "the name of a start or the path of a file", init)
-        if init not in _NAMED_STARTS:
-            if not (path := located(init)).is_file():
-                check.choice("init (or the path of a checkpoint)", init, _NAMED_STARTS)
-            init = str(path.resolve())
-        solver, drops = method["solver"], Drops.of(settings)
-        problem["atom"] = atom_from(problem["atom"])
-        fingerprints = {
-            name: fingerprint(value)
-            for name, value in (problem | {"solver": solver}).items()
-            if is_object(value) and type(value) not in (Dipoles, *KNOWN_KINDS)
-        }
-        if not isinstance(problem["probes"], Channel | None):
-            problem["probes"] = drops.probes(problem["probes"])
-        errors = {name: settings[name] for name in _ERRORS if settings.get(name) is not None}
-        samples = check.integer(
-            "error_samples", settings.get("error_samples", _DEFAULT_ERROR_SAMPLES), 0
-        )
-        job = cls(
-            Geometry(**geometry),
-            drops,
-            _canonical(problem, settings.get("dipole_loss")),
-            solver,
-            init,
-            None if limit is None else check.integer("max_iterations", limit, 0),
-            check.integer("restarts", method["restarts"]),
-            checked_parts("hold", method["hold"], HOLDABLE),
-            errors,
-            samples if errors else 0,
-            rival,
-            fingerprints,
-        )
-        job._check()
-        # Whether a checkpoint fits depends on the very settings that are simplified away.
-        return job._simplest() if init in _PLAIN_STARTS else job
 
-    def _check(self) -> None:
-        drops = self.problem["group_size"] or 1
-        problem = self.problem_on(0, drops)
-        if self.errors:
-            if problem.shared:
-                raise ValueError(
-                    "shared: expected none with channel errors, under which each drop has one "
-                    "design for all of its errors"
-                )
-            problem.channel.perturbed(1, **self.errors)
-        problem = self.with_errors(problem, 0)
-        if self.baseline:
-            baseline(problem, self.baseline["kind"], max_iterations=0)
+    def arguments(self, first_drop: int, drops: int, copies: int) -> dict[str, Any]:
+        return {
+            "solver": self.solver,
+            "init": self.start.on(first_drop, drops, copies),
+            "max_iterations": self.max_iterations,
+            "restarts": self.restarts,
+            "hold": self.hold,
+        }
+
+    def check_fits(self, problem: Problem, copies: int) -> None:
         if hasattr(self.solver, "check"):
             self.solver.check(problem)
-        init = self.start_on(0, drops, problem.drops // drops)
+        init = self.start.on(0, problem.drops // copies, copies)
         if isinstance(init, Design):
             init = fitted(problem, init, "init")
             problem = admitting(problem, init, self.hold)
         resolve_start(problem, init, 0, self.hold)
 
+    @property
+    def description(self) -> dict[str, Any]:
+        return {
+            "solver": attributes(self.solver) | {"class": type(self.solver).__name__},
+            "init": self.start.description,
+            "max_iterations": self.max_iterations,
+            "restarts": self.restarts,
+            "hold": list(self.hold),
+        }
+
+
+@dataclass(frozen=True)
+class ChannelErrors:
+    """Each drop has one design for `samples` copies of it, with errors of these `sizes`."""
+
+    sizes: dict[str, Any]  # the arguments of `Channel.perturbed`; empty for an exact channel
+    samples: int  # 0 if the design is made for the exact channel
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> "ChannelErrors":
+        sizes = {name: settings[name] for name in _ERROR_SIZES if settings.get(name) is not None}
+        samples = settings.get("error_samples", _DEFAULT_ERROR_SAMPLES)
+        samples = check.integer("error_samples", samples, 0)
+        return cls(sizes, samples if sizes else 0)
+
+    @property
+    def copies(self) -> int:
+        """How often each drop stands in the problem that the design is made for."""
+        return max(self.samples, 1)
+
+    def check_fits(self, problem: Problem) -> None:
+        if not self.sizes:
+            return
+        if problem.shared:
+            raise ValueError(
+                "shared: expected none with channel errors, under which each drop has one "
+                "design for all of its errors"
+            )
+        problem.channel.perturbed(1, **self.sizes)
+
+    def added_to(self, problem: Problem, seed: int) -> Problem:
+        """The problem that the design is made for."""
+        if not self.samples:
+            return problem
+        channel = problem.channel.perturbed(self.samples, seed=seed, **self.sizes)
+        copies = problem[torch.arange(problem.drops).repeat_interleave(self.samples)]
+        return copies.replace(channel=channel, shared=PARTS, group_size=self.samples)
+
+
+@dataclass(frozen=True)
+class Job(BaseJob):
+    """A point at which `optimize` or `baseline` gives the numbers."""
+
+    geometry: Geometry
+    drops: Drops
+    problem: dict[str, Any]  # the options of `Problem`; `probes` may still have to be drawn
+    method: Method
+    errors: ChannelErrors
+    baseline: dict[str, Any]  # the arguments of `baseline`, if it takes the place of `optimize`
+    device: str | None  # `None` for the CPU
+    fingerprints: dict[str, str]  # of each setting that is code or data of the user's
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> "Job":
+        """Check one point's settings as `optimize` would, without solving anything."""
+        rival = _baseline(settings)
+        method = Method.of({} if rival else settings)
+        settings = _with_band(settings)
+        geometry = Geometry(**_picked(settings, _GEOMETRY))
+        drops = _drops(settings, geometry)
+        problem = _problem_options(settings, drops)
+        job = cls(
+            geometry=geometry,
+            drops=drops,
+            problem=problem,
+            method=method,
+            errors=ChannelErrors.of(settings),
+            baseline=rival,
+            device=_device(settings.get("device")),
+            fingerprints=_fingerprints(drops, problem, method),
+        )
+        job._check()
+        # Whether a checkpoint fits depends on the very settings that are simplified away.
+        return job._simplest() if method.start.is_plain else job
+
+    def _check(self) -> None:
+        exact = self.smallest_problem()
+        self.errors.check_fits(exact)
+        problem = self.errors.added_to(exact, seed=0)
+        if self.baseline:
+            baseline(problem, self.baseline["kind"], max_iterations=0)
+        self.method.check_fits(problem, self.errors.copies)
+
     def _simplest(self) -> "Job":
-        """The same problem in the one form that all of its spellings share."""
-        geometry, architecture = self.geometry, self.problem["architecture"]
+        """The same problem in the one form that all of its spellings share, to solve it once."""
+        geometry = self.geometry
+        architecture = self.problem["architecture"]
         if architecture == "rsim" or geometry.morph_range == 0:
-            geometry, architecture = geometry.replace(morph_range=0, max_step=None), "rsim"
-        elif architecture == "dsim":
+            geometry = geometry.replace(morph_range=0, max_step=None)
+            architecture = "rsim"
+        elif architecture == "dsim":  # its layers stay flat
             geometry = geometry.replace(max_step=None)
-        elif architecture == "hsim" and geometry.layers <= 2:
+        elif architecture == "hsim" and geometry.layers <= 2:  # no layer is an inner one
             architecture = "sfim"
         problem = self.problem | {"architecture": architecture}
         return dataclasses.replace(self, geometry=geometry, problem=problem)
 
     def problem_on(self, first_drop: int, drops: int) -> Problem:
+        """With the exact channel."""
         channel = self.drops.take(self.geometry, first_drop, drops)
         options: dict[str, Any] = self.problem | {"probes": self._probes_on(first_drop, drops)}
         return Problem(self.geometry, channel, **options)
 
+    def smallest_problem(self) -> Problem:
+        """On the first drop, or on the first group."""
+        return self.problem_on(0, self.problem["group_size"] or 1)
+
     def _probes_on(self, first_drop: int, drops: int) -> Channel | None:
-        if isinstance(probes := self.problem["probes"], Drops):
-            return probes.take(self.geometry, first_drop, drops, probes=True)
-        return None if probes is None else part_of(probes, "probes", first_drop, drops, True)
-
-    def with_errors(self, problem: Problem, seed: int) -> Problem:
-        """The problem that the design is made for."""
-        if not self.error_samples:
-            return problem
-        channel = problem.channel.perturbed(self.error_samples, seed=seed, **self.errors)
-        copies = problem[torch.arange(problem.drops).repeat_interleave(self.error_samples)]
-        return copies.replace(channel=channel, shared=PARTS, group_size=self.error_samples)
-
-    def start_on(self, first_drop: int, drops: int, copies: int) -> str | Design:
-        """A saved result of one drop, or of one group, starts every drop."""
-        if Path(self.init).suffix.lower() != ".npz":
-            return self.init
-        saved = load_result(self.init)
-        if saved.problem.drops_per_group == saved.problem.drops:
-            return saved.design[0]
-        if (end := first_drop + drops) > len(saved.design):
-            raise check.expected("drops", f"at most the {len(saved.design)} of {self.init}", end)
-        return saved.design[torch.arange(first_drop, end).repeat_interleave(copies)]
-
-    @cached_property
-    def description(self) -> dict[str, Any]:
-        return self.describe()
+        probes = self.problem["probes"]
+        if probes is None:
+            return None
+        if isinstance(probes, Channel):
+            probes = GivenDrops(self.drops.seed, probes, "probes")
+        return probes.take_probes(self.geometry, first_drop, drops)
 
     def describe(self) -> dict[str, Any]:
-        """Every setting, defaults included. Files are known by their present content."""
         settings = dataclasses.asdict(self.geometry) | self.drops.description
         for name, value in self.problem.items():
-            value = value.description if isinstance(value, Drops) else value
+            if isinstance(value, Drops):
+                value = value.description
             settings[name] = attributes(value) if is_object(value) else value
-        settings |= self.errors | {"error_samples": self.error_samples, "hold": self.hold}
-        if self.init in ("learned", "auto"):
-            problem = self.problem_on(0, self.problem["group_size"] or 1)
-            settings["shipped_checkpoint"] = shipped_digest(problem)
-        return plain("settings", settings) | {
-            "solver": attributes(self.solver) | {"class": type(self.solver).__name__},
+        settings |= self.errors.sizes | {"error_samples": self.errors.samples}
+        if self.method.start.is_shipped:
+            settings["shipped_checkpoint"] = shipped_digest(self.smallest_problem())
+        if self.device is not None:
+            settings["device"] = self.device
+        return {
+            **plain("settings", settings),
+            **self.method.description,
             "baseline": self.baseline,
             "fingerprints": self.fingerprints,
-            "init": self.init if self.init in _NAMED_STARTS else content_hash(self.init),
-            "max_iterations": self.max_iterations,
-            "restarts": self.restarts,
             "torchsim": __version__,
         }
 
-    @cached_property
-    def key(self) -> str:
-        text = json.dumps(self.description, sort_keys=True)
-        return hashlib.sha256(text.encode()).hexdigest()[:24]
-
-    def tasks(self, drops: int) -> list["Task"]:
-        self.drops.take(self.geometry, drops - 1, 1)  # a file may hold too few
+    def tasks(self, drops: int) -> list[Task]:
+        # Each of these refuses a number of drops that it does not have.
+        self.drops.check_has(self.geometry, drops)
         self._probes_on(drops - 1, 1)
-        self.start_on(drops - 1, 1, 1)
-        size = 1 if self.solver.name == "ao" else _BLOCK_DROPS  # one AO drop can take minutes
+        self.method.start.on(drops - 1, 1)
+        size = BLOCK_DROPS
+        if self.method.solver.name == "ao":
+            size = 1  # one drop can take minutes
         if self.problem["shared"]:
             group = self.problem["group_size"] or drops
             if drops % group:
                 raise check.expected("drops", f"a multiple of group_size={group}", drops)
             size = group * math.ceil(size / group)
-        return [Task(self, first, min(size, drops - first)) for first in range(0, drops, size)]
+        return self.blocks(drops, size)
+
+
+def _picked(settings: Mapping[str, Any], group: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of a group, with its defaults, and with objects in the place of tables."""
+    return {name: built(name, settings.get(name, default)) for name, default in group.items()}
 
 
 def _baseline(settings: Mapping[str, Any]) -> dict[str, Any]:
@@ -239,36 +274,86 @@ def _baseline(settings: Mapping[str, Any]) -> dict[str, Any]:
     return {"kind": kind, "samples": samples if kind == "random" else 1}
 
 
-def _with_band(settings: dict[str, Any]) -> dict[str, Any]:
-    """The carrier and the frequency of the drawn path loss are one, unless both are given."""
+def _device(given: Any) -> str | None:
+    """Only the name is checked, because the device may be on a cluster's workers."""
+    if given is None:
+        return None
+    try:
+        name = str(torch.device(given))
+    except (RuntimeError, TypeError):
+        raise check.expected("device", "a device such as 'cpu' or 'cuda'", given) from None
+    return None if name == "cpu" else name
+
+
+def _with_band(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """With one `band` that holds the settings `carrier_hz`, `bandwidth_hz` and `subcarriers`."""
     band = built("band", settings.get("band"))
-    if changes := {name: settings[name] for name in _BAND if name in settings}:
+    changes = {name: settings[name] for name in _BAND if name in settings}
+    if changes:
         band = band or Band(settings.get("frequency_hz", DEFAULT_FREQUENCY_HZ))
         check.instance("band", band, Band)
         band = dataclasses.replace(band, **changes)
-    if isinstance(band, Band) and settings.get("channel") is None:
-        settings = {"frequency_hz": band.carrier_hz} | settings
-    return settings | {"band": band}
+    return {**settings, "band": band}
 
 
-def _canonical(problem: dict[str, Any], dipole_loss: Any) -> dict[str, Any]:
+def _drops(settings: dict[str, Any], geometry: Geometry) -> Drops:
+    if settings.get("channel") is not None:
+        return drops_of(settings)
+    # The path loss is drawn at the carrier, unless it is given a frequency of its own.
+    implied = {}
+    if isinstance(settings["band"], Band):
+        implied["frequency_hz"] = settings["band"].carrier_hz
+    if callable(settings.get("scenario")):
+        return _own_drops(settings, implied | {"geometry": geometry})
+    return drops_of(implied | settings)
+
+
+def _own_drops(settings: dict[str, Any], implied: dict[str, Any]) -> OwnDrops:
+    """The sampler gets the settings that it names, and as `**settings` those that nothing uses."""
+    sampler = settings["scenario"]
+    keywords = Keywords.of("scenario", sampler)
+    if not keywords.takes_any:
+        refuse_others(settings, "the sampler", ["scenario", "seed", *keywords.named])
+    usual = _GEOMETRY | PROBLEM | SCENARIOS["paper"]
+    arguments = {name: usual[name] for name in keywords.required if name in usual}
+    arguments |= {name: value for name, value in implied.items() if name in keywords.named}
+    for name, value in settings.items():
+        is_for_drops = name in DROP_SETTINGS or name not in SETTINGS
+        if name in keywords.named or (keywords.takes_any and is_for_drops):
+            arguments[name] = value
+    for name in ("scenario", "channel", "seed"):
+        arguments.pop(name, None)
+    keywords.check_complete("scenario", arguments)
+    return OwnDrops(check.integer("seed", settings.get("seed", 0), 0), sampler, arguments)
+
+
+def _problem_options(settings: Mapping[str, Any], users: Drops) -> dict[str, Any]:
     """A setting that has no effect at this point is dropped, so that it can be varied or fixed."""
-    shared, size = checked_parts("shared", problem["shared"]), problem["group_size"]
-    size = check.integer("group_size", size) if shared and size is not None else None
-    model = Dipoles() if problem["propagation"] == "dipoles" else problem["propagation"]
-    if dipole_loss is not None:
-        model = with_dipole_loss(model, dipole_loss)
-    return problem | {"shared": shared, "group_size": size, "propagation": model}
+    options = _picked(settings, PROBLEM)
+    options["atom"] = atom_from(options["atom"])
+    if not isinstance(options["probes"], Channel | None):
+        options["probes"] = users.probes(options["probes"])
+
+    options["shared"] = checked_parts("shared", options["shared"])
+    if not options["shared"]:
+        options["group_size"] = None
+    if options["group_size"] is not None:
+        options["group_size"] = check.integer("group_size", options["group_size"])
+
+    if options["propagation"] == "dipoles":
+        options["propagation"] = Dipoles()
+    if settings.get("dipole_loss") is not None:
+        options["propagation"] = with_dipole_loss(options["propagation"], settings["dipole_loss"])
+    return options
 
 
-@dataclass(frozen=True)
-class Task:
-    """A block of drops at one point: the unit that is solved, stored and retried."""
-
-    job: Job
-    first_drop: int
-    drops: int
-
-    @property
-    def key(self) -> str:
-        return f"{self.job.key}-{self.first_drop}-{self.drops}"
+def _fingerprints(drops: Drops, problem: dict[str, Any], method: Method) -> dict[str, str]:
+    found = {}
+    for name, value in (problem | {"solver": method.solver}).items():
+        if isinstance(value, Drops):
+            found[name] = value.code
+        elif is_object(value) and type(value) not in (Dipoles, *KNOWN_KINDS):
+            found[name] = value
+    found["drops"] = drops.code
+    found["init"] = method.start.code
+    return {name: fingerprint(code) for name, code in found.items() if code is not None}

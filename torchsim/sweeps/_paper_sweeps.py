@@ -1,5 +1,6 @@
 """The figures of Magbool et al. as sweeps."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from torchsim.sweeps._sweep_spec import Sweep
@@ -28,3 +29,12 @@ PAPER_SWEEPS = tuple(_VARIED)
 def paper_sweep(name: str) -> Sweep:
     fixed = {"min_rate": "zf"} | ({"layers": 4} if name == "siso" else {})
     return Sweep(name, _VARIED[name], fixed)
+
+
+def paper_view(settings: Mapping[str, Any]) -> str | None:
+    """The name of the sweep, if it is one of the two that draw no means against a setting."""
+    name = settings["name"]
+    if name not in ("convergence", "shapes") or "measure" in settings:
+        return None
+    papers = [labels for labels, _ in paper_sweep(name)._combinations()]
+    return name if papers == [point["labels"] for point in settings["points"]] else None

@@ -1,12 +1,16 @@
 """The values of a sweep's settings: what each stands for, and its plain form that names it."""
 
 import inspect
+import math
 import os
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
+from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim.io._load_atom import load_atom
@@ -30,6 +34,7 @@ class TomlText(str):
 
 
 def located(name: str) -> Path:
+    """The file beside the TOML file that names it, or else the one in the working folder."""
     path = Path(name).expanduser()
     if isinstance(name, TomlText):
         if (name.folder / path).exists() or not path.exists():
@@ -55,7 +60,7 @@ def plain(name: str, value: Any) -> Any:
         return os.fspath(value)
     if isinstance(value, float) and value.is_integer():
         return int(value)
-    if value is None or isinstance(value, bool | int | float | str):
+    if is_scalar(value):
         return value
     raise check.expected(name, "a number, text or a list of them", value)
 
@@ -68,23 +73,54 @@ def is_object(value: Any) -> bool:
     return True
 
 
+def is_scalar(value: Any) -> bool:
+    """Whether its plain form says all about it."""
+    return value is None or isinstance(value, bool | int | float | str)
+
+
+def objects_among(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings that only a fingerprint can tell apart, in the order of their names."""
+    return {name: settings[name] for name in sorted(settings) if not is_scalar(settings[name])}
+
+
+def _is_short(value: Any) -> bool:
+    """Whether it has a plain form that a table can show."""
+    is_array = isinstance(value, np.ndarray | Tensor)
+    if (is_array and math.prod(value.shape) > _LONGEST_ATTRIBUTE) or is_object(value):
+        return False
+    return len(str(plain("value", value))) <= _LONGEST_ATTRIBUTE
+
+
 def attributes(value: Any) -> dict[str, Any]:
     """An object's name, and those of its public attributes that are plain and short."""
-    public = {k: v for k, v in getattr(value, "__dict__", {}).items() if not k.startswith("_")}
-    shown = {key: plain(key, item) for key, item in public.items() if not is_object(item)}
+    shown = {
+        key: plain(key, item)
+        for key, item in getattr(value, "__dict__", {}).items()
+        if not key.startswith("_") and _is_short(item)
+    }
     name = getattr(value, "name", None) or getattr(value, "__name__", type(value).__name__)
-    short = {key: item for key, item in shown.items() if len(str(item)) <= _LONGEST_ATTRIBUTE}
-    return short | {"name": str(name).strip("<>")}
+    return shown | {"name": str(name).strip("<>")}
+
+
+def described(value: Any) -> Any:
+    """A setting of the user's own, for `settings.json`. Its fingerprint says the rest."""
+    if is_scalar(value) or _is_short(value):
+        return plain("value", value)
+    return attributes(value)["name"]
 
 
 def built(key: str, value: Any) -> Any:
     """The object that a table such as {name="fast", effort=3} stands for, else the value itself."""
-    if isinstance(value, Mapping) and key in (*_NAMED_KINDS, "band"):
-        kind, options = Band, dict(value)
-        if kinds := _NAMED_KINDS.get(key):
-            kind = kinds[check.choice(f"{key}.name", options.pop("name", None), kinds)]
+    if isinstance(value, Mapping) and key == "band":
+        return Band(**check.table(key, value, defaults(Band)))
+    if isinstance(value, Mapping) and key in _NAMED_KINDS:
+        kinds = _NAMED_KINDS[key]
+        options = dict(value)
+        kind = kinds[check.choice(f"{key}.name", options.pop("name", None), kinds)]
         return kind(**check.table(key, options, defaults(kind)))
-    return resolve_solver(value) if key == "solver" else value
+    if key == "solver":
+        return resolve_solver(value)
+    return value
 
 
 def atom_from(value: Any) -> Any:

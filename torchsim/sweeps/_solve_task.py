@@ -1,57 +1,132 @@
-"""Solving one task, on whichever machine."""
+"""Solving one task of a `Job`, on whichever machine."""
 
 from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchsim._baselines import baseline
 from torchsim._optimize import evaluate, optimize
 from torchsim._support._runtime import one_torch_thread
 from torchsim.analysis._perturbation import flexibility_gain
 from torchsim.model._design import Design
-from torchsim.problem._groups import grouped
+from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
-from torchsim.sweeps._jobs import METHOD, Arrays, Task
+from torchsim.sweeps._jobs import Job
+from torchsim.sweeps._own_functions import seeded_generators
+from torchsim.sweeps._tasks import Arrays, Task, block_seed
 
 _TEST_SAMPLES = 100  # copies of a drop, with errors that its design has not seen
-_DESIGN = "design_"
+_DESIGN = "design_"  # begins the names of a stored design's parts
 _SCORES = ("rates", "objective_value", "probe_dbm")
+_SAME_WITHIN = 1e-7  # relative: above the rounding of another processor, below any real change
 
 
 def solve_task(task: Task) -> Arrays:
-    job = task.job
-    # Another machine may have another release, and a file may change while the sweep runs.
-    for name, found in job.describe().items():
-        # The user's objects may change their own attributes as they run.
-        if found != (planned := job.description.get(name)) and name not in job.fingerprints:
-            raise RuntimeError(f"expected {name} {planned} as when the sweep began, got {found}")
+    job: Job = task.job
+    _check_unchanged(job)
     # `optimize` counts drops from 0, so with one seed all blocks would share their random starts.
-    seed = int(np.random.default_rng([job.drops.seed, task.first_drop]).integers(2**30))
-    with one_torch_thread():
+    seed = block_seed(job.drops.seed, task.first_drop)
+    with one_torch_thread(), seeded_generators(seed):
         exact = job.problem_on(task.first_drop, task.drops)
-        problem = job.with_errors(exact, seed)
-        copies = problem.drops // task.drops
-        run: dict[str, Any] = {"seed": seed, "workers": 1, "progress": False}
-        if job.baseline:
-            result = scored = baseline(problem, **job.baseline, **run)
-        else:
-            start = job.start_on(task.first_drop, task.drops, copies)
-            run |= {name: getattr(job, name) for name in METHOD} | {"init": start}
-            result = scored = optimize(problem, **run)
+        result = _solved(task, job.errors.added_to(exact, seed), seed)
         if result.interrupted:
             raise KeyboardInterrupt
-        if job.errors:
-            unseen = exact.channel.perturbed(_TEST_SAMPLES, seed=seed + 1, **job.errors)
-            rows = torch.arange(0, problem.drops, copies).repeat_interleave(_TEST_SAMPLES)
-            tested = result.problem[rows].replace(channel=unseen, shared=(), group_size=None)
-            scored = evaluate(tested, result.design[rows])
-        arrays = _arrays(task, result, scored) | ({} if job.errors else _first_order_slopes(result))
-        if job.fingerprints:
-            parts = {} if job.baseline else vars(result.design[::copies])
-            arrays |= {_DESIGN + k: part.numpy() for k, part in parts.items() if part is not None}
+        if job.errors.sizes:
+            arrays = _arrays(task, result, _on_unseen_errors(job, exact, result, seed + 1))
+        else:
+            arrays = _arrays(task, result, result) | _first_order_slopes(result)
+        if job.fingerprints:  # what `still_holds` needs
+            if not job.baseline:
+                arrays |= _design_arrays(result.design[:: job.errors.copies])
             arrays["scores"] = _scores(task, arrays)
-        return arrays
+    return arrays
+
+
+def _check_unchanged(job: Job) -> None:
+    """Another machine may have another release, and a file may change while the sweep runs."""
+    for name, found in job.describe().items():
+        planned = job.description.get(name)
+        # The user's objects may change their own attributes as they run.
+        if found != planned and name not in job.fingerprints:
+            raise RuntimeError(f"expected {name} {planned} as when the sweep began, got {found}")
+
+
+def _solved(task: Task, problem: Problem, seed: int) -> Result:
+    job: Job = task.job
+    run: dict[str, Any] = {"seed": seed, "device": job.device, "workers": 1, "progress": False}
+    if job.baseline:
+        return baseline(problem, **job.baseline, **run)
+    method = job.method.arguments(task.first_drop, task.drops, job.errors.copies)
+    return optimize(problem, **method, **run)
+
+
+def _on_unseen_errors(job: Job, exact: Problem, result: Result, seed: int) -> Result:
+    """Each drop's design, scored on new copies of that drop."""
+    unseen = exact.channel.perturbed(_TEST_SAMPLES, seed=seed, **job.errors.sizes)
+    first_copies = torch.arange(exact.drops) * job.errors.copies
+    rows = first_copies.repeat_interleave(_TEST_SAMPLES)
+    problem = result.problem[rows].replace(
+        channel=unseen.to(result.problem.device), shared=(), group_size=None
+    )
+    return evaluate(problem, result.design[rows])
+
+
+def _arrays(task: Task, result: Result, scored: Result) -> Arrays:
+    """One item for each drop, also where the results hold several copies of it."""
+
+    def by_copy(values: Tensor | np.ndarray) -> np.ndarray:
+        """[drops · copies, ...] as [drops, copies, ...]."""
+        array = values.numpy(force=True) if isinstance(values, Tensor) else values
+        return array.reshape(task.drops, len(array) // task.drops, *array.shape[1:])
+
+    def for_all(value: Any) -> np.ndarray:
+        return np.full(task.drops, value)
+
+    feasible = by_copy(result.feasible)
+    statuses = by_copy(np.array([str(status) for status in result.status]))
+    worst_copy = feasible.argmin(1)  # the first that is not feasible, if there is one
+    return {
+        "drop": task.first_drop + np.arange(task.drops),
+        **{name: by_copy(getattr(scored, name)).mean(1) for name in _SCORES},
+        "history": by_copy(result.history).mean(1),
+        "feasible": feasible.all(1),
+        "status": statuses[np.arange(task.drops), worst_copy],
+        # The copies of a drop have one design, so the first stands for all.
+        "iterations": by_copy(result.iterations)[:, 0],
+        "power_gain": by_copy(result.power_gain)[:, 0],
+        "failures": by_copy(result.failures)[:, 0],
+        "used_power_dbm": by_copy(result.power_dbm)[:, 0],
+        "morph": by_copy(result.morph.float())[:, 0],
+        "start": for_all(result.init),
+        "remarks": for_all("\n".join(result.remarks)),
+        "seconds": for_all(result.seconds / task.drops),
+        "one_user": for_all(result.problem.criterion.structure.one_user),
+    }
+
+
+def _first_order_slopes(result: Result) -> Arrays:
+    """For a rigid single link: each architecture's gain in rate per wavelength of range."""
+    if not _has_first_order(result):
+        return {}
+    problem = result.problem
+    unit_range = problem.replace(geometry=problem.geometry.replace(morph_range=1))
+    slopes = {}
+    for architecture in ("sfim", "dsim"):
+        gain = flexibility_gain(unit_range.replace(architecture=architecture), result.design)
+        slopes[f"slope_{architecture}"] = gain.rate.numpy(force=True)
+    return slopes
+
+
+def _has_first_order(result: Result) -> bool:
+    """The paper expands the rate of one far link in its own model, around a flat stack."""
+    problem = result.problem
+    is_one_link = problem.geometry.antennas == 1 and problem.users == 1 and problem.probes is None
+    is_flat = problem.architecture == "rsim" and not result.morph.any()
+    is_papers = problem.stack.hardware.is_papers and problem.criterion.structure.is_sum_rate
+    is_far = problem.channel.positions is None
+    return is_one_link and is_flat and is_papers and is_far and not problem.shared
 
 
 def still_holds(task: Task, arrays: Arrays) -> bool:
@@ -59,53 +134,38 @@ def still_holds(task: Task, arrays: Arrays) -> bool:
     if not task.job.fingerprints:
         return True
     try:
-        return np.allclose(_scores(task, arrays), arrays["scores"], 1e-7, 0, equal_nan=True)
+        scores = _scores(task, arrays)
+        return np.allclose(scores, arrays["scores"], _SAME_WITHIN, 0, equal_nan=True)
     except Exception:  # solving the task will report it
         return False
 
 
+def _design_arrays(design: Design) -> Arrays:
+    parts = {name: part for name, part in vars(design).items() if part is not None}
+    return {_DESIGN + name: part.numpy(force=True) for name, part in parts.items()}
+
+
+def _stored_design(arrays: Arrays) -> Design | None:
+    names = [name for name in arrays if name.startswith(_DESIGN)]
+    if not names:
+        return None
+    return Design(**{name.removeprefix(_DESIGN): arrays[name] for name in names})
+
+
 def _scores(task: Task, arrays: Arrays) -> np.ndarray:
-    """Of the stored design, and of a random one: a penalty is zero at a design made under it."""
-    problem = task.job.problem_on(task.first_drop, task.drops)
-    results = [optimize(problem, init="random", max_iterations=0, progress=False)]
-    if parts := {k.removeprefix(_DESIGN): v for k, v in arrays.items() if k.startswith(_DESIGN)}:
-        results.append(evaluate(problem, Design(**parts)))
-    return np.column_stack([getattr(each, name).numpy() for each in results for name in _SCORES])
+    """[drops, any]: numbers that are quick to get, and that all of the user's code has a part in.
 
-
-def _arrays(task: Task, result: Result, scored: Result) -> Arrays:
-    """One item per drop: the mean over its copies, where it has several."""
-    copies = result.problem.drops // task.drops
-    means = {name: getattr(scored, name) for name in _SCORES} | {"history": result.history}
-    firsts = {name: getattr(result, name) for name in ("iterations", "power_gain", "failures")}
-    firsts |= {"used_power_dbm": result.power_dbm, "morph": result.morph.float()}
-    feasible, drops = grouped(result.feasible, copies).numpy(), np.arange(task.drops)
-    statuses = np.array([str(status) for status in result.status]).reshape(task.drops, copies)
-    return {
-        **{name: grouped(v, len(v) // task.drops).mean(1).numpy() for name, v in means.items()},
-        **{name: values[::copies].numpy() for name, values in firsts.items()},
-        "feasible": feasible.all(1),
-        "drop": task.first_drop + drops,
-        "status": statuses[drops, feasible.argmin(1)],
-        "start": np.full(task.drops, result.init),
-        "seconds": np.full(task.drops, result.seconds / task.drops),
-        "one_user": np.full(task.drops, result.problem.criterion.structure.one_user),
-    }
-
-
-def _first_order_slopes(result: Result) -> Arrays:
-    """For a rigid single link: each architecture's gain in rate per wavelength of range."""
-    problem = result.problem
-    if (problem.architecture, problem.geometry.antennas, problem.users) != ("rsim", 1, 1):
-        return {}
-    papers = problem.stack.hardware.is_papers and problem.criterion.structure.is_sum_rate
-    papers &= problem.probes is None
-    if not papers or problem.shared or problem.channel.positions is not None or result.morph.any():
-        return {}
-    unit_range = problem.replace(geometry=problem.geometry.replace(morph_range=1))
-    return {
-        f"slope_{name}": flexibility_gain(
-            unit_range.replace(architecture=name), result.design
-        ).rate.numpy()
-        for name in ("sfim", "dsim")
-    }
+    The stored design alone would not do: a penalty is zero at a design that was made under it.
+    """
+    job: Job = task.job
+    with seeded_generators(0):
+        problem = job.problem_on(task.first_drop, task.drops)
+        results = [optimize(problem, init="random", max_iterations=0, progress=False)]
+        design = _stored_design(arrays)
+        if design is not None:
+            results.append(evaluate(problem, design))
+        start = job.method.start.given
+        if callable(start):
+            results.append(optimize(problem, init=start, max_iterations=0, progress=False))
+    scores = [getattr(result, name) for result in results for name in _SCORES]
+    return np.column_stack([score.numpy(force=True) for score in scores])

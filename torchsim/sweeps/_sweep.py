@@ -1,9 +1,11 @@
 """`sweep`: plan the tasks, solve those that are not stored yet, and write tables and figures."""
 
 import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,60 +15,24 @@ from tqdm import tqdm
 from torchsim._support import _checks as check
 from torchsim._support._files import PathLike
 from torchsim._support._runtime import progress_bar
-from torchsim._support._text import aligned
 from torchsim.plots._figures import save_figure
 from torchsim.sweeps import _sweep_folder as stored
+from torchsim.sweeps._curves import wide_rows
 from torchsim.sweeps._executors import run_tasks
-from torchsim.sweeps._jobs import Task
-from torchsim.sweeps._paper_sweeps import PAPER_SWEEPS, paper_sweep
-from torchsim.sweeps._sweep_data import Row, SweepData
-from torchsim.sweeps._sweep_plots import curves_figure, shapes_figure
-from torchsim.sweeps._sweep_spec import Point, Sweep, describe
+from torchsim.sweeps._jobs import Job
+from torchsim.sweeps._labels import describe
+from torchsim.sweeps._notes import result_notes, start_notes
+from torchsim.sweeps._paper_sweeps import PAPER_SWEEPS, paper_sweep, paper_view
+from torchsim.sweeps._plan import Plan
+from torchsim.sweeps._replacing import check_replaceable, keep_tables, take_over
+from torchsim.sweeps._report import SweepReport
+from torchsim.sweeps._reuse import Runner, outdated_tasks
+from torchsim.sweeps._sweep_data import MeasuredData, SweepData
+from torchsim.sweeps._sweep_plots import curves_figure, saved_size, shapes_figure
+from torchsim.sweeps._sweep_spec import Sweep
+from torchsim.sweeps._tasks import Task
 
 _MOST_DROPS = 10**6
-
-
-@dataclass(frozen=True, repr=False)
-class SweepReport:
-    """What `sweep` did. Printing it gives the summaries.
-
-    Attributes:
-        folder: Where the tables and figures are.
-        rows: By sweep name, the rows of `results.csv` as dictionaries.
-        summary: The same for `summary.csv`.
-        solved: How many tasks this call computed.
-        reused: How many tasks were found in `folder`.
-        failures: One line for each task that failed.
-        kept: The folders to which the tables and figures were copied that another release, or
-            another version of your own code, had made.
-    """
-
-    folder: Path
-    rows: dict[str, list[Row]]
-    summary: dict[str, list[Row]]
-    solved: int
-    reused: int
-    failures: tuple[str, ...]
-    kept: tuple[Path, ...] = ()
-
-    @property
-    def totals(self) -> str:
-        return (
-            f"{self.solved} task(s) solved, {self.reused} reused, {len(self.failures)} failed; "
-            f"tables and figures are in {self.folder}"
-        ) + "".join(f"\nThose made by other code are kept in {path}" for path in self.kept)
-
-    def __repr__(self) -> str:
-        lines = []
-        for name, rows in self.summary.items():
-            columns = list(dict.fromkeys(column for row in rows for column in row))
-            table = [columns] + [[_cell(row.get(key, "")) for key in columns] for row in rows]
-            lines += [f"{name}: means over the drops, rates in bit/s/Hz", *aligned(table)]
-        return "\n".join([*lines, self.totals])
-
-
-def _cell(value: Any) -> str:
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def sweep(
@@ -101,7 +67,8 @@ def sweep(
             scheme keeps its own settings.
 
     Returns:
-        The rows of the tables, and what was solved, reused or failed.
+        The rows of the tables, the notes, and what was solved, reused or failed. Its `figure`
+        method draws a sweep again.
 
     Example:
         >>> import tempfile
@@ -112,29 +79,38 @@ def sweep(
         6
     """
     drops = check.integer("drops", drops, 1, _MOST_DROPS)
-    if scheduler is not None:
-        check.instance("scheduler", scheduler, str)
-        if workers is not None:
-            raise ValueError("workers, scheduler: expected one of them, got both")
-    workers = cpu_count() if workers is None else check.integer("workers", workers)
+    overwrite = check.flag("overwrite", overwrite)
     if progress is not None:
         check.flag("progress", progress)
-    plans = [(spec, spec.points()) for spec in resolve_sweeps(what, settings)]
+    run = _runner(workers, scheduler)
     folder = Path(out).expanduser()
-    for spec, points in plans:
-        stored.check_replaceable(folder, spec, points, check.flag("overwrite", overwrite))
-    all_points = [point for _, points in plans for point in points]
-    tasks = {task.key: task for point in all_points for task in point.job.tasks(drops)}
+
+    plans = [Plan.of(spec, drops) for spec in resolve_sweeps(what, settings)]
+    notes = {}
+    for plan in plans:
+        check_replaceable(folder / plan.spec.name, plan, overwrite)
+        if scheduler is None:
+            _check_devices(plan)
+        notes[plan.spec.name] = start_notes(plan)
+        for note in notes[plan.spec.name]:  # now, and not only after hours of work
+            warnings.warn(note, stacklevel=2)
     stored.prepare(folder)
 
+    kept = [_discard_outdated(folder, plan, run) for plan in plans]
+    tasks = {key: task for plan in plans for key, task in plan.tasks.items()}
+    missing = [task for key, task in tasks.items() if stored.load_task(folder, key) is None]
     # Block by block through all points, so that the pace so far predicts the time left.
-    missing = sorted(
-        (task for task in tasks.values() if not stored.keep_if_valid(folder, task)),
-        key=lambda task: task.first_drop,
-    )
-    failures = _solve(missing, all_points, folder, workers, scheduler, progress)
-    kept = [stored.keep_other_code(folder / spec.name, points) for spec, points in plans]
-    written = {spec.name: _write(folder, spec, points, drops, failures) for spec, points in plans}
+    missing.sort(key=lambda task: task.first_drop)
+    failures = _solve(missing, plans, folder, run, progress)
+
+    written = {}
+    for plan in plans:
+        name = plan.spec.name
+        record = plan.record(failures)
+        kept.append(take_over(folder / name, plan, record, overwrite))
+        written[name] = SweepData.of(folder, record)
+        notes[name] += result_notes(plan, written[name])
+        _write(folder / name, written[name], notes[name])
     return SweepReport(
         folder=folder,
         rows={name: list(data.rows()) for name, data in written.items()},
@@ -142,7 +118,9 @@ def sweep(
         solved=len(missing) - len(failures),
         reused=len(tasks) - len(missing),
         failures=tuple(failures.values()),
-        kept=tuple(filter(None, kept)),
+        kept=tuple(dict.fromkeys(filter(None, kept))),
+        notes=tuple(f"{name}: {note}" for name in notes for note in notes[name]),
+        _data=written,
     )
 
 
@@ -161,25 +139,50 @@ def resolve_sweeps(what: Sweep | PathLike, settings: Mapping[str, Any]) -> list[
     return resolved
 
 
+def _runner(workers: int | None, scheduler: str | None) -> Runner:
+    if scheduler is not None:
+        check.instance("scheduler", scheduler, str)
+        if workers is not None:
+            raise ValueError("workers, scheduler: expected one of them, got both")
+    workers = cpu_count() if workers is None else check.integer("workers", workers)
+    return partial(run_tasks, workers=workers, scheduler=scheduler)
+
+
+def _check_devices(plan: Plan) -> None:
+    for point in plan.points:
+        if isinstance(point.job, Job) and point.job.device is not None:
+            check.usable_device(point.job.device)
+
+
+def _discard_outdated(folder: Path, plan: Plan, run: Runner) -> Path | None:
+    """Delete the tasks that the user's code no longer gives. Returns the copy of their tables."""
+    outdated = outdated_tasks(folder, list(plan.tasks.values()), run)
+    if not outdated:
+        return None
+    kept = keep_tables(folder / plan.spec.name)
+    # The first task of a point goes last: it is the one that shows the change.
+    for task in reversed(outdated):
+        stored.delete_task(folder, task)
+    return kept
+
+
 def _solve(
-    tasks: Sequence[Task],
-    points: Sequence[Point],
-    folder: Path,
-    workers: int,
-    scheduler: str | None,
-    progress: bool | None,
+    tasks: Sequence[Task], plans: Sequence[Plan], folder: Path, run: Runner, progress: bool | None
 ) -> dict[str, str]:
     """Solve and store `tasks`; returns a line for each that failed, by its key."""
-    labels = {point.job.key: point.labels for point in reversed(points)}
+    places: dict[str, str] = {}
+    for plan in plans:
+        for point in plan.points:
+            places.setdefault(point.job.key, describe(point.labels))
     failures = {}
     with (
         progress_bar(sum(task.drops for task in tasks), progress) as advance,
-        closing(run_tasks(tasks, workers, scheduler)) as finished,
+        closing(run(tasks)) as finished,
     ):
         for task, outcome in finished:
             if isinstance(outcome, str):
                 last = task.first_drop + task.drops - 1
-                where = f"{describe(labels[task.job.key])}, drops {task.first_drop} to {last}"
+                where = f"{places[task.job.key]}, drops {task.first_drop} to {last}"
                 failures[task.key] = f"{where}: {outcome}"
                 tqdm.write(f"Failed: {failures[task.key]}", file=sys.stderr)
             else:
@@ -188,30 +191,22 @@ def _solve(
     return failures
 
 
-def _write(
-    folder: Path, spec: Sweep, points: Sequence[Point], drops: int, failures: Mapping[str, str]
-) -> SweepData:
-    own = folder / spec.name
-    own.mkdir(exist_ok=True)
-    keys = dict.fromkeys(task.key for point in points for task in point.job.tasks(drops))
-    failed = [failures[key] for key in keys if key in failures]
-    # Old tables go first, so that they never lie beside new settings; `_tasks/` can remake them.
-    for name in stored.OUTPUTS:
-        (own / name).unlink(missing_ok=True)
-    stored.write_settings(own, spec, points, drops, failed, complete=False)
-    data = SweepData.load(folder, spec.name)
+def _write(sweep_folder: Path, data: SweepData, notes: list[str]) -> None:
+    """The tables, the figures, and last the settings, which then say that all is complete."""
     if data.points:
-        stored.write_csv(own / "results.csv", data.rows())
-        stored.write_csv(own / "summary.csv", data.summary())
-        stored.write_csv(own / "history.csv", data.history_rows())
-        is_papers = spec.name in PAPER_SWEEPS and spec.vary == paper_sweep(spec.name).vary
-        is_papers &= not spec.schemes
-        if is_papers and spec.name == "shapes":
-            stored.write_csv(own / "shapes.csv", data.shape_rows())
+        view = paper_view(data.settings)
+        by_iteration = view == "convergence"
+        stored.write_csv(sweep_folder / "results.csv", data.rows())
+        stored.write_csv(sweep_folder / "summary.csv", data.summary())
+        stored.write_csv(sweep_folder / "curves.csv", wide_rows(data, by_iteration=by_iteration))
+        if not isinstance(data, MeasuredData):
+            stored.write_csv(sweep_folder / "history.csv", data.history_rows())
+        if view == "shapes":
+            stored.write_csv(sweep_folder / "shapes.csv", data.shape_rows())
             figure = shapes_figure(data)
         else:
-            figure = curves_figure(data, by_iteration=is_papers and spec.name == "convergence")
-        for name in ("figure.png", "figure.pdf"):
-            save_figure(figure, own / name, overwrite=True, dpi=200)
-    stored.write_settings(own, spec, points, drops, failed, complete=data.whole)
-    return data
+            figure = curves_figure(data, by_iteration=by_iteration, size=saved_size())
+        for name in stored.FIGURES:
+            save_figure(figure, sweep_folder / name, overwrite=True, dpi=200)
+    final = data.settings | {"complete": data.whole, "notes": notes}
+    stored.write_settings(sweep_folder, final, overwrite=True)

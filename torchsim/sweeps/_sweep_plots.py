@@ -1,217 +1,224 @@
-"""The figures of sweeps."""
+"""The figures of sweeps. Sizes, fonts, widths and grids are left to `rcParams`."""
 
-import itertools
 import math
 import textwrap
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox
 
 from torchsim.model._geometry import Geometry
-from torchsim.plots import _figures as figures
-from torchsim.plots._figures import RATE_LABEL, architecture_style, literal, new_figure, tidy
+from torchsim.plots._figures import architecture_style, new_figure, tidy
 from torchsim.plots._result_plots import draw_surfaces
-from torchsim.problem.objectives._named import OBJECTIVES
-from torchsim.sweeps._sweep_data import PointData, SweepData
-from torchsim.sweeps._sweep_spec import Label
+from torchsim.sweeps._curve_styles import NAMED, Style, curve_styles, is_default, marker_size
+from torchsim.sweeps._curves import Axis, Curve, history_curves, mean_curves
+from torchsim.sweeps._figure_texts import as_text, axis_label, caption, shown
+from torchsim.sweeps._sweep_data import MeasuredData, SweepData
 
-_DASHES = ("-", "--", "-.", ":")
-_LEGEND_ROWS = 16
-_MOST_TICKS = 12
-_LONGEST_TEXT = 40
-_NAMED = ("scheme", "architecture")  # the settings that decide a colour, the first before all
-_AXIS_LABELS = {
-    "angle_error": "Angle error (rad)",
-    "atoms": "Atoms per layer",
-    "bits": "Phase resolution (bits)",
-    "gaps": "Gap (λ)",
-    "init": "Start",
-    "max_step": "Largest step between neighbours (λ)",
-    "min_distance": "Minimum distance (λ)",
-    "min_rate": "Minimum rate (bit/s/Hz)",
-    "morph_range": "Morphing range (λ)",
-    "noise_dbm": "Noise power (dBm)",
-    "power_dbm": "Transmit power (dBm)",
-    "scatter_loss_db": "Scattering loss (dB)",
+AMPLIFYING_LABEL = "Power gain above 1"
+
+# Scaled to a column of 3.5 inches, the usual text of 10 points has 8.
+_SAVED_INCHES = (4.4, 3.8)
+_MOST_TICKS = 9  # more labels would touch in one column
+_MOST_MARKERS = 12
+_TICK_CHARACTERS = 40  # of all labels side by side, in one column
+# Shares of the figure's height. Above the first, a legend gets smaller text. Above the second,
+# the figure grows, so that the curves keep some room.
+_ROOMY_LEGEND = 0.2
+_HIGHEST_LEGEND = 0.4
+_MOST_LEGEND_COLUMNS = 4
+_COMPACT_LEGEND = {
+    "frameon": False,
+    "columnspacing": 1.0,
+    "labelspacing": 0.3,
+    "borderaxespad": 0.1,
+    "handletextpad": 0.5,
+    "handlelength": 2.6,  # a marker hides the dashes of a shorter one
 }
-# By the last word of any other setting's name.
-_NAMED_UNITS = {"db": "dB", "dbm": "dBm", "hz": "Hz", "m": "m", "s": "s"}
-_IMPLIED_UNITS = {"area": "λ²", "spacing": "λ", "thickness": "λ", "azimuth": "rad", "zenith": "rad"}
 
 
-def _setting_label(key: str) -> str:
-    *words, last = key.split("_")
-    unit = (_NAMED_UNITS | _IMPLIED_UNITS).get(last)
-    text = " ".join(words if last in _NAMED_UNITS else [*words, last]).capitalize()
-    return _AXIS_LABELS.get(key, f"{text} ({unit})" if unit else text)
+def curves_figure(
+    data: SweepData,
+    *,
+    by_iteration: bool = False,
+    measure: str | None = None,
+    title: str | None = None,
+    log: str = "",
+    size: tuple[float, float] | None = None,
+) -> Figure:
+    """`log` names the logarithmic axes: "x", "y" or both."""
+    figure = new_figure(*(size or rcParams["figure.figsize"]))
+    axes = figure.add_subplot()
+    if by_iteration:
+        draw_histories(axes, data, log)
+    else:
+        draw_rates(axes, data, measure, log)
+    warning = [] if data.whole else ["INCOMPLETE"]
+    if title is None:
+        text = as_text("; ".join([caption(data), *warning]))
+        axes.set_title(text, loc="left", fontsize="small", color="0.3", wrap=True)
+    else:
+        axes.set_title("; ".join(filter(None, [title, *warning])), wrap=True)
+    _add_legend(figure, axes)
+    return figure
 
 
-def _shown(key: str, value: Label) -> str:
-    text = f"{value:.6g}" if isinstance(value, float) or key.endswith("_hz") else str(value)
-    if len(text) > _LONGEST_TEXT and key != "scheme":
-        text = text[: _LONGEST_TEXT // 2] + "…" + text[-_LONGEST_TEXT // 2 :]
-    return literal(text.upper() if key == "architecture" else text)
+def saved_size() -> tuple[float, float] | None:
+    """For the files in a sweep's folder, unless the user has chosen a size."""
+    return _SAVED_INCHES if is_default("figure.figsize") else None
 
 
-def _legend_entry(key: str, value: Label) -> str:
-    if key == "bits" and value != "continuous":
-        return f"{value}-bit"
-    if key == "init":
-        return f"{_shown(key, value)} start"
-    bare = key in (*_NAMED, "bits", "solver", "objective", "propagation", "scenario")
-    return _shown(key, value) if bare else f"{key} = {_shown(key, value)}"
-
-
-def _architecture(data: SweepData, labels: dict[str, Label]) -> str | None:
-    """The architecture that a curve stands for. A baseline or a method stands for none."""
-    if "architecture" in data.varied and "architecture" not in labels:
-        return None  # it is the horizontal axis
-    scheme = data.settings.get("schemes", {}).get(labels.get("scheme"), {})
-    if (scheme | labels).get("baseline", "none") != "none" or (
-        "solver" in scheme and "architecture" not in scheme
-    ):
-        return None
-    return (data.settings["fixed"] | scheme | labels).get("architecture", "sfim").lower()
-
-
-def _series(data: SweepData, keys: Sequence[str]) -> Iterator[tuple[list[PointData], dict]]:
-    """Each curve's points and style: colour by architecture or the first setting, then dashes."""
-    named = [key for key in keys if key == "scheme" or len(data.values(key)) > 1]
-    leading = next((key for key in (*_NAMED, *named) if key in named), "")
-    others: dict[Label | None, int] = {}
-    drawn: Counter[tuple[str, str]] = Counter()
-    for values in itertools.product(*map(data.values, keys)):
-        labels = dict(zip(keys, values, strict=True))
-        if leading in _NAMED and (architecture := _architecture(data, labels)):
-            style = architecture_style(architecture)
+def draw_rates(axes: Axes, data: SweepData, measure: str | None = None, log: str = "") -> None:
+    """The mean of a column, by default the main one, against the first varied setting."""
+    measure = measure or data.main_measure
+    axis = Axis.of(data)
+    # Schemes or architectures that are all that varies are points in their own colours.
+    alone = data.varied == [axis.key] and axis.key in NAMED
+    curves = mean_curves(data, measure, [axis.key] if alone else None)
+    styles = curve_styles(data, curves)
+    signed = any((data.columns(point).get(measure, np.zeros(1)) < 0).any() for point in data.points)
+    if not axis.is_ordered and not alone:
+        curves = _side_by_side(curves)
+    curves = _on_scales(axes, curves, log)
+    for curve, style in zip(curves, styles, strict=True):
+        if axis.is_ordered:
+            _draw_line(axes, curve, style, signed)
         else:
-            index = others.setdefault(labels.get(leading), len(others))
-            style = (figures.other_style if leading in _NAMED else figures.series_style)(index)
-        look = style["color"], style["marker"]
-        rounds, dash = divmod(drawn[look], len(_DASHES))
-        drawn[look] += 1
-        style["marker"] = np.roll(figures.MARKERS, -rounds)[figures.MARKERS.index(look[1])]
-        style |= {"linestyle": _DASHES[dash], "linewidth": 1.4, "markersize": 5}
-        style["markerfacecolor"] = "white" if dash % 2 else style["color"]
-        style["label"] = ", ".join(_legend_entry(key, labels[key]) for key in named)
-        if points := data.select(**labels):
-            yield points, style
+            style |= {"linestyle": "none", "label": "" if alone else style["label"]}
+            axes.errorbar(curve.x, curve.mean, curve.interval, capsize=3, **style)
+        if axis.key == "morph_range" and measure == "sum_rate":
+            _draw_first_order(axes, data, curve, style)
+    _mark_amplifying(axes, curves)
+    _set_ticks(axes, axis)
+    _name_axes(axes, axis_label(data, axis.key), axis_label(data, measure))
 
 
-def _positions(key: str, values: list[Label]) -> tuple[list[float], list[str], bool]:
-    """Where the values go along the axis, their tick labels, and whether lines join them."""
-    texts = [textwrap.fill(_shown(key, value), 18) for value in values]
-    if key == "atoms":
-        counts = [math.prod(map(int, str(value).split("x"))) for value in values]
-        if len(set(counts)) == len(counts):
-            return list(counts), list(map(str, counts)), True
-    numbers = [value for value in values if not isinstance(value, str)]
-    if len(numbers) == len(values):
-        return list(numbers), texts, True
-    return list(range(len(values))), texts, len(numbers) > 1
+def draw_histories(axes: Axes, data: SweepData, log: str = "") -> None:
+    curves = _on_scales(axes, history_curves(data), log)
+    in_rates = data.objectives == {"sum-rate"}
+    for curve, style in zip(curves, curve_styles(data, curves), strict=True):
+        _draw_line(axes, curve, style, signed=not in_rates)
+    _mark_amplifying(axes, curves)
+    if "x" not in log:
+        axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, min_n_ticks=1))
+    _name_axes(axes, "Iteration", axis_label(data, "sum_rate" if in_rates else "objective_value"))
 
 
-def _objective_label(data: SweepData) -> str:
-    name, *others = data.objectives
-    if others:
-        return "Objective"
-    return figures.axis_label(OBJECTIVES[name].label if name in OBJECTIVES else name)
+def _side_by_side(curves: Sequence[Curve]) -> list[Curve]:
+    """The points at one place, spread over half the way to the next so that none hides another."""
+    shifts = 0.5 * ((np.arange(len(curves)) + 0.5) / len(curves) - 0.5)
+    return [replace(curve, x=curve.x + shift) for curve, shift in zip(curves, shifts, strict=True)]
 
 
-def draw_rates(axes: Axes, data: SweepData) -> None:
-    """The mean objective against the first varied setting; the sum rate if objectives differ."""
-    in_rates = len(data.objectives) > 1 or data.objectives == {"sum-rate"}
-    key, *others = data.varied
-    places, ticks, joined = _positions(key, data.values(key))
-    place = dict(zip(data.values(key), places, strict=True))
-    alone = key in _NAMED and not others  # each is then one point in its own colour
-    series = list(_series(data, [key] if alone else others))
-    for index, (points, style) in enumerate(series):
-        points = sorted(points, key=lambda point: place[point.labels[key]])
-        x = np.array([place[point.labels[key]] for point in points], float)
-        mean, interval = np.transpose(
-            [
-                p.mean_and_interval(p.sum_rate if in_rates else p.arrays["objective_value"])
-                for p in points
-            ]
-        )
-        if joined:
-            axes.plot(x, mean, **style)
-            draw_band(axes, x, mean, interval, style["color"], signed=not in_rates)
-        else:
-            x += 0.5 * ((index + 0.5) / len(series) - 0.5) if others else 0
-            style["linestyle"] = "none"
-            axes.errorbar(x, mean, interval, capsize=3, **style)
-        predicted = [rate.mean() for p in points if (rate := data.first_order(p)) is not None]
-        if key == "morph_range" and len(predicted) == len(x):
+def _on_scales(axes: Axes, curves: Sequence[Curve], log: str) -> list[Curve]:
+    """Set the scales. Returns the curves without the means that a logarithmic one cannot show."""
+    if "x" in log:
+        axes.set_xscale("log", nonpositive="mask")
+    if "y" not in log:
+        return list(curves)
+    positive = [np.where(curve.mean > 0, curve.mean, math.nan) for curve in curves]
+    curves = [replace(curve, mean=mean) for curve, mean in zip(curves, positive, strict=True)]
+    axes.set_yscale("log")
+    # An interval can reach down to 0, so only the means set the lower end.
+    means = np.concatenate(positive)
+    tops = np.concatenate([curve.mean + np.nan_to_num(curve.interval) for curve in curves])
+    drawn = np.isfinite(tops)
+    axes.set_ylim(means[drawn].min() / 2, tops[drawn].max() * 2)
+    return curves
+
+
+def _draw_line(axes: Axes, curve: Curve, style: Style, signed: bool) -> None:
+    markevery = math.ceil(len(curve.x) / _MOST_MARKERS)
+    (line,) = axes.plot(curve.x, curve.mean, markevery=markevery, **style)
+    draw_band(axes, curve.x, curve.mean, curve.interval, line.get_color(), signed)
+
+
+def _draw_first_order(axes: Axes, data: SweepData, curve: Curve, style: Style) -> None:
+    if isinstance(data, MeasuredData):
+        return
+    for predicted in mean_curves(data, "first_order"):
+        if predicted.labels == curve.labels:
             name = ", ".join(filter(None, [style["label"], "first order"]))
-            axes.plot(x, predicted, ":", color=style["color"], label=name)
-    if len(places) <= _MOST_TICKS or not joined:
-        axes.set_xticks(places, ticks)
-    if not joined:
-        axes.set_xlim(-0.5, len(places) - 0.5)
-    if key == "users" and all(point.one_user for point in data.points):
-        key = "receive_antennas"
-    tidy(axes, _setting_label(key), RATE_LABEL if in_rates else _objective_label(data))
-
-
-def draw_histories(axes: Axes, data: SweepData) -> None:
-    columns = max(point.arrays["history"].shape[1] for point in data.points)
-    signed = data.objectives != {"sum-rate"}
-    for (point,), style in _series(data, data.varied):
-        history = point.arrays["history"]
-        history = np.pad(history, ((0, 0), (0, columns - history.shape[1])), "edge")
-        mean, interval = point.mean_and_interval(history)
-        axes.plot(mean, markevery=max(1, columns // 8), **style)
-        draw_band(axes, np.arange(columns), mean, interval, style["color"], signed)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    tidy(axes, "Iteration", _objective_label(data))
+            axes.plot(predicted.x, predicted.mean, ":", color=style["color"], label=name)
 
 
 def draw_band(
-    axes: Axes, x: Any, mean: np.ndarray, interval: np.ndarray, colour: str, signed: bool = False
+    axes: Axes, x: Any, mean: np.ndarray, interval: np.ndarray, colour: Any, signed: bool = False
 ) -> None:
     """Shade the interval, down to 0 at most unless the quantity is `signed`."""
     low = mean - interval if signed else np.maximum(mean - interval, 0)
     axes.fill_between(x, low, mean + interval, color=colour, alpha=0.15, linewidth=0)
 
 
-def _caption(data: SweepData) -> str:
-    drops, fixed = data.settings["drops"], data.settings["fixed"]
-    parts = [f"Mean of {drops} drops with 95% intervals" if drops > 1 else "One drop"]
-    changing = set(data.varied).union(*data.settings.get("schemes", {}).values())
-    fixed = {key: value for key, value in fixed.items() if key not in changing}
-    if "solver" not in changing:
-        parts.append(f"solver {_shown('solver', fixed.get('solver', 'fast'))}")
-    if fixed.get("passive") == "true":
-        parts.append("passive")
-    if fixed.get("propagation", "diffraction") != "diffraction":
-        parts.append(literal(fixed["propagation"]))
-    if missed := sum(int((~point.arrays["feasible"]).sum()) for point in data.points):
-        parts.append(f"{missed} design(s) not feasible")
-    if not data.whole:
-        parts.append("INCOMPLETE")
-    return "; ".join(parts)
+def _mark_amplifying(axes: Axes, curves: Sequence[Curve]) -> None:
+    """A ring around each such point: it shows in grey, and leaves the curve's own marker."""
+    x = [place for curve in curves for place in curve.x[curve.amplifies]]
+    y = [mean for curve in curves for mean in curve.mean[curve.amplifies]]
+    if x:
+        diameter = 2 * marker_size()
+        ring = {"facecolors": "none", "edgecolors": rcParams["text.color"], "linewidths": 0.6}
+        axes.scatter(x, y, diameter**2, marker="o", label=AMPLIFYING_LABEL, zorder=3, **ring)
 
 
-def curves_figure(data: SweepData, *, by_iteration: bool = False) -> Figure:
-    figure = new_figure(4.6, 3.6)
-    axes = figure.add_subplot()
-    (draw_histories if by_iteration else draw_rates)(axes, data)
-    axes.set_title(textwrap.fill(_caption(data), 62), fontsize=8, color="0.35", loc="left")
+def _set_ticks(axes: Axes, axis: Axis) -> None:
+    places = list(axis.places.values())
+    if axis.has_scale:
+        gaps = np.diff(sorted(places))
+        have_room = len(places) == 1 or gaps.min() * (_MOST_TICKS - 1) >= 0.99 * gaps.sum()
+        if have_room and axes.get_xscale() == "linear":
+            axes.set_xticks(places, [shown(axis.key, place) for place in places])
+        return
+    texts = [shown(axis.key, value) for value in axis.places]
+    width = max(_TICK_CHARACTERS // len(places), 4)
+    slant: dict[str, Any] = {}
+    if max(len(word) for text in texts for word in text.split() or [""]) > width:
+        slant = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"}
+        width = _TICK_CHARACTERS // 2
+    axes.set_xticks(places, [as_text(textwrap.fill(text, width)) for text in texts], **slant)
+    if not axis.is_ordered:
+        axes.set_xlim(-0.5, len(places) - 0.5)
+
+
+def _name_axes(axes: Axes, x_label: str, y_label: str) -> None:
+    axes.set_xlabel(as_text(x_label))
+    axes.set_ylabel(as_text(y_label), wrap=True)
+
+
+def _add_legend(figure: Figure, axes: Axes) -> None:
+    """Below the axes, where it hides no curve."""
+    if not axes.get_legend_handles_labels()[1]:
+        return
+    width, height = figure.get_size_inches()
+    legend = _widest_legend(figure, axes, _COMPACT_LEGEND)
+    if _inches(legend).height > _ROOMY_LEGEND * height or _inches(legend).width > width:
+        legend.remove()
+        legend = _widest_legend(figure, axes, _COMPACT_LEGEND | {"fontsize": "small"})
+    box = _inches(legend)
+    excess = max(box.height - _HIGHEST_LEGEND * height, 0)
+    figure.set_size_inches(max(width, box.width), height + excess)
+
+
+def _widest_legend(figure: Figure, axes: Axes, ours: dict[str, Any]) -> Legend:
+    """In as many columns as fit. `ours` are options for where the user has set none."""
     handles, names = axes.get_legend_handles_labels()
-    if names:
-        legend = figure.legend(
-            handles, names, loc="outside right center", frameon=False, fontsize=8, handlelength=3,
-            ncols=math.ceil(len(names) / _LEGEND_ROWS),
-        )  # fmt: skip
-        figure.set_figwidth(4.6 + legend.get_window_extent().width / figure.dpi)
-    return figure
+    options = {name: value for name, value in ours.items() if is_default(f"legend.{name}")}
+    for columns in range(min(len(names), _MOST_LEGEND_COLUMNS), 0, -1):
+        legend = figure.legend(handles, names, loc="outside lower center", ncols=columns, **options)
+        if _inches(legend).width <= figure.get_figwidth() or columns == 1:
+            break
+        legend.remove()
+    return legend
+
+
+def _inches(legend: Legend) -> Bbox:
+    return legend.get_window_extent().transformed(legend.figure.dpi_scale_trans.inverted())
 
 
 def shapes_figure(data: SweepData) -> Figure:
