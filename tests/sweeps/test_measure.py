@@ -2,6 +2,7 @@
 
 import csv
 import importlib
+import os
 import random
 import runpy
 import signal
@@ -15,6 +16,7 @@ from scipy import stats
 
 import torchsim
 from torchsim import Sweep, sweep
+from torchsim.sweeps._sweep_folder import save_task
 
 
 @pytest.fixture(autouse=True)
@@ -113,6 +115,38 @@ def test_a_change_in_a_file_that_the_function_reads_is_found_but_a_time_is_no_ch
     assert run(tmp_path, measure, drops=30).solved == 0
 
 
+def from_outside(drops, seed, first_drop, slope):
+    """At slope 1, only the later drops show the variable."""
+    return {"x": [float(os.environ["X"]) * (first_drop > 0 or slope == 2)] * drops}
+
+
+def test_a_change_that_shows_at_one_point_renews_all_points(tmp_path, monkeypatch):
+    for x in (1, 2):
+        monkeypatch.setenv("X", str(x))
+        assert {row["x"] for row in run(tmp_path, from_outside).rows["a"]} == {0, x}
+
+
+def test_runs_that_share_a_folder_but_not_their_environment_keep_their_own_numbers(
+    tmp_path, monkeypatch
+):
+    def values(name, x):
+        monkeypatch.setenv("X", str(x))
+        spec = Sweep(name, {"slope": [2]}, measure=from_outside)
+        return {row["x"] for row in sweep(spec, out=tmp_path, drops=20, workers=1).rows[name]}
+
+    def save_and_let_another_run(folder, task, arrays):
+        save_task(folder, task, arrays)
+        if not others:
+            others.append(None)
+            assert values("b", 2) == {2}
+            monkeypatch.setenv("X", "1")
+
+    others = []
+    monkeypatch.setattr("torchsim.sweeps._sweep_folder.save_task", save_and_let_another_run)
+    assert values("a", 1) == {1}
+    assert values("b", 2) == {2}  # the first stored task was that of b, and the second that of a
+
+
 def test_using_a_problem_does_not_make_it_another_one(tmp_path):
     problem = torchsim.Problem(torchsim.Geometry(layers=1), torchsim.sample_channels(1))
 
@@ -146,11 +180,10 @@ def test_workers_run_the_function_unless_their_copy_of_it_differs(tmp_path, monk
     module.SCALE = 3  # a worker imports the module anew
 
     def measure(drops, seed, first_drop, scale):
-        import os
-
         return {"x": [scale()] * drops, "process": [os.getpid()] * drops}
 
-    report = run(tmp_path, measure, {"scale": [module.scale, lambda: 4]}, workers=2)
+    with pytest.warns(UserWarning, match="solved here, one at a time"):
+        report = run(tmp_path, measure, {"scale": [module.scale, lambda: 4]}, workers=2)
     changed, same = report.summary["a"]
     assert (changed["x"], same["x"]) == (3, 4) and changed["process"] != same["process"]
 

@@ -40,6 +40,9 @@ WAYS = {
     "network": "it = torch.nn.Linear(1, 1, bias=False)\nit.weight.data.fill_({X})",
     "module": "m = types.ModuleType('m')\nm.x = {X}\nit = lambda r: m.x * r",
     "set": "it = lambda r: r in {{'a', 'b', 'c', 'd', '{X}'}}",
+    "argument": "it = lambda x{X}, y: x{X} - y",
+    "half": "it = torch.tensor([{X}], dtype=torch.bfloat16)",
+    "sparse": "it = torch.tensor([0, {X}]).to_sparse()",
     "cycle": "def it(r): return it(r - 1) if r else {X}",
 }
 IMPORTS = "import dataclasses, functools, types, numpy as np, torch, torchsim\n"
@@ -66,7 +69,27 @@ def test_a_fingerprint_is_the_same_in_another_process():
 
 def test_an_object_that_hides_its_state_is_equal_to_no_other():
     lock = threading.Lock()
-    assert fingerprint(lambda: lock) != fingerprint(lambda: lock)
+    with pytest.warns(UserWarning, match="lock.*cannot resume"):
+        assert fingerprint(lambda: lock) != fingerprint(lambda: lock)
+
+
+@pytest.mark.parametrize(
+    "statement", ["import mine.helpers", "from mine.helpers import scale", "from . import helpers"]
+)
+def test_a_fingerprint_follows_an_import_inside_the_function(tmp_path, monkeypatch, statement):
+    def with_scale(scale, folder):
+        package = tmp_path / folder / "mine"
+        package.mkdir(parents=True)
+        (package / "helpers.py").write_text(f"def scale(): return {scale}")
+        (package / "study.py").write_text(f"def it():\n {statement}\n import absent, cvxpy")
+        with monkeypatch.context() as patch:
+            patch.syspath_prepend(package.parent)
+            found = fingerprint(importlib.import_module("mine.study").it)
+        for name in ("mine", "mine.study", "mine.helpers"):
+            sys.modules.pop(name, None)
+        return found
+
+    assert with_scale(1, "a") == with_scale(1, "b") != with_scale(2, "c")
 
 
 def run(out, spec=SPEC, **settings):
@@ -154,7 +177,8 @@ def test_workers_give_the_numbers_of_the_code_in_this_process(tmp_path, monkeypa
     module = importlib.import_module("my_goal")
     module.SCALE = 3  # a worker imports the module anew
     goals = [module.goal, lambda rates: 3 * rates.sum(1)]
-    report = run(tmp_path, Sweep("a", {"objective": goals}, TINY), workers=2)
+    with pytest.warns(UserWarning, match="solved here"):
+        report = run(tmp_path, Sweep("a", {"objective": goals}, TINY), workers=2)
     assert [row["objective"] for row in report.rows["a"]] == ["goal", "lambda"]
     for row in report.rows["a"]:
         assert row["objective_value"] == pytest.approx(3 * row["sum_rate"])

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 from pathlib import Path
 
@@ -19,7 +20,7 @@ from torchsim.problem._result import Status
 from torchsim.solvers._protocol import unchanged
 from torchsim.sweeps._solve_task import solve_task
 from torchsim.sweeps._sweep_data import SweepData
-from torchsim.sweeps._sweep_folder import write_settings
+from torchsim.sweeps._sweep_folder import write_csv
 from torchsim.sweeps._sweep_plots import curves_figure
 
 FIXTURE = Path(__file__).parent / "format_1"
@@ -203,16 +204,34 @@ def test_tables_that_another_run_writes_meanwhile_stay(tmp_path, monkeypatch):
     assert sweep(renamed, drops=2, out=tmp_path, workers=1, max_iterations=0).solved == 0
 
 
-def test_of_two_runs_that_find_the_folder_empty_only_one_writes(tmp_path, monkeypatch):
-    def write_second(*arguments, **options):
-        monkeypatch.undo()
-        sweep(POWER, drops=1, out=tmp_path, workers=1, max_iterations=0, seed=1)
-        write_settings(*arguments, **options)
+def test_two_runs_never_write_their_tables_at_once(tmp_path, monkeypatch):
+    run = partial(sweep, POWER, out=tmp_path, workers=1, max_iterations=0)
+    monkeypatch.setattr("torchsim.sweeps._sweep_folder.FIGURES", ())
+    others = []
 
-    monkeypatch.setattr("torchsim.sweeps._sweep_folder.write_settings", write_second)
-    with pytest.raises(FileExistsError, match="while this sweep ran"):
-        sweep(POWER, drops=1, out=tmp_path, workers=1, max_iterations=0)
-    assert SweepData.load(tmp_path, "mine").settings["fixed"]["seed"] == 1
+    def write_slowly(path, rows):
+        if path.name == "summary.csv" and not others:
+            others.append(background.submit(run, drops=1, seed=1, overwrite=True))
+            wait(others, timeout=2)  # without a lock, the other run ends meanwhile
+        write_csv(path, rows)
+
+    monkeypatch.setattr("torchsim.sweeps._sweep_folder.write_csv", write_slowly)
+    with ThreadPoolExecutor(1) as background:
+        run(drops=2)
+    assert (
+        others[0].result().solved == 4 and SweepData.load(tmp_path, "mine").settings["drops"] == 1
+    )
+    assert [len(read(tmp_path / "mine" / f"{n}.csv")) for n in ("results", "summary")] == [4, 4]
+
+
+def test_a_drive_without_locks_still_gets_its_tables(tmp_path, monkeypatch):
+    def refuse(*_, **__):
+        raise NotImplementedError
+
+    monkeypatch.setattr("filelock.FileLock.acquire", refuse)
+    monkeypatch.setattr("torchsim.sweeps._sweep_folder.FIGURES", ())
+    sweep(POWER, drops=1, out=tmp_path, workers=1, max_iterations=0)
+    assert len(read(tmp_path / "mine" / "results.csv")) == 4
 
 
 def test_a_learned_start_is_known_by_its_checkpoint(tmp_path, monkeypatch):

@@ -9,6 +9,7 @@ import os
 import signal
 import threading
 import time
+import warnings
 from collections import deque
 from collections.abc import Generator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
@@ -40,6 +41,11 @@ def run_tasks(tasks: Sequence[Task], workers: int, scheduler: str | None) -> Fin
     with closing(elsewhere):
         for task, outcome in elsewhere:
             if _had_other_code(task, outcome):
+                warnings.warn(
+                    "The workers' copy of your code or data differs from this process's, so their "
+                    "tasks are solved here, one at a time. They import your modules anew.",
+                    stacklevel=1,
+                )
                 outcome = _attempt(task)
             yield task, outcome
 

@@ -33,7 +33,7 @@ from torchsim.sweeps._drops import (
     refuse_others,
 )
 from torchsim.sweeps._fingerprint import fingerprint
-from torchsim.sweeps._own_functions import Keywords
+from torchsim.sweeps._own_functions import Keywords, seeded_generators
 from torchsim.sweeps._settings import (
     KNOWN_KINDS,
     atom_from,
@@ -182,7 +182,8 @@ class Job(BaseJob):
             device=_device(settings.get("device")),
             fingerprints=_fingerprints(drops, problem, method),
         )
-        job._check()
+        with seeded_generators(0):  # the user's code may draw from the global generators
+            job._check()
         # Whether a checkpoint fits depends on the very settings that are simplified away.
         return job._simplest() if method.start.is_plain else job
 

@@ -1,7 +1,8 @@
 """One point of a sweep with `measure=`: a function of the user's gives the numbers of each drop."""
 
+import uuid
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from torchsim.sweeps._tasks import BLOCK_DROPS, Arrays, BaseJob, Task, block_see
 Measure = Callable[..., Mapping[str, Any]]
 
 MEASURED = "measured_"  # begins the name of each of the user's values in a task's arrays
+ORIGIN = "origin"  # the array that is equal in the tasks that one run made at one point
 OWN_COLUMNS = ("drop", "drops", "scheme", "ci95")  # of the tables; no value may have these names
 _SAME_WITHIN = 1e-7  # relative; as for the scores of stored designs
 
@@ -31,6 +33,7 @@ class Measurement(BaseJob):
     seed: int
     settings: dict[str, Any]
     fingerprints: dict[str, str]
+    origin: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
     def of(cls, measure: Measure, given: Mapping[str, Any]) -> "Measurement":
@@ -70,7 +73,7 @@ class Measurement(BaseJob):
             raise KeyboardInterrupt
         if not isinstance(found, Mapping) or not found:
             raise check.expected("measure", 'it to return {"name": [drops], ...}', found)
-        arrays = {"drop": first_drop + np.arange(drops)}
+        arrays = {"drop": first_drop + np.arange(drops), ORIGIN: np.full(drops, self.origin)}
         for name, values in found.items():
             self._check_name(name)
             arrays[MEASURED + name] = _one_for_each_drop(name, values, drops)
@@ -102,9 +105,9 @@ def _one_for_each_drop(name: str, values: Any, drops: int) -> np.ndarray:
 
 
 def differing(first: Arrays, second: Arrays) -> set[str]:
-    """The arrays in which two runs of one task disagree, or which only one of them has."""
+    """The values in which two runs of one task disagree, or which only one of them has."""
     return (first.keys() ^ second.keys()) | {
         name
-        for name in first.keys() & second.keys()
+        for name in (first.keys() & second.keys()) - {ORIGIN}
         if not np.allclose(first[name], second[name], _SAME_WITHIN, 0, equal_nan=True)
     }

@@ -9,7 +9,6 @@ import itertools
 import re
 import shutil
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -43,14 +42,8 @@ def check_replaceable(sweep_folder: Path, plan: Plan, overwrite: bool) -> None:
 def take_over(sweep_folder: Path, plan: Plan, record: Record, overwrite: bool) -> Path | None:
     """Make the folder this run's: with its `record`, and no old tables. Returns their copy, if any.
 
-    Another run may have written there since this one began, or may be doing so now.
+    Another run may have written there since this one began. The caller must be `alone_in` it.
     """
-    sweep_folder.mkdir(exist_ok=True)
-    if not overwrite and not any(sweep_folder.glob("[!.]*")):
-        # Of several runs that find the folder empty, exactly one can create this file.
-        with suppress(FileExistsError):
-            stored.write_settings(sweep_folder, record, overwrite=False)
-            return None
     try:
         check_replaceable(sweep_folder, plan, overwrite)
     except FileExistsError as error:
@@ -58,12 +51,13 @@ def take_over(sweep_folder: Path, plan: Plan, record: Record, overwrite: bool) -
             f"{error}. They were written while this sweep ran. Its tasks are stored, so running "
             "it again here under another name solves nothing twice"
         ) from None
+    sweep_folder.mkdir(exist_ok=True)
     old = _old_record(sweep_folder)
     kept = keep_tables(sweep_folder) if old and _is_other_code(old, plan) else None
     # Old tables go first, so that they never lie beside new settings; `_tasks/` can remake them.
     for name in (*stored.TABLES, *stored.FIGURES):
         (sweep_folder / name).unlink(missing_ok=True)
-    stored.write_settings(sweep_folder, record, overwrite=True)
+    stored.write_settings(sweep_folder, record)
     return kept
 
 

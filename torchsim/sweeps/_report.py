@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.figure import Figure
 
 from torchsim._support import _checks as check
@@ -74,7 +75,7 @@ class SweepReport:
         view = paper_view(data.settings) if measure is None else None
         log = _logarithmic_axes(log, data, measure, view)
         if view == "shapes":
-            figure = shapes_figure(data)
+            figure = shapes_figure(data, rcParams["figure.figsize"])
             if title:
                 figure.suptitle(title)
         else:

@@ -1,59 +1,41 @@
 """Which stored tasks may be reused.
 
 A task's key covers its settings and the fingerprints of the user's code. But that code may also
-read files, the environment or modules that it imports as it runs. So it is run again as well.
+read files, the environment or the command line. So it is run again as well.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
-from pathlib import Path
 
-from torchsim.sweeps import _sweep_folder as stored
 from torchsim.sweeps._executors import Finished
-from torchsim.sweeps._measure import Measurement, differing
+from torchsim.sweeps._measure import ORIGIN, Measurement, differing
 from torchsim.sweeps._solve_task import still_holds
 from torchsim.sweeps._tasks import Arrays, Task
 
 Runner = Callable[[Sequence[Task]], Finished]
 
 
-def outdated_tasks(folder: Path, tasks: Sequence[Task], run: Runner) -> list[Task]:
-    """The stored tasks that the user's present code contradicts."""
-    outdated = []
-    measurements = {}
+def outdated_tasks(tasks: Sequence[Task], found: Mapping[str, Arrays], run: Runner) -> list[Task]:
+    """Those of one sweep's `tasks` whose stored arrays the user's present code contradicts."""
+    tasks = [task for task in tasks if task.key in found]
+    if any(isinstance(task.job, Measurement) for task in tasks):
+        # A change that shows at one point may hide in the later drops of the others.
+        return tasks if _measure_has_changed(tasks, found, run) else []
+    return [task for task in tasks if not still_holds(task, found[task.key])]
+
+
+def _measure_has_changed(tasks: Sequence[Task], found: Mapping[str, Arrays], run: Runner) -> bool:
+    """A measure has no quick check, so the first task of each point and each run is repeated."""
+    first_of_origin: dict[str, Task] = {}
     for task in tasks:
-        if isinstance(task.job, Measurement):
-            measurements[task.job.key] = task.job
-        elif task.job.fingerprints:
-            arrays = stored.load_task(folder, task.key)
-            if arrays is not None and not still_holds(task, arrays):
-                outdated.append(task)
-    for job in _changed(folder, list(measurements.values()), run):
-        # Also those beyond this call's drops, so that a point never has tasks of two functions.
-        outdated += stored.tasks_of(folder, job)
-    return outdated
-
-
-def _changed(folder: Path, jobs: Sequence[Measurement], run: Runner) -> list[Measurement]:
-    """A measure has no quick check, so the first stored task of each point is repeated."""
-    samples = []
-    before = {}
-    for job in jobs:
-        for task in stored.tasks_of(folder, job):
-            arrays = stored.load_task(folder, task.key)
-            if arrays is not None:
-                samples.append(task)
-                before[task.key] = arrays
-                break
+        first_of_origin.setdefault(found[task.key][ORIGIN][0], task)
+    samples = list(first_of_origin.values())
     now = _repeated(samples, run)
-    suspects = [task for task in samples if differing(before[task.key], now[task.key])]
+    changed = {task.key: differing(found[task.key], now[task.key]) for task in samples}
+    suspects = [task for task in samples if changed[task.key]]
     # A value that differs in every run, as a time does, is no sign of a change.
     again = _repeated(suspects, run)
-    return [
-        task.job
-        for task in suspects
-        if differing(before[task.key], now[task.key]) - differing(now[task.key], again[task.key])
-    ]
+    return any(changed[key] - differing(now[key], again[key]) for key in again)
 
 
 def _repeated(tasks: Sequence[Task], run: Runner) -> dict[str, Arrays]:

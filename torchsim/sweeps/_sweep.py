@@ -30,7 +30,7 @@ from torchsim.sweeps._reuse import Runner, outdated_tasks
 from torchsim.sweeps._sweep_data import MeasuredData, SweepData
 from torchsim.sweeps._sweep_plots import curves_figure, saved_size, shapes_figure
 from torchsim.sweeps._sweep_spec import Sweep
-from torchsim.sweeps._tasks import Task
+from torchsim.sweeps._tasks import Arrays, Task
 
 _MOST_DROPS = 10**6
 
@@ -96,26 +96,40 @@ def sweep(
             warnings.warn(note, stacklevel=2)
     stored.prepare(folder)
 
-    kept = [_discard_outdated(folder, plan, run) for plan in plans]
+    # The tables are made of these arrays, because another run may change the stored tasks.
+    finished: dict[str, Arrays] = {}
+    kept = []
+    for plan in plans:
+        found = stored.load_tasks(folder, plan.tasks)
+        outdated = outdated_tasks(list(plan.tasks.values()), found, run)
+        if outdated:
+            with stored.alone_in(folder):
+                kept.append(keep_tables(folder / plan.spec.name))
+        for task in outdated:
+            stored.delete_task(folder, task)
+            del found[task.key]
+        finished |= found
+
     tasks = {key: task for plan in plans for key, task in plan.tasks.items()}
-    missing = [task for key, task in tasks.items() if stored.load_task(folder, key) is None]
+    missing = [task for key, task in tasks.items() if key not in finished]
     # Block by block through all points, so that the pace so far predicts the time left.
     missing.sort(key=lambda task: task.first_drop)
-    failures = _solve(missing, plans, folder, run, progress)
+    solved, failures = _solve(missing, plans, folder, run, progress)
+    finished |= solved
 
     written = {}
     for plan in plans:
         name = plan.spec.name
-        record = plan.record(failures)
-        kept.append(take_over(folder / name, plan, record, overwrite))
-        written[name] = SweepData.of(folder, record)
+        written[name] = SweepData.of(plan.record(failures), finished)
         notes[name] += result_notes(plan, written[name])
-        _write(folder / name, written[name], notes[name])
+        with stored.alone_in(folder):
+            kept.append(take_over(folder / name, plan, written[name].settings, overwrite))
+            _write(folder / name, written[name], notes[name])
     return SweepReport(
         folder=folder,
         rows={name: list(data.rows()) for name, data in written.items()},
         summary={name: list(data.summary()) for name, data in written.items()},
-        solved=len(missing) - len(failures),
+        solved=len(solved),
         reused=len(tasks) - len(missing),
         failures=tuple(failures.values()),
         kept=tuple(dict.fromkeys(filter(None, kept))),
@@ -154,26 +168,15 @@ def _check_devices(plan: Plan) -> None:
             check.usable_device(point.job.device)
 
 
-def _discard_outdated(folder: Path, plan: Plan, run: Runner) -> Path | None:
-    """Delete the tasks that the user's code no longer gives. Returns the copy of their tables."""
-    outdated = outdated_tasks(folder, list(plan.tasks.values()), run)
-    if not outdated:
-        return None
-    kept = keep_tables(folder / plan.spec.name)
-    # The first task of a point goes last: it is the one that shows the change.
-    for task in reversed(outdated):
-        stored.delete_task(folder, task)
-    return kept
-
-
 def _solve(
     tasks: Sequence[Task], plans: Sequence[Plan], folder: Path, run: Runner, progress: bool | None
-) -> dict[str, str]:
-    """Solve and store `tasks`; returns a line for each that failed, by its key."""
+) -> tuple[dict[str, Arrays], dict[str, str]]:
+    """Solve and store `tasks`. Returns their arrays, and a line for each that failed, by key."""
     places: dict[str, str] = {}
     for plan in plans:
         for point in plan.points:
             places.setdefault(point.job.key, describe(point.labels))
+    solved = {}
     failures = {}
     with (
         progress_bar(sum(task.drops for task in tasks), progress) as advance,
@@ -187,8 +190,9 @@ def _solve(
                 tqdm.write(f"Failed: {failures[task.key]}", file=sys.stderr)
             else:
                 stored.save_task(folder, task, outcome)
+                solved[task.key] = outcome
             advance(task.drops)
-    return failures
+    return solved, failures
 
 
 def _write(sweep_folder: Path, data: SweepData, notes: list[str]) -> None:
@@ -209,4 +213,4 @@ def _write(sweep_folder: Path, data: SweepData, notes: list[str]) -> None:
         for name in stored.FIGURES:
             save_figure(figure, sweep_folder / name, overwrite=True, dpi=200)
     final = data.settings | {"complete": data.whole, "notes": notes}
-    stored.write_settings(sweep_folder, final, overwrite=True)
+    stored.write_settings(sweep_folder, final)

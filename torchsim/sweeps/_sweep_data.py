@@ -1,7 +1,7 @@
 """A sweep's numbers as read from its folder, and the tables made of them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from torchsim.sweeps._labels import Label, describe
-from torchsim.sweeps._measure import MEASURED
-from torchsim.sweeps._sweep_folder import load_task, read_settings
+from torchsim.sweeps._measure import MEASURED, ORIGIN
+from torchsim.sweeps._sweep_folder import load_tasks, read_settings
 from torchsim.sweeps._tasks import Arrays
 
 Row = dict[str, Any]
@@ -75,15 +75,16 @@ class SweepData:
 
     @staticmethod
     def load(folder: Path, name: str) -> "SweepData":
-        return SweepData.of(folder, read_settings(folder / name))
+        settings = read_settings(folder / name)
+        keys = [key for point in settings["points"] for key in point["tasks"]]
+        return SweepData.of(settings, load_tasks(folder, keys))
 
     @staticmethod
-    def of(folder: Path, settings: dict[str, Any]) -> "SweepData":
-        """With the tasks that `settings` lists."""
+    def of(settings: dict[str, Any], finished: Mapping[str, Arrays]) -> "SweepData":
+        """With those of the `finished` tasks that `settings` lists."""
         points = []
         for point in settings["points"]:
-            loaded = [load_task(folder, key) for key in point["tasks"]]
-            blocks = [block for block in loaded if block is not None]
+            blocks = [finished[key] for key in point["tasks"] if key in finished]
             if blocks:
                 points.append(PointData(point["labels"], point["settings"], _joined(blocks)))
         kind = MeasuredData if "measure" in settings else SweepData
@@ -222,7 +223,8 @@ class MeasuredData(SweepData):
         return self.measures[0]
 
     def columns(self, point: PointData) -> Arrays:
-        return {name.removeprefix(MEASURED): values for name, values in point.arrays.items()}
+        names = [name for name in point.arrays if name != ORIGIN]
+        return {name.removeprefix(MEASURED): point.arrays[name] for name in names}
 
     def first_order(self, point: PointData) -> None:
         return None

@@ -3,18 +3,19 @@
 import csv
 import json
 import platform
-import re
 import zipfile
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 
 from torchsim._support._files import atomic_path, check_writable
 from torchsim._support._text import inert_text
-from torchsim.sweeps._tasks import Arrays, BaseJob, Task
+from torchsim.sweeps._tasks import Arrays, Task
 
 FORMAT_VERSION = 3
 SETTINGS_FILE = "settings.json"
@@ -22,6 +23,7 @@ TABLES = ("results.csv", "summary.csv", "curves.csv", "history.csv", "shapes.csv
 FIGURES = ("figure.png", "figure.pdf")
 
 _TASKS = "_tasks"
+_LONGEST_WAIT_SECONDS = 120  # far more than writing a sweep's tables takes
 
 
 def prepare(folder: Path) -> None:
@@ -29,6 +31,16 @@ def prepare(folder: Path) -> None:
         raise NotADirectoryError(f"out: expected a folder, got the file {folder}")
     (folder / _TASKS).mkdir(parents=True, exist_ok=True)
     check_writable(folder / _TASKS / "probe", overwrite=True)
+
+
+@contextmanager
+def alone_in(folder: Path) -> Iterator[None]:
+    """Wait until no other run writes tables in the folder, and make the others wait."""
+    with ExitStack() as stack:
+        # Some network drives have no locks. A sweep must still be able to end there.
+        with suppress(NotImplementedError, OSError):
+            stack.enter_context(FileLock(folder / ".lock", timeout=_LONGEST_WAIT_SECONDS))
+        yield
 
 
 def _task_path(folder: Path, key: str) -> Path:
@@ -41,9 +53,13 @@ def save_task(folder: Path, task: Task, arrays: Arrays) -> None:
         np.savez_compressed(partial, **stored)
 
 
-def load_task(folder: Path, key: str) -> Arrays | None:
-    """A finished task, or `None` if it is absent or damaged and so has to be solved."""
-    path = _task_path(folder, key)
+def load_tasks(folder: Path, keys: Iterable[str]) -> dict[str, Arrays]:
+    """The finished ones. A task that is absent or damaged is left out, and so is solved again."""
+    loaded = {key: _load_task(_task_path(folder, key)) for key in keys}
+    return {key: arrays for key, arrays in loaded.items() if arrays is not None}
+
+
+def _load_task(path: Path) -> Arrays | None:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = dict(stored)
@@ -56,16 +72,6 @@ def load_task(folder: Path, key: str) -> Arrays | None:
 
 def delete_task(folder: Path, task: Task) -> None:
     _task_path(folder, task.key).unlink(missing_ok=True)
-
-
-def tasks_of(folder: Path, job: BaseJob) -> list[Task]:
-    """Every task of the job that has a file, in the order of the drops."""
-    tasks = []
-    for path in (folder / _TASKS).glob(f"{job.key}-*.npz"):
-        block = re.fullmatch(r"\w+-(\d+)-(\d+)", path.stem)
-        if block:
-            tasks.append(Task(job, first_drop=int(block[1]), drops=int(block[2])))
-    return sorted(tasks, key=lambda task: (task.first_drop, task.drops))
 
 
 def _check_version(path: Path, version: object) -> None:
@@ -87,8 +93,8 @@ def read_settings(sweep_folder: Path) -> dict[str, Any]:
     return settings
 
 
-def write_settings(sweep_folder: Path, settings: Mapping[str, Any], *, overwrite: bool) -> None:
-    with atomic_path(sweep_folder / SETTINGS_FILE, overwrite=overwrite) as partial:
+def write_settings(sweep_folder: Path, settings: Mapping[str, Any]) -> None:
+    with atomic_path(sweep_folder / SETTINGS_FILE, overwrite=True) as partial:
         partial.write_text(json.dumps(settings, indent=1) + "\n", encoding="utf-8")
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib import rcParams
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.legend import Legend
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
@@ -20,12 +20,13 @@ from torchsim.plots._result_plots import draw_surfaces
 from torchsim.sweeps._curve_styles import NAMED, Style, curve_styles, is_default, marker_size
 from torchsim.sweeps._curves import Axis, Curve, history_curves, mean_curves
 from torchsim.sweeps._figure_texts import as_text, axis_label, caption, shown
-from torchsim.sweeps._sweep_data import MeasuredData, SweepData
+from torchsim.sweeps._sweep_data import MeasuredData, PointData, SweepData
 
 AMPLIFYING_LABEL = "Power gain above 1"
 
 # Scaled to a column of 3.5 inches, the usual text of 10 points has 8.
 _SAVED_INCHES = (4.4, 3.8)
+_SHAPES_INCHES = (11, 4.4)
 _MOST_TICKS = 9  # more labels would touch in one column
 _MOST_MARKERS = 12
 _TICK_CHARACTERS = 40  # of all labels side by side, in one column
@@ -221,24 +222,38 @@ def _inches(legend: Legend) -> Bbox:
     return legend.get_window_extent().transformed(legend.figure.dpi_scale_trans.inverted())
 
 
-def shapes_figure(data: SweepData) -> Figure:
+def shapes_figure(data: SweepData, size: Sequence[float] = _SHAPES_INCHES) -> Figure:
     """The SFIM surfaces and the DSIM displacements of one drop."""
-    figure = new_figure(11, 4.4)
-    left, right = figure.subfigures(1, 2, width_ratios=(2.2, 1), squeeze=False)[0]
+    width, height = size
+    figure = new_figure(width, height)
+    if width > 2 * height:
+        panels = figure.subfigures(1, 2, width_ratios=(2.2, 1), squeeze=False)
+    else:
+        panels = figure.subfigures(2, 1, height_ratios=(1.6, 1), squeeze=False)
+    surfaces, displacements = panels.flat
     for point in data.select(architecture="sfim"):
-        names = ("atoms", "atom_spacing", "morph_range")
-        geometry = Geometry(**{name: point.settings[name] for name in names})
-        morph = point.arrays["morph"][0]
-        draw_surfaces(left, geometry, morph, math.ceil(len(morph) / 2))
-        left.suptitle(f"SFIM surfaces, drop {point.arrays['drop'][0]}")
+        _draw_sfim(surfaces, point)
     for point in data.select(architecture="dsim"):
-        axes, shifts = right.add_subplot(), point.arrays["morph"][0, :, 0]
-        layers = np.arange(len(shifts))
-        axes.bar(layers, shifts, 0.6, color=architecture_style("dsim")["color"])
-        axes.axhline(0, color="black", linewidth=0.8)
-        for side in (-1, 1):
-            axes.axhline(side * point.settings["morph_range"], color="0.4", linestyle=":")
-        axes.set_xticks(layers)
-        tidy(axes, "Layer", "Displacement y (λ)")
-        right.suptitle(f"DSIM displacements, drop {point.arrays['drop'][0]}")
+        _draw_dsim(displacements, point)
     return figure
+
+
+def _draw_sfim(panel: FigureBase, point: PointData) -> None:
+    names = ("atoms", "atom_spacing", "morph_range")
+    geometry = Geometry(**{name: point.settings[name] for name in names})
+    morph = point.arrays["morph"][0]
+    draw_surfaces(panel, geometry, morph, columns=math.ceil(len(morph) / 2))
+    panel.suptitle(f"SFIM surfaces, drop {point.arrays['drop'][0]}")
+
+
+def _draw_dsim(panel: FigureBase, point: PointData) -> None:
+    shifts = point.arrays["morph"][0, :, 0]  # all atoms of a layer move together
+    layers = np.arange(len(shifts))
+    axes = panel.add_subplot()
+    axes.bar(layers, shifts, 0.6, color=architecture_style("dsim")["color"])
+    axes.axhline(0, color="black", linewidth=0.8)
+    for side in (-1, 1):
+        axes.axhline(side * point.settings["morph_range"], color="0.4", linestyle=":")
+    axes.set_xticks(layers)
+    tidy(axes, "Layer", as_text("Displacement y (λ)"))
+    panel.suptitle(f"DSIM displacements, drop {point.arrays['drop'][0]}")

@@ -101,7 +101,8 @@ class Sweep:
         Args:
             path: The file. Files that it names are looked for beside it. `"none"` means `None`.
         """
-        table, path = read_toml(path), Path(path)
+        table = read_toml(path)
+        path = Path(path)
         try:
             for key in table:
                 if key in SETTINGS:
@@ -123,9 +124,9 @@ class Sweep:
                 points.append(Point(labels, self._job(settings)))
             except (ValueError, TypeError) as error:
                 message = f"sweep {self.name!r} at {describe(labels)}: {error}"
-                # An error in the user's sampler needs its traceback.
-                cause = error if callable(settings.get("scenario")) else None
-                raise ValueError(message) from cause
+                if any(map(callable, settings.values())):  # the user's code needs its traceback
+                    raise ValueError(message) from error
+                raise ValueError(message) from None
         return points
 
     def _job(self, settings: Mapping[str, Any]) -> Job | Measurement:
