@@ -72,3 +72,22 @@ def test_dependent_and_silent_users_give_finite_precoders_and_gradients(precode,
     w = precode(g)
     assert w.isfinite().all() and w.norm() ** 2 <= 10**-0.5 * (1 + 1e-9)
     assert torch.autograd.grad(ts.rates(g, w).sum(), g)[0].isfinite().all()
+
+
+@given(seeds, sizes, sizes, st.sampled_from([-20, 30, 70]))
+def test_wmmse_that_may_stop_ends_where_all_its_iterations_do(seed, users, antennas, power_dbm):
+    g = torch.from_numpy(np.stack([gaussian(seed + drop, users, antennas) for drop in (0, 1)]))
+    weights = np.arange(users) + 0.5
+    stopping = ts.wmmse(g, power_dbm, 30, weights, iterations=40)
+    whole = ts.wmmse(g.requires_grad_(), power_dbm, 30, weights, iterations=40)
+    assert (stopping - whole).norm() <= 1e-7 * whole.norm()
+
+
+@pytest.mark.parametrize("antennas", [3, 40], ids=["kernel", "torch"])
+def test_wmmse_stops_once_it_has_converged(antennas, monkeypatch):
+    g = gaussian(0, 2, antennas) / antennas**0.5
+    converged = ts.wmmse(g, 45, 30)
+    monkeypatch.setattr("torchsim.problem._precoders._CONVERGED", 1e-3)
+    roughly = ts.wmmse(g, 45, 30)
+    assert roughly.equal(ts.wmmse(g, 45, 30, iterations=400))
+    assert 1e-6 < (roughly - converged).norm() / converged.norm() < 0.1

@@ -46,6 +46,8 @@ def sinr_of(rate: Tensor) -> Tensor:
 
 def over_noise(cascade: Tensor, noise_dbm: check.ArrayLike, drops: int) -> Tensor:
     """G [B, K, M] or [B, F, K, M] with each user's row divided by its noise amplitude."""
+    if isinstance(noise_dbm, (int, float)):  # a plain number needs no copy to the device
+        return cascade * (1 / root_watts(check.number("noise_dbm", noise_dbm)))
     noise = check.per_user("noise_dbm", noise_dbm, drops, cascade.shape[-2])
     factor = check.cast(1 / root_watts(noise), *check.common_type(cascade)).unsqueeze(-1)
     return cascade * (factor.unsqueeze(1) if cascade.ndim == 4 else factor)

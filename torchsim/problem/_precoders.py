@@ -5,7 +5,9 @@ from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim._support._complex import unit_rows
-from torchsim._support._tensors import widened
+from torchsim._support._kernel_autograd import array
+from torchsim._support._tensors import is_constant, is_plain, widened
+from torchsim.kernels._constants import jit_enabled
 from torchsim.model._rates import (
     DEFAULT_NOISE_DBM,
     DEFAULT_POWER_DBM,
@@ -15,6 +17,8 @@ from torchsim.model._rates import (
 )
 
 _RANK_TOLERANCE = 1e-12
+_CONVERGED = 1e-10  # the norm of an iteration's change of a precoder of norm 1
+_MOST_KERNEL_ANTENNAS = 32  # for more, LAPACK's solver makes up for torch's cost per operation
 
 
 def unit_power(precoder: Tensor) -> Tensor:
@@ -82,7 +86,8 @@ def wmmse(
         power_dbm: The total power P.
         noise_dbm: The noise power: a number, [K] or [B, K].
         weights: μ: a number, [K] or [B, K]; ones by default.
-        iterations: The number of iterations.
+        iterations: The most iterations. On a CPU, and where no derivative is needed, it stops
+            sooner once W no longer changes.
 
     Returns:
         W [B, M, K], complex, in √W.
@@ -90,17 +95,38 @@ def wmmse(
     given = check.batched("cascade", cascade, complex_valued=True, K=None, M=None)
     drops, users, _ = given.shape
     amplitude = root_watts(check.number("power_dbm", power_dbm))
-    weight = check.per_user("weights", 1.0 if weights is None else weights, drops, users)
+    iterations = check.integer("iterations", iterations, 0)
     g = amplitude * over_noise(widened(given), noise_dbm, drops)
-    weight = check.non_negative("weights", weight).to(g.device)
-    equal = torch.ones_like(g.real[..., 0])
-    w = unit_power(unit_rows(regularised_inverse(g, equal, equal.sum(1)).mT).mT)
-    for _ in range(check.integer("iterations", iterations, 0)):
+    weight = equal = torch.ones_like(g.real[..., 0])
+    if weights is not None:
+        weight = check.per_user("weights", weights, drops, users)
+        if weight.is_cpu:  # elsewhere the check would stall the device
+            check.non_negative("weights", weight)
+        weight = weight.to(g.device)
+    start = unit_power(unit_rows(regularised_inverse(g, equal, equal.sum(1)).mT).mT)
+    w = _iterated(g, weight, start, iterations)
+    return (amplitude * w).to(given.dtype).to(given.device)
+
+
+def _iterated(g: Tensor, weight: Tensor, w: Tensor, iterations: int) -> Tensor:
+    """The iterations of `wmmse` from `w`, for unit noise and power."""
+    # A derivative converges later than the value, and reading a value would stall a GPU.
+    may_stop = g.is_cpu and is_constant(g) and is_constant(weight)
+    if may_stop and g.shape[2] <= _MOST_KERNEL_ANTENNAS and is_plain(g, weight) and jit_enabled():
+        from torchsim.kernels._wmmse import iterate  # imports Numba
+
+        found = array(w).copy()
+        if iterate(array(g), array(weight.expand(len(g), -1)), found, iterations, _CONVERGED):
+            return torch.from_numpy(found)
+    for _ in range(iterations):
         received = g @ w
         signal, rest = signal_and_rest(received)
         loading = weight * signal / (rest * (signal + rest))
         # With the noise scaled by the power spent, the multiplier of the budget is this sum.
         total = loading.sum(1)
         directions = regularised_inverse(g, loading, torch.where(total > 0, total, 1))
+        before = w
         w = unit_power(directions * (weight * received.diagonal(0, 1, 2) / rest)[:, None])
-    return (amplitude * w).to(given.dtype).to(given.device)
+        if may_stop and torch.dist(w, before) <= _CONVERGED:
+            break
+    return w
