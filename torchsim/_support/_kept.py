@@ -1,12 +1,13 @@
 """Constants that an immutable object works out once, and keeps as long as it lives."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import torch
 
-from torchsim._support._tensors import is_traced
+from torchsim._support._tensors import FAKE_MODE, is_traced
 
 Value = TypeVar("Value")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -20,6 +21,18 @@ class Keeper:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self)
+
+
+@contextmanager
+def untransformed() -> Iterator[None]:
+    """What is kept outlives the caller's modes: it must be no inference, mapped or fake tensor."""
+    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableFuncTorch():
+        fake_mode = torch._C._unset_dispatch_mode(FAKE_MODE)
+        try:
+            yield
+        finally:
+            if fake_mode is not None:
+                torch._C._set_dispatch_mode(fake_mode)
 
 
 def kept(build: Function) -> Function:
@@ -40,8 +53,7 @@ def kept(build: Function) -> Function:
             object.__setattr__(keeper, "_kept", {})
         except KeyError:
             pass
-        # It outlives the caller's modes, so it must not be an inference or `torch.func` tensor.
-        with torch.inference_mode(False), torch.no_grad(), torch._C._DisableFuncTorch():
+        with untransformed():
             return keeper._kept.setdefault(key, build(keeper, *arguments))
 
     return cast(Function, look_up)
@@ -50,9 +62,17 @@ def kept(build: Function) -> Function:
 def untraced(function: Callable[..., Value], *arguments: Any) -> Value:
     """Under `torch.compile`, run `function` while compiling and take its result as a constant.
 
-    The arguments must be plain values, or objects that were made outside the compiled code.
+    The arguments must be plain values, or objects that were made outside the compiled code. The
+    result must consist of tensors, plain values and (named) tuples: the compiler cannot call the
+    methods of any other constant.
     """
-    return _in_a_tuple(function, *arguments)[0]
+    if not torch.compiler.is_dynamo_compiling():
+        return function(*arguments)
+    from torch.fx.experimental.symbolic_shapes import guard_scalar  # slow, unless compiling
+
+    # The compiler makes a symbol of a number that it has seen change. This takes its value again.
+    values = [guard_scalar(x) if isinstance(x, int | float) else x for x in arguments]
+    return _in_a_tuple(function, *values)[0]
 
 
 def _in_a_tuple(function: Callable[..., Value], *arguments: Any) -> tuple[Value]:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-_FAKE_MODE = torch._C._TorchDispatchModeKey.FAKE
+FAKE_MODE = torch._C._TorchDispatchModeKey.FAKE
 _PLAIN_TYPES = Tensor, torch.nn.Parameter
 
 
@@ -12,7 +12,7 @@ def is_traced() -> bool:
     """Whether torch is recording a graph, for `torch.compile`, an export or `torch.jit.trace`."""
     if torch.compiler.is_compiling():
         return True
-    return torch._C._is_tracing() or torch._C._get_dispatch_mode(_FAKE_MODE) is not None
+    return torch._C._is_tracing() or torch._C._get_dispatch_mode(FAKE_MODE) is not None
 
 
 def is_plain(*tensors: Tensor | None) -> bool:

@@ -11,8 +11,8 @@ from torchsim.model._propagation import Propagation
 from torchsim.model.atoms._atom import Atom
 from torchsim.model.channels._channel import Channel, check_fits
 from torchsim.model.diffraction._chain import chain_cascade, is_chain
-from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS, simplest_shape
-from torchsim.model.shapes._limits import LayerKind, ShapeLimits
+from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS, all_flexible, simplest_shape
+from torchsim.model.shapes._limits import LayerKind, ShapeLimits, kept_limits
 
 
 def cascaded_channel(
@@ -102,8 +102,8 @@ def _kinds(
 ) -> tuple[tuple[LayerKind, ...], Tensor | None]:
     """How each layer must be taken to move, and the heights for that."""
     if morph is None:
-        return ("rigid",) * geometry.layers, None
-    kinds: tuple[LayerKind, ...] = ("flexible",) * geometry.layers
+        return kept_limits(geometry, "rsim", ()).kinds, None
+    kinds = all_flexible(geometry.layers)
     if _is_worth_reading(geometry, morph):
         kinds, morph = simplest_shape(morph)
     if channel.matrix is not None:

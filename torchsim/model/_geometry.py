@@ -5,7 +5,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -23,7 +23,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def per_geometry(build: Function) -> Function:
-    """As `kept`, for `build(geometry, *arguments)`. A compiled graph holds it as a constant."""
+    """As `kept`, for `build(geometry, *arguments)`. A compiled graph holds it as a constant.
+
+    So it must be a result that `untraced` allows. Other objects are `kept`, and built in the graph.
+    """
     look_up = kept(build)
 
     def from_text(text: str, *arguments: Any) -> Any:
@@ -32,7 +35,7 @@ def per_geometry(build: Function) -> Function:
     @functools.wraps(build)
     def constant(geometry: "Geometry", *arguments: Any) -> Any:
         if torch.compiler.is_dynamo_compiling():
-            return untraced(from_text, geometry._text, *arguments)  # type: ignore[attr-defined]
+            return untraced(from_text, geometry._text, *arguments)
         return look_up(geometry, *arguments)
 
     return cast(Function, constant)
@@ -70,6 +73,8 @@ class Geometry(Keeper):
     # The fields as text, by which `torch.compile` tells geometries apart. It would make numbers
     # symbolic, and the constants of a geometry cannot be worked out from symbols.
     __slots__ = ("__dict__", "__weakref__", "_text")
+    if TYPE_CHECKING:
+        _text: str = dataclasses.field(init=False)
 
     layers: int
     atoms: tuple[int, int]
@@ -168,14 +173,23 @@ class Geometry(Keeper):
         """The same stack in the wavelengths of `ratio` times the frequency."""
         return self if ratio == 1 else self._scaled_copy(ratio)
 
-    @per_geometry
+    @kept
     def _scaled_copy(self, ratio: float) -> "Geometry":
+        fields, text = self._scaled_fields(ratio)
+        copy = object.__new__(Geometry)  # `torch.compile` could not trace the checks
+        for name, value in (*fields, ("_text", text)):
+            object.__setattr__(copy, name, value)
+        return copy
+
+    @per_geometry
+    def _scaled_fields(self, ratio: float) -> tuple[tuple[tuple[str, Any], ...], str]:
         lengths = {
             name: np.multiply(value, ratio**2 if name.endswith("area") else ratio)
             for name, value in vars(self).items()
             if name not in ("layers", "atoms", "antennas") and value is not None
         }
-        return self.replace(**lengths)
+        scaled = self.replace(**lengths)
+        return tuple(vars(scaled).items()), scaled._text
 
     @property
     def centre_xz(self) -> tuple[float, float]:

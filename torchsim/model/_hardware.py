@@ -1,9 +1,7 @@
 """The whole physics in one object: controls, through the atoms and the model, to G over a band."""
 
-import dataclasses
 import re
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import torch
@@ -22,7 +20,7 @@ from torchsim.model.atoms._table_controls import TableControls
 from torchsim.model.channels._channel import Channel, check_fits
 from torchsim.model.diffraction._model import Diffraction
 from torchsim.model.dipoles._model import Dipoles
-from torchsim.model.shapes._limits import ShapeLimits
+from torchsim.model.shapes._limits import ShapeLimits, kept_limits
 
 PROPAGATIONS: dict[str, type[Propagation]] = {"diffraction": Diffraction, "dipoles": Dipoles}
 
@@ -76,9 +74,12 @@ class Hardware:
         band: Band | None = None,
     ) -> None:
         check.instance("geometry", geometry, Geometry)
-        self.geometry, self.given_model = geometry, resolve_propagation(propagation, passive)
+        self.geometry = geometry
+        self.given_model = resolve_propagation(propagation, passive)
         self.controls = resolve_controls(atom, bits, band)
-        self.model, self.band = self.given_model, self.controls.band
+        self.model = self.given_model
+        self.band = self.controls.band
+        self._geometries = [geometry._scaled(ratio) for ratio in self.band.ratios]
         self.is_ideal = self.controls.is_ideal and self.band.subcarriers == 1
         if takes_phases(self.model):
             if atom is not None:
@@ -96,10 +97,6 @@ class Hardware:
         """From the attributes of a problem or a module, which have the arguments' names."""
         names = "bits", "passive", "propagation", "atom", "band"
         return cls(owner.geometry, **{name: getattr(owner, name) for name in names})
-
-    @cached_property
-    def _geometries(self) -> list[Geometry]:
-        return [self.geometry._scaled(ratio) for ratio in self.band.ratios]
 
     @property
     def is_papers(self) -> bool:
@@ -132,8 +129,7 @@ class Hardware:
 
     def limits_at(self, limits: ShapeLimits, subcarrier: int) -> ShapeLimits:
         geometry = self._geometries[subcarrier]
-        same = geometry is limits.geometry
-        return limits if same else dataclasses.replace(limits, geometry=geometry)
+        return kept_limits(geometry, limits.architecture, limits.pinned)
 
     def bytes_per_drop(self, limits: ShapeLimits, channel: Channel, dense: bool = False) -> int:
         """For one subcarrier. `dense` is for a caller that needs single moves or has no kernels."""

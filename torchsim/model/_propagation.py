@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsim._support._complex import phasor
+from torchsim._support._kept import untraced
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
 from torchsim.model.shapes._limits import ShapeLimits
@@ -168,9 +169,16 @@ class Propagation:
 
 def overrides(model: Propagation, method: str, other: str) -> bool:
     """Whether the model's `method` comes from a subclass of the class that has its `other`."""
-    classes = [vars(kind) for kind in type(model).__mro__]
-    depth = [min(i for i, own in enumerate(classes) if name in own) for name in (method, other)]
-    return depth[0] < depth[1]
+    return untraced(_overrides, type(model), method, other)
+
+
+def _overrides(model: type, method: str, other: str) -> bool:
+    for kind in model.__mro__:
+        if other in vars(kind):
+            return False
+        if method in vars(kind):
+            return True
+    return False
 
 
 class StateSearch(NamedTuple):

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._kept import Keeper
 from torchsim._support._tensors import widened
 from torchsim.model._band import Band
 from torchsim.model.atoms._atom import Atom
@@ -19,7 +20,7 @@ _TIE = 1e-6  # of states with the same delay, the strongest is nearest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AtomTable(Atom):
+class AtomTable(Atom, Keeper):
     """An atom with S states, as measured or simulated. A design uses only these rows.
 
     The values are in the sign of network analysers, CST and HFSS, where a delay is a negative

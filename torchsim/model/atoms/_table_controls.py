@@ -7,7 +7,7 @@ the knots. A curve through all would zigzag wherever rows differ in loss more th
 A *row* numbers the states as the table does. A *level* numbers them by rising angle.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim._support._complex import phasor
+from torchsim._support._kept import kept, untraced, untransformed
 from torchsim.kernels._constants import TWO_PI
 from torchsim.model._band import Band
 from torchsim.model.atoms._controls import PHASE_TOLERANCE, DifferentiatedControls
@@ -47,10 +48,7 @@ class _Curve(NamedTuple):
     knot_angles: ndarray  # [J + 2]
     knot_remainders: ndarray  # [F, C, J + 2], with F and C as in `Controls`
     misses: ndarray  # [F, C, S]: each level's own remainder less the curve's; 0 at a knot
-
-    @property
-    def has_all_states(self) -> bool:
-        return len(self.knot_angles) - 2 == self.misses.shape[-1]
+    has_all_states: bool  # whether each is a knot
 
 
 class _Segment(NamedTuple):
@@ -119,7 +117,8 @@ def _curve_through(angles: ndarray, magnitudes: ndarray, responses: ndarray) -> 
     on_curve = np.apply_along_axis(
         lambda at_knots: np.interp(angles, knot_angles, at_knots), -1, knot_remainders
     )
-    return _Curve(knot_angles, knot_remainders, misses=remainders - on_curve)
+    has_all_states = len(knots) - 2 == len(angles)
+    return _Curve(knot_angles, knot_remainders, remainders - on_curve, has_all_states)
 
 
 def _equivalent_bits(transmissions: ndarray, curve: _Curve) -> int | None:
@@ -134,12 +133,63 @@ def _equivalent_bits(transmissions: ndarray, curve: _Curve) -> int | None:
     return None
 
 
-def _tensor(array: ndarray, like: Tensor) -> Tensor:
-    """On the device of `like`, and in its precision unless the array holds indices."""
-    values = torch.from_numpy(array)
+class _Parts(NamedTuple):
+    """All that is worked out from a table. `_on_device` gives it with tensors for arrays."""
+
+    circle: Any  # a `_Circle`
+    curve: Any  # a `_Curve`
+    delay_of_row: Any  # [S]
+    bits: int | None
+    is_ideal: bool
+    spacing: float
+
+
+@kept
+def _parts_of(table: AtomTable, values: object, *band_fields: Any) -> _Parts:
+    """The table keeps them, since a training loop needs them at each step."""
+    # [the carrier and then F subcarriers, t and perhaps r, S]
+    responses = table._at(Band(*band_fields) if band_fields else None)
+    carrier_t = responses[0, 0]
+    circle = _circle_of(carrier_t)
+    rows = circle.row_of_level
+    curve = _curve_through(circle.angles, np.abs(carrier_t[rows]), responses[1:, :, rows])
+    # A table of the levels of `bits` gets all that is tuned for those.
+    bits = _equivalent_bits(responses[:, 0], curve)
+    lengths = np.diff(curve.knot_angles)[1:]  # the first repeats the last
+    return _Parts(
+        circle=circle,
+        curve=curve,
+        # A tiny negative angle rounds to 2π itself, which the second remainder takes to 0.
+        delay_of_row=np.angle(carrier_t) % TWO_PI % TWO_PI,
+        bits=bits,
+        is_ideal=bits is not None and np.allclose(curve.knot_remainders, 1, rtol=0, atol=1e-7),
+        spacing=float((lengths**2).sum() / TWO_PI),
+    )
+
+
+def _moved(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
+    """Arrays, also in named tuples, as tensors. All but indices get the precision of `dtype`."""
+    if isinstance(value, _Parts | _Circle | _Curve):
+        return value._make(_moved(part, device, dtype) for part in value)
+    if not isinstance(value, ndarray):
+        return value
+    values = torch.from_numpy(value)
     if values.is_floating_point() or values.is_complex():
-        return check.cast(values, like.device, like.dtype)
-    return values.to(like.device)
+        return check.cast(values, device, dtype)
+    return values.to(device)
+
+
+@kept
+def _on_device(table: AtomTable, device: torch.device, dtype: torch.dtype, *key: Any) -> _Parts:
+    with untransformed():
+        return _moved(_parts_of(table, *key), device, dtype)
+
+
+def _present_values(table: AtomTable) -> bytes:
+    """Part of the key of what a table keeps, since a user could change its tensors in place."""
+    parts = table.s21, table.s11, table.frequencies_hz
+    with untransformed():
+        return b"".join(part.numpy().tobytes() for part in parts if part is not None)
 
 
 class TableControls(DifferentiatedControls):
@@ -148,43 +198,40 @@ class TableControls(DifferentiatedControls):
     def __init__(self, table: AtomTable, band: Band | None) -> None:
         super().__init__(None, band or Band())
         self.count = len(table)
-        values = table._at(band)  # [the carrier and then F subcarriers, t and perhaps r, S]
-        carrier_t = values[0, 0]
-        # A tiny negative angle rounds to 2π itself, which the second remainder takes to 0.
-        self._delay_of_row = np.angle(carrier_t) % TWO_PI % TWO_PI
-        self._circle = _circle_of(carrier_t)
-        rows = self._circle.row_of_level
-        self._curve = _curve_through(
-            self._circle.angles, np.abs(carrier_t[rows]), values[1:, :, rows]
-        )
-        # A table of the levels of `bits` gets all that is tuned for those.
-        self.bits = _equivalent_bits(values[:, 0], self._curve)
-        if self.bits is not None:
-            self.is_ideal = np.allclose(self._curve.knot_remainders, 1, rtol=0, atol=1e-7)
+        self._table = table
+        fields = () if band is None else (band.carrier_hz, band.bandwidth_hz, band.subcarriers)
+        self._key = untraced(_present_values, table), *fields
+        parts = untraced(_on_device, table, torch.device("cpu"), torch.float64, *self._key)
+        self.bits = parts.bits
+        self.is_ideal = parts.is_ideal
+        self._spacing = parts.spacing
+
+    def _on(self, like: Tensor) -> _Parts:
+        return untraced(_on_device, self._table, like.device, like.dtype, *self._key)
 
     def _unrolled(self, angles: Tensor) -> Tensor:
         """The same angles, between the cut and 2π above it."""
-        cut = self._circle.cut
+        cut = self._on(angles).circle.cut
         return (angles - cut).remainder(TWO_PI) + cut
 
     def _nearest(self, angles: Tensor) -> tuple[Tensor, Tensor]:
         """The nearest level, and whether the angle is on it."""
         unrolled = self._unrolled(angles.detach()).contiguous()
-        level = torch.bucketize(unrolled, _tensor(self._circle.borders, angles))
+        level = torch.bucketize(unrolled, self._on(angles).circle.borders)
         distance = (unrolled - self.level_angles(level, angles)).abs()
-        return level, distance < self._circle.separation / 2
+        return level, distance < self._on(angles).circle.separation / 2
 
     def levels(self, angles: Tensor) -> Tensor:
         """Of states with the same delay the strongest, unless the angle is exactly on another."""
         level, is_on_level = self._nearest(angles)
-        strongest = _tensor(self._circle.strongest_alike, angles)[level]
+        strongest = self._on(angles).circle.strongest_alike[level]
         return torch.where(is_on_level, level, strongest)
 
     def level_angles(self, levels: Tensor, like: Tensor) -> Tensor:
-        return _tensor(self._circle.angles, like)[levels]
+        return self._on(like).circle.angles[levels]
 
     def states(self, angles: Tensor) -> Tensor:
-        return _tensor(self._circle.row_of_level, angles)[self.levels(angles)]
+        return self._on(angles).circle.row_of_level[self.levels(angles)]
 
     def rounded(self, angles: Tensor) -> Tensor:
         straight_through = angles - angles.detach()
@@ -192,17 +239,17 @@ class TableControls(DifferentiatedControls):
 
     def setting(self, angles: Tensor) -> tuple[Tensor, Tensor]:
         states = self.states(angles)
-        return _tensor(self._delay_of_row, angles)[states], states
+        return self._on(angles).delay_of_row[states], states
 
     def angles_of(self, phases: Tensor, states: Tensor | None = None) -> Tensor:
         """A state counts only where it has the atom's phase; else it is of another table."""
         nearest = self.rounded(phases)
         if states is None:
             return nearest
-        rows = states.clamp(0, len(self._delay_of_row) - 1)
-        delays = _tensor(self._delay_of_row, phases)[rows]
+        rows = states.clamp(0, len(self._table) - 1)
+        delays = self._on(phases).delay_of_row[rows]
         has_the_phase = (phasor(delays) - phasor(phases)).abs() <= PHASE_TOLERANCE
-        levels = _tensor(self._circle.level_of_row, phases)[rows]
+        levels = self._on(phases).circle.level_of_row[rows]
         straight_through = phases - phases.detach()
         of_states = self.level_angles(levels, phases) + straight_through
         return torch.where(has_the_phase, of_states, nearest)
@@ -210,12 +257,11 @@ class TableControls(DifferentiatedControls):
     @property
     def spacing(self) -> float:
         """The mean length of the segment that a random angle lies on: Σ length² / 2π."""
-        lengths = np.diff(self._curve.knot_angles)[1:]  # the first repeats the last
-        return float((lengths**2).sum() / TWO_PI)
+        return self._spacing
 
     def _segment(self, angles: Tensor) -> _Segment:
         unrolled = self._unrolled(angles)
-        knots = _tensor(self._curve.knot_angles, angles)
+        knots = self._on(angles).curve.knot_angles
         first_knot = torch.bucketize(unrolled.detach().contiguous(), knots[1:-1], right=True)
         length = knots.diff()[first_knot]
         return _Segment(first_knot, (unrolled - knots[first_knot]) / length, length)
@@ -226,12 +272,12 @@ class TableControls(DifferentiatedControls):
 
     def responses(self, angles: Tensor) -> Tensor:
         segment = self._segment(angles)
-        at_knots = _tensor(self._curve.knot_remainders, angles)
+        at_knots = self._on(angles).curve.knot_remainders
         rise = at_knots.diff()[..., segment.first_knot]
         remainders = at_knots[..., segment.first_knot] + rise * segment.share
-        if not self._curve.has_all_states:
+        if not self._on(angles).curve.has_all_states:
             # Exactly on a state that is no knot, the response is that state's own.
             level, is_on_level = self._nearest(angles)
-            misses = _tensor(self._curve.misses, angles)[..., level]
+            misses = self._on(angles).curve.misses[..., level]
             remainders = remainders + torch.where(is_on_level, misses, 0)
         return (remainders * phasor(angles)).transpose(1, 2)  # [F, C, B, ...] to [F, B, C, ...]

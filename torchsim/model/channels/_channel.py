@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -283,7 +282,7 @@ class Channel:
 
     def scaled(self, factor: check.ArrayLike) -> "Channel":
         """The amplitudes times `factor`: a number, [K] or [B, K]. The channel keeps its device."""
-        if isinstance(factor, numbers.Number):
+        if isinstance(factor, int | float | complex | np.number):
             return self._with_values(self.values * factor)
         if not isinstance(factor, Tensor):
             factor = check.tensor("factor", factor, complex_valued=np.iscomplexobj(factor))

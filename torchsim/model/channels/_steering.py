@@ -6,12 +6,13 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchsim._support._complex import phasor
+from torchsim._support._kept import kept
 from torchsim._support._kernel_autograd import array, run
 from torchsim._support._tensors import is_plain, real_product
 from torchsim.kernels._constants import TWO_PI, jit_enabled
 from torchsim.kernels._layout import padded, padded_length
 from torchsim.kernels._loading import chain_kernels
-from torchsim.model._geometry import Geometry, kept_atom_xz, per_geometry
+from torchsim.model._geometry import Geometry, kept_atom_xz
 
 _NO_SLOPE = np.zeros((0, 0, 0), np.complex64)
 
@@ -74,7 +75,7 @@ class _Steering:
         return torch.from_numpy(by_height), None, None, None
 
 
-@per_geometry
+@kept
 def _steering(geometry: Geometry) -> _Steering:
     return _Steering(geometry)
 

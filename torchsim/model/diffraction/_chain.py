@@ -12,12 +12,13 @@ from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim._support._complex import phasor
+from torchsim._support._kept import kept
 from torchsim._support._kernel_autograd import array, run
 from torchsim._support._tensors import is_plain
 from torchsim.kernels._constants import BLOCK, jit_enabled
 from torchsim.kernels._layout import padded_length
 from torchsim.kernels._loading import chain_kernels
-from torchsim.model._geometry import Geometry, per_geometry
+from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
 from torchsim.model.diffraction._chain_layout import Tables, laid_out
 from torchsim.model.diffraction._gaps import FFT_MIN_ATOMS, gaps_between, moving_heights
@@ -174,7 +175,7 @@ class Chain:
         return kernels.sweep(*self._tables[inward], inward, is_second, *arrays, scratch)
 
 
-@per_geometry
+@kept
 def chain_of(
     geometry: Geometry, first: int, kinds: tuple[LayerKind, ...], passive: bool, inward: bool
 ) -> Chain:

@@ -7,10 +7,11 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from torchsim._support._kept import kept
 from torchsim.kernels._constants import LANES
 from torchsim.kernels._layout import aligned_zeros, padded, padded_length, planar
 from torchsim.kernels._loading import chain_kernels
-from torchsim.model._geometry import Geometry, per_geometry
+from torchsim.model._geometry import Geometry
 from torchsim.model.diffraction._gaps import DenseGap, first_alike, rigid_gap
 from torchsim.model.shapes._limits import LayerKind
 
@@ -77,7 +78,7 @@ def laid_out(
     return Tables(crossings, matrices.joined(), laterals.joined())
 
 
-@per_geometry
+@kept
 def _matrix_tiles(geometry: Geometry, layer: int, passive: bool, to_antennas: bool) -> ndarray:
     gap = rigid_gap(geometry, layer, passive, torch.device("cpu"), torch.float32)
     assert isinstance(gap, DenseGap)
@@ -85,7 +86,7 @@ def _matrix_tiles(geometry: Geometry, layer: int, passive: bool, to_antennas: bo
     return _tiled(planar(by_source, padded_length(by_source.shape[1])).numpy())
 
 
-@per_geometry
+@kept
 def _lateral_tiles(geometry: Geometry, layer: int, to_antennas: bool) -> ndarray:
     lateral = geometry.lateral_squared(layer)
     by_source = lateral if to_antennas else lateral.T

@@ -5,8 +5,7 @@ so a gap between rigid layers is built once for all drops.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -42,8 +41,7 @@ class Gap(Protocol):
         """
 
 
-@dataclass(frozen=True)
-class DenseGap:
+class DenseGap(NamedTuple):
     matrix: Tensor
 
     def forward(self, field: Tensor) -> Tensor:
@@ -60,8 +58,7 @@ class DenseGap:
         return _descending_modes(matrix.mH @ matrix)
 
 
-@dataclass(frozen=True)
-class ConvolutionGap:
+class ConvolutionGap(NamedTuple):
     spectrum: Tensor  # [B or 1, 1, 2 Nz, 2 Nx]
 
     def forward(self, field: Tensor) -> Tensor:
@@ -224,6 +221,11 @@ def moving_heights(kinds: Sequence[LayerKind], morph: Tensor | None) -> list[Ten
     return planes
 
 
+def all_flexible(layers: int) -> tuple[LayerKind, ...]:
+    flexible: LayerKind = "flexible"
+    return (flexible,) * layers
+
+
 def simplest_shape(morph: Tensor) -> tuple[tuple[LayerKind, ...], Tensor]:
     """The simplest kind of each layer of `morph` [B, L, N]; and `morph`, once if all drops agree.
 
@@ -231,7 +233,7 @@ def simplest_shape(morph: Tensor) -> tuple[tuple[LayerKind, ...], Tensor]:
     every atom, since equal heights do not have equal derivatives.
     """
     if not is_constant(morph):
-        return ("flexible",) * morph.shape[1], morph
+        return all_flexible(morph.shape[1]), morph
     if len(morph) > 1 and (morph == morph[:1]).all():
         morph = morph[:1]
     is_bent = (morph != morph[..., :1]).any((0, 2)).tolist()

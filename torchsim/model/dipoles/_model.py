@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim._support._tensors import is_constant
-from torchsim.model._geometry import Geometry
+from torchsim.model._geometry import Geometry, per_geometry
 from torchsim.model._propagation import COMPLEX_BYTES, Linearization, Propagation, suits_kernels
 from torchsim.model.channels._channel import Channel
 from torchsim.model.dipoles._fields import radiated
@@ -72,7 +72,7 @@ class Dipoles(Propagation):
         return "dipoles"
 
     def _lattice(self, geometry: Geometry) -> Lattice:
-        return Lattice.of(geometry.atom_spacing, self.loss)
+        return _lattice_of(geometry, self.loss)
 
     def _solved(
         self, geometry: Geometry, responses: Tensor, morph: Tensor
@@ -164,6 +164,11 @@ class Dipoles(Propagation):
                 "(--broadside) draws users in front."
             )
         return notes
+
+
+@per_geometry
+def _lattice_of(geometry: Geometry, loss: float) -> Lattice:
+    return Lattice.of(geometry.atom_spacing, loss)
 
 
 def _users_behind(channel: Channel) -> int:

@@ -92,4 +92,9 @@ class _Substitute(torch.autograd.Function):
 
 def solve(matrices: Tensor, sides: Tensor) -> Tensor:
     """matrices⁻¹ · sides, for [B, n, n] and [B, n, C]."""
+    if torch.compiler.is_compiling():  # it takes first derivatives only, and no `jvp` of our own
+        if not matrices.is_cpu:
+            return torch.linalg.solve_ex(matrices, sides).result
+        each = zip(matrices.unbind(), sides.unbind(), strict=True)
+        return torch.stack([torch.linalg.solve_ex(*system).result for system in each])
     return _Substitute.apply(matrices, sides, *_Factorise.apply(matrices.detach()), False)

@@ -1,14 +1,14 @@
 """A stack as coupled dipoles: where they are, and the linear system of their moments."""
 
-import itertools
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchsim._support._tensors import constant_like
-from torchsim.model._geometry import Geometry
+from torchsim.model._geometry import Geometry, per_geometry
 from torchsim.model.dipoles._fields import green_matrix
 from torchsim.model.dipoles._polarisability import Lattice
 from torchsim.model.dipoles._solve import solve
@@ -22,19 +22,25 @@ def point_count(geometry: Geometry) -> int:
     return geometry.antennas + geometry.layers * geometry.atoms_per_layer
 
 
+@per_geometry
+def _flat_positions(geometry: Geometry, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """[P, 3]: `dipole_positions` of the flat stack."""
+    antenna_xz = geometry._antenna_xz()
+    atom_xz = geometry._atom_xz()
+    depths = np.cumsum([0.0, *reversed(geometry.layer_gaps)])[::-1]  # behind the last layer
+    planes = [np.insert(antenna_xz, 1, -depths[0], axis=1)]
+    planes += [np.insert(atom_xz, 1, -depth, axis=1) for depth in depths[1:]]
+    return torch.from_numpy(np.concatenate(planes)).to(dtype).to(device)
+
+
 def dipole_positions(geometry: Geometry, morph: Tensor) -> Tensor:
     """[B, P, 3]: the M antennas and then the L·N atoms, from atom 0 of the flat last layer.
 
     `morph` is [B, L, N], or [B, L, 0] for the antennas alone.
     """
-    depths = list(itertools.accumulate(reversed(geometry.layer_gaps), initial=0.0))
-    planes = -constant_like(depths[::-1], morph)
-    heights = (morph + planes[1:, None]).flatten(1)
-    y = torch.cat([planes[0].expand(len(morph), geometry.antennas), heights], 1)
-    like = morph.device, morph.dtype
-    atoms = geometry.atom_xz(*like)[: morph.shape[2]].repeat(geometry.layers, 1)
-    x, z = torch.cat([geometry.antenna_xz(*like), atoms]).unbind(-1)
-    return torch.stack([x.expand_as(y), y, z.expand_as(y)], -1)
+    heights = pad(morph.flatten(1), (geometry.antennas, 0))
+    flat = _flat_positions(geometry, morph.device, morph.dtype)[: heights.shape[1]]
+    return flat + pad(heights.unsqueeze(-1), (1, 1))  # x and z stay
 
 
 class System(NamedTuple):
@@ -48,7 +54,9 @@ class System(NamedTuple):
     def of(cls, geometry: Geometry, lattice: Lattice, responses: Tensor, morph: Tensor) -> "System":
         positions = dipole_positions(geometry, morph)
         atoms = lattice.polarisability(responses).flatten(2)
-        antennas = constant_like(MATCHED, atoms).expand(len(atoms), 2, geometry.antennas)
+        antennas = torch.full(
+            (len(atoms), 2, geometry.antennas), MATCHED, dtype=atoms.dtype, device=atoms.device
+        )
         own = torch.eye(
             positions.shape[1], geometry.antennas, dtype=atoms.dtype, device=atoms.device
         )

@@ -99,14 +99,26 @@ class _Solve(OverRows):
         ctx.mark_non_differentiable(*output)
 
 
-def project_differences(free: FreeHeights, targets: Tensor) -> Tensor:
-    """The nearest valid heights to `targets` [B, size], in float64 on the CPU.
+def nearest_and_groups(free: FreeHeights, targets: Tensor) -> tuple[Tensor, Tensor]:
+    """`_solve` for `targets` [B, size], in float64 on the CPU and without derivatives."""
+    return _Solve.apply(free, targets.detach())
 
-    Near a target the projection is affine: heights tied by active rows move together, by their
-    mean, and those tied to zero stay. That map carries the derivatives, so all orders are exact.
+
+def with_derivatives(heights: Tensor, groups: Tensor, targets: Tensor) -> Tensor:
+    """`heights`, the projection of `targets` [B, size], as a differentiable function of them.
+
+    Near a target the projection is affine: the heights of a group move together, by the mean of
+    their targets, and those in the group of zero stay. So derivatives of all orders are exact.
     """
-    heights, labels = _Solve.apply(free, targets.detach())
-    groups, zeros = labels[:, :-1], torch.zeros_like(labels, dtype=targets.dtype)
-    sums = zeros.scatter_add(1, groups, targets - targets.detach())
-    counts = zeros.scatter_add(1, labels, zeros + 1)
-    return heights + sums.gather(1, groups) / counts.gather(1, groups) * (groups != labels[:, -1:])
+    own_group = groups[:, :-1]
+    is_free = own_group != groups[:, -1:]
+    zeros = torch.zeros_like(groups, dtype=targets.dtype)
+    sums = zeros.scatter_add(1, own_group, targets - targets.detach())  # zero, but for its slope
+    counts = zeros.scatter_add(1, groups, zeros + 1)
+    mean_change = sums.gather(1, own_group) / counts.gather(1, own_group)
+    return heights + torch.where(is_free, mean_change, 0)
+
+
+def project_differences(free: FreeHeights, targets: Tensor) -> Tensor:
+    """The nearest valid heights to `targets` [B, size], in float64 on the CPU."""
+    return with_derivatives(*nearest_and_groups(free, targets), targets)

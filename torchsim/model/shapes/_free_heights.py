@@ -32,6 +32,19 @@ class FreeHeights:
         identity = sparse.eye(self.size + 1, self.size, format="csr")
         return (identity[self.rows.high] - identity[self.rows.low]).tocsc()
 
+    def targets(self, morph: Tensor) -> Tensor:
+        """[B, size]: the mean over each variable's atoms, of `morph` [B, L·N] on the CPU.
+
+        All variables stand for equally many atoms, so the nearest shape is that nearest to these.
+        """
+        sums = morph.new_zeros(len(morph), self.size + 1)
+        sums = sums.index_add(1, torch.from_numpy(self.index), morph)
+        return sums[:, :-1] / int((self.index == 0).sum())
+
+    def of_atoms(self, variables: Tensor) -> Tensor:
+        """[B, L·N]: each atom's height, from `variables` [B, size] on the CPU."""
+        return torch.nn.functional.pad(variables, (0, 1))[:, torch.from_numpy(self.index)]
+
 
 @functools.lru_cache(maxsize=16)
 def free_heights(limits: ShapeLimits) -> FreeHeights:

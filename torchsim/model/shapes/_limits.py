@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._kept import kept
 from torchsim._support._tensors import constant_like
-from torchsim.model._geometry import Geometry, per_geometry
+from torchsim.model._geometry import Geometry
 
 ARCHITECTURES = ("rsim", "dsim", "hsim", "sfim")
 LayerKind = Literal["rigid", "shifting", "flexible"]
@@ -177,6 +178,6 @@ class ShapeLimits:
         return torch.cat(parts, 1).amax(1).clamp(min=0)
 
 
-@per_geometry
+@kept
 def kept_limits(geometry: Geometry, architecture: str, pinned: tuple[int, ...]) -> ShapeLimits:
     return ShapeLimits(geometry, architecture, pinned)

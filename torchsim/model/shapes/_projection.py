@@ -1,64 +1,112 @@
 """The nearest valid shape."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
-from torchsim._support._tensors import constant_like, real_product
+from torchsim._support._tensors import is_traced, real_product
 from torchsim.kernels._layout import padded, padded_length
 from torchsim.model._geometry import Geometry, per_geometry
 from torchsim.model.shapes._limits import ShapeLimits, kept_limits
 
 
-def _isotonic_bounds(limits: ShapeLimits) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """A shift [L, 1] such that y − shift must not fall from layer to layer, and its bounds."""
+class _Bounds(NamedTuple):
+    """The limits on each column of atoms, as arrays or tensors [L, N or 1].
+
+    With z = y − shift, the clearance between layers becomes z[0] <= z[1] <= ... <= z[L − 1].
+    The kernel reads the fields in this order.
+    """
+
+    shift: Any
+    rising_lower: Any  # of z; each bound also holds for the layers after it
+    rising_upper: Any  # of z; each bound also holds for the layers before it
+    lower: Any  # of y
+    upper: Any  # of y
+
+
+class _Constants(NamedTuple):
+    """The first two axes of the last two are the first and the last layer of a run of layers."""
+
+    bounds: _Bounds
+    is_empty: Tensor  # [L, L, 1]
+    averaging: Tensor  # [L, L, L]: the weight of each layer in the mean of the run
+
+
+def _bounds_of(limits: ShapeLimits) -> _Bounds:
     shift = np.cumsum(limits.clearance)[:, None]
-    lower = np.maximum.accumulate(limits.lower - shift)
-    upper = np.minimum.accumulate((limits.upper - shift)[::-1])[::-1].copy()
-    return shift, lower, upper
+    rising_lower = np.maximum.accumulate(limits.lower - shift)
+    rising_upper = np.minimum.accumulate((limits.upper - shift)[::-1])[::-1].copy()
+    return _Bounds(shift, rising_lower, rising_upper, limits.lower, limits.upper)
+
+
+@per_geometry
+def _constants(
+    geometry: Geometry,
+    architecture: str,
+    pinned: tuple[int, ...],
+    device: torch.device,
+    dtype: torch.dtype,
+) -> _Constants:
+    bounds = _bounds_of(kept_limits(geometry, architecture, pinned))
+    if architecture == "dsim":
+        bounds = _Bounds._make(part[:, :1] for part in bounds)
+    layer = torch.arange(geometry.layers, device=device)
+    first = layer[:, None, None]
+    last = layer[None, :, None]
+    is_in_run = (first <= layer) & (layer <= last)
+    return _Constants(
+        bounds=_Bounds._make(torch.tensor(part, dtype=dtype, device=device) for part in bounds),
+        is_empty=first > last,
+        averaging=is_in_run.to(dtype) / (last - first + 1).clamp(min=1),
+    )
 
 
 class ColumnProjection:
     """The exact projection onto all limits but the lateral rows, on the device of `like`.
 
-    Each column of atoms is a bounded isotonic regression, whose solution is
-    z[i] = max over s <= i of min over t >= i of clip(mean(v[s..t]), lower[t], upper[s]).
+    Each column of atoms is a bounded isotonic regression of v = morph − shift, whose solution is
+
+        z[i] = max over s <= i of min over t >= i of clip(mean(v[s..t]), lower[t], upper[s]).
     """
 
     def __init__(self, limits: ShapeLimits, like: Tensor) -> None:
-        self._whole_layers = limits.architecture == "dsim"
-        self._bounds = bounds = (*_isotonic_bounds(limits), limits.lower, limits.upper)
-        parts = [
-            constant_like(part[:, :1] if self._whole_layers else part, like) for part in bounds
-        ]
-        self._shift, self._rising_lower, self._rising_upper, self._lower, self._upper = parts
-        index = torch.arange(limits.geometry.layers, device=like.device)
-        first, last = index[:, None, None], index[None, :, None]
-        self._empty, self._lowest = first > last, like.new_tensor(-torch.inf)
-        self._averaging = ((first <= index) & (index <= last)).to(like.dtype)
-        self._averaging /= (last - first + 1).clamp(min=1)
+        self._limits = limits
+        self._constants = _constants(
+            limits.geometry, limits.architecture, limits.pinned, like.device, like.dtype
+        )
 
     def _unclamped(self, morph: Tensor) -> Tensor:
-        target = morph.mean(-1, keepdim=True) if self._whole_layers else morph
-        means = real_product(self._averaging, (target - self._shift).unsqueeze(1))
-        blocks = means.clamp(self._rising_lower, self._rising_upper[:, None])
-        least = blocks.flip(2).cummin(2).values.flip(2)
-        return torch.where(self._empty, self._lowest, least).amax(1) + self._shift
+        bounds, is_empty, averaging = self._constants
+        if self._limits.architecture == "dsim":
+            morph = morph.mean(-1, keepdim=True)
+        means = real_product(averaging, (morph - bounds.shift).unsqueeze(1))  # [B, s, t, N]
+        clipped = means.clamp(bounds.rising_lower, bounds.rising_upper[:, None])
+        least = clipped.flip(2).cummin(2).values.flip(2)  # [B, s, i, N]
+        return least.masked_fill(is_empty, -torch.inf).amax(1) + bounds.shift
+
+    def _clamped(self, heights: Tensor) -> Tensor:
+        """This only removes rounding, so that rigid layers are exactly flat."""
+        bounds = self._constants.bounds
+        return heights.clamp(bounds.lower, bounds.upper)
+
+    def __call__(self, morph: Tensor) -> Tensor:
+        heights = self._unclamped(morph)
+        straight_through = heights - heights.detach()
+        return (self._clamped(heights.detach()) + straight_through).expand_as(morph)
 
     def values(self, morph: Tensor) -> Tensor:
         """The projection in fewer operations, for callers who need no derivative."""
-        # The last clamp only removes rounding, so that rigid layers are exactly flat.
-        return self._unclamped(morph).clamp(self._lower, self._upper).expand_as(morph)
+        return self._clamped(self._unclamped(morph)).expand_as(morph)
 
     def kernel_bounds(self, length: int) -> np.ndarray:
-        """[5, L, length]: the shift, the bounds after it, and the plain bounds."""
-        return padded(
-            torch.from_numpy(np.stack(np.broadcast_arrays(*self._bounds))), length
-        ).numpy()
+        """[5, L, length]: the fields of `_Bounds`."""
+        bounds = np.stack(np.broadcast_arrays(*_bounds_of(self._limits)))
+        return padded(torch.from_numpy(bounds), length).numpy()
 
     def compiled_values(self, morph: Tensor) -> Tensor:
         """`values` by the CPU kernel, for float32."""
@@ -71,29 +119,7 @@ class ColumnProjection:
 
     @cached_property
     def _padded_bounds(self) -> np.ndarray:
-        return self.kernel_bounds(padded_length(self._bounds[1].shape[1]))
-
-    def __call__(self, morph: Tensor) -> Tensor:
-        result = self._unclamped(morph)
-        exact = result.detach().clamp(self._lower, self._upper)
-        return (exact + (result - result.detach())).expand_as(morph)
-
-
-@per_geometry
-def _kept_projection(
-    geometry: Geometry,
-    architecture: str,
-    pinned: tuple[int, ...],
-    device: torch.device,
-    dtype: torch.dtype,
-) -> ColumnProjection:
-    like = torch.empty(0, device=device, dtype=dtype)
-    return ColumnProjection(kept_limits(geometry, architecture, pinned), like)
-
-
-def _column_projection(limits: ShapeLimits, like: Tensor) -> ColumnProjection:
-    geometry = limits.geometry
-    return _kept_projection(geometry, limits.architecture, limits.pinned, like.device, like.dtype)
+        return self.kernel_bounds(padded_length(self._limits.geometry.atoms_per_layer))
 
 
 @per_geometry
@@ -103,13 +129,17 @@ def _has_closed_form(geometry: Geometry, architecture: str, pinned: tuple[int, .
 
 def valid_shape(limits: ShapeLimits, morph: Tensor) -> Tensor:
     """A valid shape near `morph` [B, L, N], without a quadratic program."""
-    return limits.shrunk(_column_projection(limits, morph)(morph)).contiguous()
+    return limits.shrunk(ColumnProjection(limits, morph)(morph)).contiguous()
 
 
 def projector(limits: ShapeLimits, like: Tensor) -> Callable[[Tensor], Tensor]:
     """The differentiable projection of [B, L, N] onto `limits`: closed form, or else the QP."""
     if _has_closed_form(limits.geometry, limits.architecture, limits.pinned):
-        return _column_projection(limits, like)
+        return ColumnProjection(limits, like)
+    if is_traced():
+        from torchsim.model.shapes._compiled_projection import project_in_graph  # imports Numba
+
+        return partial(project_in_graph, limits)
     from torchsim.model.shapes._qp_projection import MorphProjection  # imports Numba
 
     return MorphProjection.onto(limits)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from torchsim._support import _checks as check
-from torchsim._support._tensors import has_values
+from torchsim._support._tensors import has_values, is_traced
 from torchsim.model._geometry import Geometry
+from torchsim.model.shapes._compiled_projection import project_in_graph
 from torchsim.model.shapes._difference_projection import project_differences
 from torchsim.model.shapes._free_heights import free_heights
 from torchsim.model.shapes._limits import ShapeLimits
@@ -89,23 +90,20 @@ class MorphProjection(nn.Module):
             [B, L, N], in the input's dtype and on its device.
         """
         morph = self._checked(morph)
+        if is_traced() and self._convex is None:
+            return project_in_graph(self.limits, morph)
         free = free_heights(self.limits)
         if free.size == 0 or morph.is_meta:
             return morph * 0
-        variable = torch.from_numpy(free.index)
-        flat = morph.flatten(1).cpu().double()
-        # All variables stand for equally many atoms, so their means are the targets.
-        sums = flat.new_zeros(len(flat), free.size + 1).index_add(1, variable, flat)
-        targets = sums[:, :-1] / int((free.index == 0).sum())
+        targets = free.targets(morph.flatten(1).cpu().double())
         heights = self._convex(targets) if self._convex else project_differences(free, targets)
-        atoms = nn.functional.pad(heights, (0, 1))[:, variable].view(morph.shape)
-        return atoms.to(morph.dtype).to(morph.device)
+        return free.of_atoms(heights).view(morph.shape).to(morph.dtype).to(morph.device)
 
     def _checked(self, morph: check.ArrayLike) -> Tensor:
-        layers, atoms = self.limits.upper.shape
+        geometry = self.limits.geometry
         if isinstance(morph, Tensor) and morph.ndim == 3:
             morph = _flat_unless_finite(morph)
-        checked = check.batched("morph", morph, L=layers, N=atoms)
+        checked = check.batched("morph", morph, L=geometry.layers, N=geometry.atoms_per_layer)
         # Inside torch.func, and away from the CPU, that check does not read the values.
         return _flat_unless_finite(checked)
 
