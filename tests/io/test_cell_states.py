@@ -117,6 +117,7 @@ def test_wavelengths_in_other_places(load, tmp_path):
     [
         "Freq (GHz),S21\n0,1\n28,-1i",
         "Freq,S21\n0,1\n28e9,-1i",
+        "Freq (GHz),S21\n0.0,nan\n28,-1i",
         "S21 Freq='0GHz',S21 Freq='28GHz'\n1,-1i",
     ],
 )
@@ -124,6 +125,23 @@ def test_0_hz_is_left_out(load, text):
     with pytest.warns(UserWarning, match="at 0 Hz"):
         atom = load(text)
     assert (atom.frequencies_hz.tolist(), atom.s21.tolist()) == ([28e9], [-1j])
+
+
+def test_arrays_may_hold_anything_at_0_hz_only(tmp_path):
+    np.savez(tmp_path / "a.npz", s21=[[np.nan, 1j]] * 3, frequencies_hz=[0, 28e9])
+    with pytest.warns(UserWarning, match="at 0 Hz"):
+        assert load_atom(tmp_path / "a.npz").s21.tolist() == [1j] * 3
+    np.savez(tmp_path / "a.npz", s21=[[1j, np.nan]] * 3, frequencies_hz=[0, 28e9])
+    with pytest.raises(ValueError, match="s21: expected finite numbers"):
+        load_atom(tmp_path / "a.npz")
+
+
+def test_a_column_that_every_file_repeats_is_named(tmp_path):
+    paths = [tmp_path / "on.csv", tmp_path / "off.csv"]
+    for path in paths:
+        path.write_text("Stimulus,S21\n27,1i\n28,1")
+    with pytest.warns(UserWarning, match="took 'Stimulus', the file as the controls of 4 states"):
+        load_atom(paths)
 
 
 def test_an_analysers_channels_stand_between_begin_and_end(load):
@@ -159,6 +177,20 @@ def test_a_lossless_cell_stays_lossless(load, has_s22):
     with pytest.warns(UserWarning, match="not symmetrical"):
         atom = load(two_port(0.6 * shift, 0.8j, 0.6 / shift if has_s22 else None))
     np.testing.assert_allclose([atom.s21.item(), atom.s11.item()], [0.8j, 0.6])
+
+
+@pytest.mark.parametrize("shift", [0.9, 0.002])
+def test_rounding_or_a_slight_asymmetry_leaves_no_gain(load, shift):
+    s11 = 0.6 * np.exp(1j * shift)
+    with pytest.warns(UserWarning, match="not symmetrical"):
+        atom = load(two_port(s11, 0.80002j, s11.conjugate()))
+    assert abs(atom.s21 + atom.s11).item() == pytest.approx(1, abs=1e-9)
+    assert atom.s21.item() == 0.80002j
+
+
+def test_a_symmetrical_cell_is_taken_as_it_is(load):
+    with pytest.warns(UserWarning, match="active state"):
+        assert load(two_port(0.6 + 0.01j, 0.8j, 0.6 + 0.01j)).s11.item() == 0.6 + 0.01j
 
 
 def test_a_lossy_cell_keeps_its_round_trip(load):

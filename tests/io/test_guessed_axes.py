@@ -24,7 +24,8 @@ def saved(folder, shape):
         ((3, 9, 16), None, "as 'knb'.* subcarriers, give 'knf'"),
         ((16, 3, 9), 3, "as 'bkn'.* subcarriers, give 'fkn'"),
         ((3, 1, 1, 9), None, "as 'kn'"),
-        ((9, 9), None, "as 'kn'"),
+        ((9, 9), 9, "as 'kn'"),
+        ((16, 9), None, "as 'kn'.* drops or subcarriers, give 'bn' or 'fn'"),
     ],
 )
 def test_a_guess_is_reported(tmp_path, shape, users, message):
@@ -37,6 +38,9 @@ def test_what_is_given_or_certain_is_not(tmp_path):
     assert load_channel(path, axes="knf", geometry=GEOMETRY).matrix.shape == (1, 16, 3, 9)
     assert load_channel(saved(tmp_path, (1, 3, 9)), geometry=GEOMETRY, users=3).drops == 1
     assert load_channel(saved(tmp_path, (3, 9)), geometry=GEOMETRY).users == 3
+    path = saved(tmp_path, (16, 9))
+    assert load_channel(path, geometry=GEOMETRY, users=16).users == 16
+    assert load_channel(path, axes="fn", geometry=GEOMETRY).matrix.shape == (1, 16, 1, 9)
 
 
 def test_the_command_line_reports_it_too(tmp_path, capsys):

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchsim import Channel, Geometry, load_channel
-from torchsim.model.channels._saving import save_channel
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -32,10 +31,6 @@ def made(kind, drops=2, users=3, count=4):
     )
 
 
-def save(channel, path, overwrite):
-    save_channel(vars(channel), path, overwrite)
-
-
 def assert_same(found, expected):
     for name, part in vars(expected).items():
         if part is None:
@@ -53,7 +48,7 @@ def assert_same(found, expected):
 def test_every_kind_size_and_precision_comes_back(tmp_path_factory, kind, sizes, dtype):
     path = tmp_path_factory.mktemp("saved") / "drops.npz"
     channel = made(kind, *sizes).to(dtype)
-    save(channel, path, False)
+    channel.save(path)
     assert_same(load_channel(path), channel)
 
 
@@ -64,21 +59,21 @@ def test_format_1_opens(kind):
 
 def test_a_channel_in_a_graph_is_saved_by_value(tmp_path):
     h = made("matrix").matrix.requires_grad_()
-    save(Channel.from_matrix(h.conj()), tmp_path / "a.npz", False)
+    Channel.from_matrix(h.conj()).save(tmp_path / "a.npz")
     assert load_channel(tmp_path / "a.npz", conjugate=True).matrix.equal(h.detach())
 
 
 def test_nothing_is_replaced_unasked_and_nothing_unreadable_is_written(tmp_path):
     path = tmp_path / "a.npz"
-    save(made("paths"), path, False)
+    made("paths").save(path)
     with pytest.raises(FileExistsError):
-        save(made("matrix"), path, False)
+        made("matrix").save(path)
     with pytest.raises(ValueError, match="gain: expected finite"):
-        save(made("paths").scaled(float("nan")), path, True)
+        made("paths").scaled(float("nan")).save(path, overwrite=True)
     with pytest.raises(ValueError, match="meta device"):
-        save(made("paths").to("meta"), path, True)
+        made("paths").to("meta").save(path, overwrite=True)
     with pytest.raises(ValueError, match=r"ending in \.npz"):
-        save(made("paths"), tmp_path / "a.mat", True)
+        made("paths").save(tmp_path / "a.mat", overwrite=True)
     assert_same(load_channel(path), made("paths"))
     assert list(tmp_path.iterdir()) == [path]
 

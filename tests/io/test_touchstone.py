@@ -1,5 +1,7 @@
 """Touchstone files: the format against circuit theory, and the headers of CST and HFSS."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -112,6 +114,7 @@ INFORMATION = "[Begin Information]", "[Number of Ports] 9", "# free 1 text", "[E
     [
         "# RI R 50 S GHz\n" + row(CELL),
         "#ri\n" + row(CELL),
+        "#GHz RI R50\n" + row(CELL),
         "#\n" + polar(float),
         "# db\n" + polar(lambda size: 20 * np.log10(size)),
         "# THz RI R 50 50 ! a note\n# Hz MA\n" + row(CELL, 0.028),
@@ -140,8 +143,9 @@ def test_a_sweep_may_begin_at_or_near_0_hz_and_end_in_noise(load):
         ("# RI\n" + row(CELL.flat[:3]), "line 2: expected a frequency and 8 numbers"),
         ("# RI\n" + row(CELL.flat[:3]) + row(CELL, 29), "line 2: expected a frequency and 8"),
         ("# RI\n" + row(CELL).replace(".", ","), "line 2: expected a number such as 1.5"),
-        ("# RI\n" + row(CELL * np.nan), "finite numbers"),
-        ("# RI\n" + row(CELL) * 2, "one row"),
+        ("# RI\n" + row(CELL * np.nan), "line 2: expected finite numbers"),
+        ("# RI\n" + row(CELL) * 2, "line 3: expected one row for each frequency"),
+        ("# RI\n" + row(CELL, 0), "none above 0 Hz"),
         ("# Hz RI\n" + row(CELL), "radio frequency"),
         ("# GHz T RI\n" + row(CELL), "expected options"),
         ("# RI R -5\n" + row(CELL), "resistances above 0"),
@@ -160,6 +164,8 @@ def test_a_wrong_file_gets_its_cause_named(load, text, message):
         (CST, "SZmin(1),Zmax(1)", 2, 0),
         (CST, "SZmax(2),Zmin(2)", 1, 3),
         (CST, "S31", 2, 0),
+        (re.sub(r' \(""\) mode (.)', r"(\1)", CST), "SZmin(2),Zmax(2)", 3, 1),
+        (HFSS.replace(":1", ":TE(0,0)").replace(":2", ":TM(0,0)"), "S(2:2,1:2)", 3, 1),
         (HFSS, "S(FloquetPort2:1,FloquetPort1:1)", 2, 0),
         (HFSS, "S(FloquetPort2:2,FloquetPort1:2)", 3, 1),
         (HFSS, "S(4,2)", 3, 1),
@@ -225,6 +231,8 @@ def test_ports_at_their_own_impedance_are_left_alone(load, text):
     "text",
     [
         f"! Exported from HFSS\n# RI R 50\n{row(CELL)}",
+        f"! Port[1] = Top:1\n! Port[2] = Bottom:1\n# RI R 50\n{row(CELL)}",
+        f"{HFSS_TWO}# RI\n{row(CELL)}",
         f"{HFSS_TWO}# RI R 50\n{row(CELL)}! Port Impedance 376.7 0 376.7 0",
     ],
 )
@@ -235,7 +243,12 @@ def test_an_unclear_impedance_is_reported(load, text):
 
 @pytest.mark.parametrize(
     "header",
-    ["! Parameters = {{p=5; bias={}; theta={}}}", "! Variables:\n!  $bias = {}V\n!  theta = {}deg"],
+    [
+        "! Parameters = {{p=5; bias={}; theta={}}}",
+        "! Parameters = {{p=5;\n! bias={}; w=1;\n! theta={}}}",
+        "! Variables:\n!  $bias = {}V\n!  theta = {}deg",
+        "! Variation: p='5mm' bias='{}V' theta='{}deg'",
+    ],
 )
 def test_the_headers_variables_name_the_states(load, header):
     def texts(*settings):

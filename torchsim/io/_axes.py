@@ -114,6 +114,10 @@ def _readings(name: str, shape: Shape, letters: str, **known: int | None) -> lis
     return list(distinct.values())
 
 
+def _atoms_of(geometry: Geometry | None) -> int | None:
+    return None if geometry is None else geometry.atoms_per_layer
+
+
 def matrix_order(
     name: str, shape: Shape, axes: str | None, geometry: Geometry | None, users: int | None
 ) -> str:
@@ -121,7 +125,7 @@ def matrix_order(
     if axes is None and len(shape) > _SIONNA_PATH_AXIS and shape[_SIONNA_PATH_AXIS] > 1:
         raise _too_many_axes(name, shape)
     order = axes or default_order(name, shape)
-    atoms = None if geometry is None else geometry.atoms_per_layer
+    atoms = _atoms_of(geometry)
     found = f"{name} has shape {list(shape)}"
     readings = _readings(name, shape, order, n=atoms)
     if not readings:
@@ -138,20 +142,23 @@ def matrix_order(
             f"layer; set axes (--axes), such as {readings[0]!r}"
         )
     if axes is None:
-        _report_a_guess(name, shape, order, atoms, users)
+        _report_a_guess(name, shape, order, geometry, users)
     return order
 
 
 def _report_a_guess(
-    name: str, shape: Shape, order: str, atoms: int | None, users: int | None
+    name: str, shape: Shape, order: str, geometry: Geometry | None, users: int | None
 ) -> None:
     """Sizes never show whether an axis holds drops or subcarriers, and may fit several orders."""
     sizes = sizes_of(name, shape, order)
+    atoms = _atoms_of(geometry)
+    has_too_many_users = geometry is not None and users is None and sizes["k"] > geometry.antennas
     if len(shape) > 2:
         readings = _readings(name, shape, "bkn", n=atoms, k=users)
         is_guess = sizes["b"] > 1 or (len(readings) > 1 and len(long_axes(shape)) > 1)
-    else:  # "kn" is the documented default, and only a square matrix hides a mistake
-        is_guess = shape == (atoms, atoms) and atoms != 1
+    else:  # "kn" is the documented default, so it takes a sign that it may be wrong
+        is_square = shape == (atoms, atoms) and atoms != 1
+        is_guess = is_square or has_too_many_users
     if not is_guess:
         return
     message = (
@@ -160,11 +167,13 @@ def _report_a_guess(
     )
     if sizes["b"] > 1:
         message += f". If those drops are subcarriers, give {order.replace('b', 'f')!r}"
+    elif has_too_many_users and order == "kn":
+        message += ". If those users are drops or subcarriers, give 'bn' or 'fn'"
     report(message)
 
 
 def _only_reading(name: str, shape: Shape, geometry: Geometry | None, users: int | None) -> str:
-    atoms = None if geometry is None else geometry.atoms_per_layer
+    atoms = _atoms_of(geometry)
     readings = _readings(name, shape, "bkn", n=atoms, k=users)
     if len(readings) == 1:
         return readings[0]

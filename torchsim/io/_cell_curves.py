@@ -27,6 +27,7 @@ _SIZE = re.compile(r"([-+]?[.,\d]+(?:[eE][-+]?\d+)?) ?([^\W\d_]*)")
 _SURELY_HZ = 1e8  # a sweep without a unit that reaches this is in no larger unit
 _LEAST_HZ = 1e5  # a sweep that stays below this has the wrong unit
 NO_FREQUENCY = 0.0
+IGNORED_0_HZ = "ignored the rows at 0 Hz"
 
 Settings = dict[str, Label]
 SettingColumns = dict[str, list[Label]]
@@ -76,7 +77,7 @@ def sheet_curves(sheet: Sheet, control: str | None) -> list[Curve]:
     axis = _frequency_axis(sheet, control)
     hertz = None if axis is None else _hertz_of(axis)
     if hertz is not None and (hertz == 0).any():
-        report("ignored the rows at 0 Hz")
+        report(IGNORED_0_HZ)
     settings, ignored = _state_columns(sheet, axis, control)
     states = _rows_by_state(hertz, settings, sheet.rows)
     for title in ignored:
@@ -157,7 +158,7 @@ def _hertz_of(axis: Column) -> np.ndarray:
     report(f"took {axis.title!r} for the frequency; if it sets the state, name it with control")
     if unit in HERTZ:
         return checked_hertz(axis, unit)
-    axis.refuse(axis.real() <= 0, "a wavelength above 0")
+    axis.refuse(~(axis.real() > 0), "a wavelength above 0")
     return (SPEED_OF_LIGHT / (axis.real() * METRES[unit])).round(3)
 
 
@@ -243,7 +244,10 @@ def _without_twins(quantities: list[_Quantity]) -> list[_Quantity]:
         first = distinct.setdefault(meaning, quantity)
         titles = first.column.title, quantity.column.title
         if first is not quantity and not any("cang" in title for title in titles):
-            raise Refusal("{!r} and {!r} give the same quantity; keep one".format(*titles))
+            raise Refusal(
+                f"{first.column.title!r} and {quantity.column.title!r} give the same quantity; "
+                "keep one, or rename the one that is no result"
+            )
     return list(distinct.values())
 
 

@@ -4,13 +4,13 @@ import io
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from torchsim.io._cell_curves import Sheet, number_and_unit, only_frequency
+from torchsim.io._cell_curves import IGNORED_0_HZ, Sheet, number_and_unit, only_frequency
 from torchsim.io._cell_titles import (
     condition_in,
     names_control,
@@ -18,7 +18,7 @@ from torchsim.io._cell_titles import (
     settings_in,
     spectral_unit,
 )
-from torchsim.io._csv_text import Column, Label, Table, find_table
+from torchsim.io._csv_text import Column, Label, Table, find_table, parsed
 from torchsim.io._guards import Refusal, listed, report
 from torchsim.io._stored import Contents, long_axes
 
@@ -64,7 +64,7 @@ def text_sheets(file: Path, text: str, control: str | None) -> Iterator[Sheet]:
         table = find_table(_delimited(block.lines), _score, block.first_line)
         if table is None or not table.rows:
             raise Refusal(f"line {block.first_line}: expected rows of numbers under {_EXAMPLE}")
-        sheet = _sheet_of(file, table, block.variables, control)
+        sheet = _sheet_of(file, _without_0_hz(table, control), block.variables, control)
         if sheet.results:
             yield sheet
 
@@ -109,6 +109,18 @@ def _score(titles: list[str]) -> int:
         return 0
     roles = [_role(title, None) for title in titles]
     return 3 * roles.count("result") + min(roles.count("frequency"), 1)
+
+
+def _without_0_hz(table: Table, control: str | None) -> Table:
+    """These rows go before their values are read, which are often NaN or −inf dB."""
+    for index, title in enumerate(table.titles):
+        if _role(title, control) != "frequency":
+            continue
+        rows = [(line, cells) for line, cells in table.rows if parsed(cells[index]) != 0]
+        if 0 < len(rows) < len(table.rows):
+            report(IGNORED_0_HZ)
+            return replace(table, rows=rows)
+    return table
 
 
 def _sheet_of(file: Path, table: Table, variables: dict[str, str], control: str | None) -> Sheet:
@@ -162,7 +174,6 @@ def array_sheet(file: Path, contents: Contents, control: str | None) -> Sheet:
 
     def column(name: str) -> Column:
         values = arrays[name]
-        Column(name, values).refuse(~np.isfinite(values), "finite numbers")
         if values.size not in (1, shape[-1], math.prod(shape)):
             raise Refusal(f"{name}: expected {shape[-1]} frequencies, got {values.size}")
         by_state = values.T if is_transposed else values
@@ -170,6 +181,7 @@ def array_sheet(file: Path, contents: Contents, control: str | None) -> Sheet:
 
     frequency = only_frequency([column(name) for name in axes])
     sheet = Sheet(file, [column(name) for name in results], frequency, settings={})
+    _refuse_gaps(sheet)
     ignored = []
     for name, values in arrays.items():
         if name in results or name in axes:
@@ -182,6 +194,16 @@ def array_sheet(file: Path, contents: Contents, control: str | None) -> Sheet:
     if ignored or contents.unread:
         report(f"ignored {listed(ignored + contents.unread)}")
     return sheet
+
+
+def _refuse_gaps(sheet: Sheet) -> None:
+    """Rows at 0 Hz are left out later, so they may hold anything."""
+    is_used = np.ones(sheet.rows, bool)
+    if sheet.frequency is not None:
+        sheet.frequency.refuse(~np.isfinite(sheet.frequency.values), "finite numbers")
+        is_used = sheet.frequency.values != 0
+    for column in sheet.results:
+        column.refuse(is_used & ~np.isfinite(column.values), "finite numbers")
 
 
 def _array_title(name: str, values: np.ndarray) -> str:

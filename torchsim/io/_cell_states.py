@@ -81,11 +81,20 @@ def _report_several(states: list[Curve], varying: list[str]) -> None:
     has_columns = any(name in state.setting_columns for state in states for name in varying)
     # A simulator also lists the variables that merely follow from those that were swept.
     has_grid = any(_is_an_axis(states, name, varying) for name in varying)
-    if len(varying) > 1 and (has_columns or has_grid):
+    controls = [repr(name) for name in varying]
+    if has_columns and _files_repeat_settings(states, varying):
+        controls.append("the file")
+    if len(controls) > 1 and (has_columns or has_grid):
         report(
-            f"took {listed(map(repr, varying))} as the controls of {len(states)} states. If one "
-            "is a frequency, an angle of incidence or a polarisation, keep only one of its values"
+            f"took {listed(controls)} as the controls of {len(states)} states. If one is a "
+            "frequency, an angle of incidence or a polarisation, keep only one of its values"
         )
+
+
+def _files_repeat_settings(states: list[Curve], names: list[str]) -> bool:
+    """As a file for each state does, if its frequencies were taken for a setting."""
+    with_file = {(state.file, *map(state.settings.get, names)) for state in states}
+    return len(with_file) > _distinct(states, names)
 
 
 def _is_an_axis(states: list[Curve], name: str, varying: list[str]) -> bool:

@@ -6,6 +6,7 @@ as Zmax(2), which is a side of the cell and a mode.
 
 import itertools
 import re
+from collections import Counter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,30 +22,33 @@ from torchsim.io._cell_titles import (
 )
 from torchsim.io._csv_text import Column
 from torchsim.io._guards import Refusal, listed, report
-from torchsim.io._touchstone import Network, read_touchstone, renormalised
+from torchsim.io._touchstone import DEFAULT_OHMS, Network, read_touchstone, renormalised
 
 _AIR_OHMS = 376.730313
 _SAME_OHMS = 0.005  # relative; 377 and 120π also stand for air
 _MUCH_STRONGER = 10  # in amplitude
 
 _CST_PORT = re.compile(
-    r"Touchstone port\s*(?P<number>\d+)\s*=.*?port\s+(?P<side>\w+).*?(?:mode\s*(?P<mode>\d+))?\W*",
+    r"Touchstone port\s*(?P<number>\d+)\s*=.*?port\s+(?P<side>\w+)"
+    r"(?:(?:.*mode\s*|\()(?P<mode>\d+))?.*",  # `Zmax ("") mode 2` or `Zmax(2)`
     re.IGNORECASE,
 )
 _HFSS_PORT = re.compile(
-    r"Port\s*\[?(?P<number>\d+)\]?\s*=\s*(?P<side>[^:]+?)\s*(?::\s*(?P<mode>\d+))?", re.IGNORECASE
+    r"Port\s*\[?(?P<number>\d+)\]?\s*=\s*(?P<side>[^:]+?)\s*(?::\s*(?P<mode>.+))?", re.IGNORECASE
 )
 _FLOQUET = re.compile(r"floquet|^z(max|min)$", re.IGNORECASE)
 _SIMULATOR = re.compile(r"\b(HFSS|Ansys|Ansoft|CST|FEKO|COMSOL|Floquet)", re.IGNORECASE)
 _NOT_RENORMALISED = re.compile(r"\bnot (re-?)?normali[sz]ed", re.IGNORECASE)
 _PORT_IMPEDANCE = re.compile(r"Port Impedance\W*?([-+]?\d[-+.\deE]*)", re.IGNORECASE)
-_CST_VARIABLES = re.compile(r"Parameters\s*=\s*\{(.*)", re.IGNORECASE)
-_HFSS_VARIABLE = re.compile(r"([$\w]+)\s*=\s*(.+)")
+_CST_VARIABLES = re.compile(r"Parameters\s*=\s*\{([^}]*)", re.IGNORECASE)
+_HFSS_VARIABLE = re.compile(r"([$\w]+)\s*=\s*([^={}]+)")  # on a line of its own
+_HFSS_VARIATION = re.compile(r"[$\w]+='[^']*'")  # `l='1mm' w='2mm'`
 
 
 class _Port(NamedTuple):
     name: str  # as in a `Parameter`
     is_floquet: bool
+    has_mode: bool  # only a simulator lists modes
 
 
 def touchstone_curves(file: Path, text: str, request: Request | None) -> list[Curve]:
@@ -71,31 +75,41 @@ def touchstone_curves(file: Path, text: str, request: Request | None) -> list[Cu
 
 def _named_ports(comments: list[str], count: int) -> list[_Port]:
     """Empty unless the comments give each port a name of its own."""
-    by_number = {}
+    by_number: dict[int, _Port] = {}
+    modes_by_side = Counter[str]()
     for comment in comments:
-        if match := _CST_PORT.fullmatch(comment) or _HFSS_PORT.fullmatch(comment):
-            name = port_named(match["side"], match["mode"])
-            by_number[int(match["number"])] = _Port(name, bool(_FLOQUET.search(match["side"])))
+        match = _CST_PORT.fullmatch(comment) or _HFSS_PORT.fullmatch(comment)
+        if match is None or int(match["number"]) in by_number:
+            continue
+        side = match["side"]
+        mode = match["mode"]
+        modes_by_side[side] += 1
+        if mode is not None and not mode.isdecimal():  # such as TE(0,0)
+            mode = str(modes_by_side[side])
+        is_floquet = bool(_FLOQUET.search(side))
+        by_number[int(match["number"])] = _Port(port_named(side, mode), is_floquet, bool(mode))
     ports = [by_number[number] for number in range(1, count + 1) if number in by_number]
     return ports if len({port.name for port in ports}) == count else []
 
 
 def _variables(comments: list[str]) -> dict[str, str]:
-    variables = {}
+    variables: dict[str, str] = {}
     for comment in comments:
-        if match := _CST_VARIABLES.match(comment):
-            variables |= settings_in(match[1])
+        if _HFSS_VARIATION.search(comment):
+            variables |= settings_in(comment)
         elif match := _HFSS_VARIABLE.fullmatch(comment):
-            variables[match[1]] = match[2].strip("'")
+            variables[match[1]] = match[2].strip("';")
+    if match := _CST_VARIABLES.search(" ".join(comments)):  # the list may take several lines
+        variables |= settings_in(match[1])
     return variables
 
 
 def _in_air(network: Network, ports: list[_Port]) -> np.ndarray:
     """S between plane waves in air. A network analyser's 50 Ω is matched to air by its antennas."""
-    ohms = _imposed_ohms(network)
+    is_floquet = np.array([port.is_floquet for port in ports], bool)
+    ohms = _imposed_ohms(network, has_floquet_ports=bool(is_floquet.any()))
     if ohms is None:
         return network.s
-    is_floquet = np.array([port.is_floquet for port in ports], bool)
     is_air = np.isclose(ohms, _AIR_OHMS, rtol=_SAME_OHMS)
     stated = listed(f"{each:g}" for each in dict.fromkeys(ohms[~is_air]))
     if is_floquet.any():
@@ -106,8 +120,9 @@ def _in_air(network: Network, ports: list[_Port]) -> np.ndarray:
             "incidence; to avoid this, export without renormalising"
         )
         return renormalised(network.s, ohms, np.where(is_floquet, _AIR_OHMS, ohms))
-    is_simulated = any(map(_SIMULATOR.search, network.comments))
-    if stated and (is_simulated or network.kind != "s"):
+    names_a_simulator = any(map(_SIMULATOR.search, network.comments))
+    has_modes = any(port.has_mode for port in ports)
+    if stated and (names_a_simulator or has_modes or network.kind != "s"):
         report(
             f"took the ports' impedance of {stated} ohms as it is. That is wrong for plane waves; "
             "export those without renormalising, or at 376.73 ohms"
@@ -115,28 +130,34 @@ def _in_air(network: Network, ports: list[_Port]) -> np.ndarray:
     return network.s
 
 
-def _imposed_ohms(network: Network) -> np.ndarray | None:
+def _imposed_ohms(network: Network, has_floquet_ports: bool) -> np.ndarray | None:
     """[P], the resistances that S refers to; `None` if it refers to the modes' own impedances."""
     if network.kind != "s":
         return network.ohms
+    ohms = network.ohms
+    if ohms is None or not ohms.any():
+        ohms = np.full(network.s.shape[1], DEFAULT_OHMS)
+    is_stated = ohms is network.ohms
     # HFSS lists the impedances that it used after each row. The first port's is telling enough.
     matches = filter(None, map(_PORT_IMPEDANCE.match, network.comments))
     used_ohms = {float(match[1]) for match in matches}
-    ohms = network.ohms
-    if ohms is None:
-        ohms = np.full(network.s.shape[1], 50.0)  # the format's default
     if used_ohms == {ohms[0]}:
         return ohms
     if any(map(_NOT_RENORMALISED.search, network.comments)):
         return None
-    if used_ohms and network.ohms is not None:
-        if not np.allclose(list(used_ohms), ohms[0], rtol=_SAME_OHMS):
+    if used_ohms:
+        if is_stated and not np.allclose(list(used_ohms), ohms[0], rtol=_SAME_OHMS):
             report(
                 f"took the values as not renormalised, as the comments on the ports' impedance "
                 f"say, though the file also states {ohms[0]:g} ohms"
             )
         return None
-    return network.ohms
+    if network.ohms is None and has_floquet_ports:
+        report(
+            "took the values as not renormalised, as the file states no impedance. If they are "
+            "for the format's default of 50 ohms, add R 50 to the line with #"
+        )
+    return ohms if is_stated else None
 
 
 def _names_for(request: Request | None, names: list[str], s: np.ndarray) -> list[str]:

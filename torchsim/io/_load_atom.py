@@ -30,7 +30,12 @@ from torchsim.io._guards import Refusal, listed, report
 from torchsim.io._open import ARRAY_SUFFIXES, TEXT_SUFFIXES, opened
 from torchsim.model._band import SPEED_OF_LIGHT
 from torchsim.model.atoms._table import AtomTable
-from torchsim.model.atoms._table_symmetry import mean_reflection, passive_reflection
+from torchsim.model.atoms._table_symmetry import (
+    ACTIVE_ABOVE,
+    mean_reflection,
+    passive_reflection,
+    symmetrical_gain,
+)
 from torchsim.model.channels._channel import MAX_RADIANS
 
 _SAME_REFLECTION = 0.01  # a symmetrical cell's two sides differ by less, through its mesh alone
@@ -177,17 +182,23 @@ def _reflection(cell: _Cell, s21: np.ndarray) -> np.ndarray | None:
     s11 = cell.if_whole((into, into), "the reflection")
     if s11 is None:
         return None
-    reflection = s11
     s22 = _far_reflection(cell, s21)
-    if s22 is not None and np.abs(s22 - s11).max() > _SAME_REFLECTION:
+    is_active = symmetrical_gain(s21, s11).max() > ACTIVE_ABOVE
+    if s22 is None:
+        reflection = s11
+        cause = "|S21 ± S11| exceeds 1, so the cell is not symmetrical or its values have errors"
+    elif np.abs(s22 - s11).max() > (0 if is_active else _SAME_REFLECTION):
         reflection = mean_reflection(s11, s22)
+        cause = "the cell is not symmetrical, but an atom is"
+    else:
+        return s11
     if (np.abs(s21) ** 2 + np.abs(reflection) ** 2).max() <= _MOST_POWER:
         reflection = passive_reflection(s21, reflection)
     if (change := np.abs(reflection - s11).max()) > 0:
         report(
-            "the cell is not symmetrical, but an atom is. Took a passive symmetrical cell with the "
-            f"same transmission, whose reflection differs from S11 by up to {change:.2g}. If the "
-            "ports are at different distances, give both with port_distance_mm"
+            f"{cause}. Took a passive symmetrical cell with the same transmission, whose "
+            f"reflection differs from S11 by up to {change:.2g}. If the ports are at different "
+            "distances, give both with port_distance_mm"
         )
     return reflection
 

@@ -15,6 +15,8 @@ from torchsim.io._guards import Refusal, report
 
 SUFFIX = re.compile(r"\.(?:s(?P<ports>\d+)p|ts)", re.IGNORECASE)
 
+DEFAULT_OHMS = 50.0
+
 _KEYWORD = re.compile(r"\[([^]]*)\](.*)")
 _NUMBERS_IN_A_NOISE_ROW = 5
 # For each port, +1 if the matrix gives its voltage, and −1 if it gives its current.
@@ -26,7 +28,7 @@ class Network(NamedTuple):
 
     hertz: np.ndarray  # [F]
     s: np.ndarray  # [F, P, P]: the port out, then the port in
-    ohms: np.ndarray | None  # [P], the reference resistances; `None` if the file states none
+    ohms: np.ndarray | None  # [P], the references; `None` if unstated, 0 for the ports' own
     kind: str  # what the file holds: "s", "z", "y", "h" or "g"
     comments: list[str]
 
@@ -34,6 +36,10 @@ class Network(NamedTuple):
 class _Row(NamedTuple):
     line: int
     numbers: list[float]
+
+    @property
+    def frequency(self) -> float:
+        return self.numbers[0]
 
 
 @dataclass
@@ -66,20 +72,15 @@ def read_touchstone(text: str, suffix: str) -> Network:
     ports = _port_count(sections, suffix)
     layout = sections.keywords.get("matrix format", "full")
     records = _records(sections, ports, layout)
-    if (records[:, 0] == 0).any():
-        report("ignored the row at 0 Hz")
-        records = records[records[:, 0] != 0]
-    hertz = records[:, 0] * HERTZ[options.unit]
-    values = _complex(records[:, 1::2], records[:, 2::2], options.form)
-    if not len(hertz) or not np.isfinite(values).all() or len(set(hertz)) < len(hertz):
-        raise Refusal("expected one row of finite numbers for each frequency")
+    hertz, values = _checked_values(records, options)
 
     matrices = _matrices(values, ports, layout)
     if ports == 2 and "12_21" not in sections.keywords.get("two-port data order", ""):
         matrices = matrices.swapaxes(1, 2)  # only a two-port is listed column by column
     ohms = _reference(sections, options, ports)
     if options.kind != "s":
-        ohms = np.full(ports, 50.0) if ohms is None else ohms
+        if ohms is None or not ohms.any():
+            ohms = np.full(ports, DEFAULT_OHMS)
         # Version 1 holds these matrices normalised, and version 2 in ohms and siemens.
         scale = np.ones(ports) if sections.is_version_1 else ohms
         matrices = _scattering(matrices, options.kind, scale)
@@ -103,7 +104,7 @@ def _sections(text: str) -> _Sections:
             continue
         elif content.startswith("#"):
             if found.options is None:  # the specification ignores later ones
-                found.options = content[1:].split()
+                found.options = re.sub(r"\br(?=\d)", "r ", content[1:]).split()
         elif keyword == "reference" and not _has_all_references(found):
             found.keywords[keyword] += f" {content}"
         elif found.options is None:
@@ -161,15 +162,17 @@ def _port_count(sections: _Sections, suffix: str) -> int:
 
 def _reference(sections: _Sections, options: _Options, ports: int) -> np.ndarray | None:
     ohms = _numbers(sections.keywords.get("reference", ""), "[Reference]") or options.ohms
-    if not any(ohms):  # simulators write no R, or R 0, for the ports' own impedances
+    if not ohms:
         return None
+    if not any(ohms):  # CST writes R 0 for the ports' own impedances
+        return np.zeros(ports)
     if len(ohms) not in (1, ports) or not all(0 < each < np.inf for each in ohms):
         raise Refusal(f"expected 1 or {ports} reference resistances above 0, got {ohms}")
     return np.full(ports, ohms)
 
 
-def _records(sections: _Sections, ports: int, layout: str) -> np.ndarray:
-    """[F, 1 + 2·entries]: a frequency and its pairs of numbers, which may span several lines."""
+def _records(sections: _Sections, ports: int, layout: str) -> list[_Row]:
+    """Each frequency with its pairs of numbers, which may span several lines."""
     if layout not in ("full", "upper", "lower"):
         raise Refusal(f"[Matrix Format]: expected Full, Upper or Lower, got {layout!r}")
     entries = ports**2 if layout == "full" else ports * (ports + 1) // 2
@@ -193,13 +196,35 @@ def _records(sections: _Sections, ports: int, layout: str) -> np.ndarray:
     stated = sections.keywords.get("number of frequencies")
     if stated and _numbers(stated, "[Number of Frequencies]") != [len(records)]:
         raise Refusal(f"[Number of Frequencies] is {stated}, but the file has {len(records)}")
-    return np.array([record.numbers for record in records]).reshape(-1, length)
+    return records
 
 
 def _begins_noise(row: _Row, previous: _Row) -> bool:
     if len(row.numbers) == _NUMBERS_IN_A_NOISE_ROW:
-        return row.numbers[0] <= previous.numbers[0]
-    return row.numbers[0] < previous.numbers[0]
+        return row.frequency <= previous.frequency
+    return row.frequency < previous.frequency
+
+
+def _checked_values(records: list[_Row], options: _Options) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies above 0 in Hz [F], and the complex values at each [F, entries]."""
+    if any(record.frequency == 0 for record in records):
+        report("ignored the row at 0 Hz")
+        records = [record for record in records if record.frequency != 0]
+    if not records:
+        raise Refusal("expected one row of finite numbers for each frequency, got none above 0 Hz")
+    pairs = np.array([record.numbers[1:] for record in records])
+    values = _complex(pairs[:, ::2], pairs[:, 1::2], options.form)
+    first_lines: dict[float, int] = {}
+    for record, is_finite in zip(records, np.isfinite(values).all(1), strict=True):
+        if not is_finite:
+            raise Refusal(f"line {record.line}: expected finite numbers, got NaN or infinity")
+        first_line = first_lines.setdefault(record.frequency, record.line)
+        if first_line != record.line:
+            raise Refusal(
+                f"line {record.line}: expected one row for each frequency, got that of line "
+                f"{first_line} again"
+            )
+    return np.array(list(first_lines)) * HERTZ[options.unit], values
 
 
 def _complex(first: np.ndarray, second: np.ndarray, form: str) -> np.ndarray:

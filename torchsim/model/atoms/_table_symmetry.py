@@ -26,7 +26,8 @@ def passive_reflection(t: ndarray, r: ndarray) -> ndarray:
     """Where |t ± r| exceeds 1, r with the least turn of its phase that ends this.
 
     For the angle δ from t to r, |t ± r|² = |t|² + |r|² ± 2|t||r| cos δ. So a cell that absorbs
-    A = 1 − |t|² − |r|² needs |cos δ| ≤ A / 2|t||r|. If A is negative, the turn is to cos δ = 0.
+    A = 1 − |t|² − |r|² needs |cos δ| ≤ A / 2|t||r|. Rounding or noise can make A
+    negative. Then the turn is to cos δ = 0, and |r| shrinks until A is 0.
     """
     product = np.abs(t * r)
     must_turn = (symmetrical_gain(t, r) > ACTIVE_ABOVE) & (product > 0)
@@ -35,4 +36,5 @@ def passive_reflection(t: ndarray, r: ndarray) -> ndarray:
     angle = np.angle(r * t.conj())
     turned = np.arccos(np.cos(angle).clip(-largest_cosine, largest_cosine))
     side = np.where(np.sin(angle) < -_TIE, -1, 1)
-    return np.where(must_turn, np.abs(r) * np.exp(1j * (np.angle(t) + side * turned)), r)
+    magnitude = np.sqrt((np.abs(r) ** 2 + absorbed.clip(max=0)).clip(min=0))
+    return np.where(must_turn, magnitude * np.exp(1j * (np.angle(t) + side * turned)), r)
