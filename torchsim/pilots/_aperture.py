@@ -77,8 +77,13 @@ class Aperture:
         return rate_of(signal / rest).sum(1)
 
 
+def relative_error(true: Tensor, estimate: Tensor) -> Tensor:
+    """[B]: ‖Ĥ − H‖² / ‖H‖² for each drop's H [K, points]; 0 for a drop without any channel."""
+    power = squared(true).sum((1, 2))
+    error = squared(estimate - true).sum((1, 2))
+    return error / torch.where(power > 0, power, torch.inf)
+
+
 def nmse(geometry: Geometry, true: Channel, estimate: Channel) -> Tensor:
-    """[B]: ‖Ĥ − H‖² / ‖H‖² for the channel H from the flat last layer to all users."""
-    exact = true.response(geometry)
-    error = squared(estimate.response(geometry) - exact).sum((1, 2))
-    return error / squared(exact).sum((1, 2))
+    """[B]: the relative error of the channel from the flat last layer to all users."""
+    return relative_error(true.response(geometry), estimate.response(geometry))

@@ -90,6 +90,7 @@ class Pilots(nn.Module):
     """
 
     directions: Tensor
+    _series: tuple[int, int] | None = None  # the seed and the first drop; see `_in_series`
 
     def __init__(
         self,
@@ -189,6 +190,15 @@ class Pilots(nn.Module):
         changed._set_signal(**settings | check.table("replace", changes, _SIGNAL_SETTINGS))
         return changed
 
+    def _in_series(self, seed: int, first_drop: int) -> "Pilots":
+        """A copy for a part of a long series: its noise is that of `seed`, from `first_drop` on.
+
+        A sweep gives `optimize` a seed for each block of drops, on which the noise must not depend.
+        """
+        part = copy.copy(self)
+        part._series = seed, first_drop
+        return part
+
     def extra_repr(self) -> str:
         return f"slots={self.slots}, power_dbm={self.power_dbm:g}, {self.propagation.name}"
 
@@ -232,6 +242,9 @@ class Pilots(nn.Module):
 
     def _noise(self, like: Tensor, seed: int, first_drop: int, *stream: int) -> Tensor:
         """For `like` [B, K, ...]. Drop `i` depends only on `seed` and `i`."""
+        if self._series is not None:
+            seed, first_of_part = self._series
+            first_drop += first_of_part
         count = like[0].numel()
         draws = uniform_draws(seed, first_drop, len(like), 2 * count, _NOISE_STREAM, *stream)
         power, turns = torch.from_numpy(draws).view(*like.shape, 2).unbind(-1)

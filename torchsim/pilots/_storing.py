@@ -70,12 +70,17 @@ def arguments_of(
     if atom is None and settings["atom"] is not None:
         s11 = tensors.get(TABLE + "s11")
         atom = AtomTable(
-            torch.view_as_complex(tensors[TABLE + "s21"]),
-            None if s11 is None else torch.view_as_complex(s11),
+            _complex(tensors[TABLE + "s21"]),
+            None if s11 is None else _complex(s11),
             tensors.get(TABLE + "frequencies_hz"),
             settings["atom"]["controls"],
         )
     return arguments | {"propagation": propagation, "atom": atom}
+
+
+def _complex(pairs: Tensor) -> Tensor:
+    # A view would crash: the file aligns its numbers to 8 bytes, and complex ones need 16.
+    return torch.view_as_complex(pairs.clone())
 
 
 def own_names(settings: Mapping[str, Any]) -> dict[str, str]:
