@@ -12,7 +12,7 @@ import torchsim
 from torchsim import Band, Design, Dipoles, Geometry, Problem, Status, Sweep, evaluate, optimize
 from torchsim.model.diffraction._model import Diffraction
 from torchsim.problem.objectives._named import OBJECTIVES
-from torchsim.solvers.driver._cascades import Cascades
+from torchsim.solvers.driver._cascade import Cascade
 
 STACK = {"layers": 2, "atoms": (2, 2), "antennas": 2, "gaps": 1.0}
 USERS = {"users": 2, "broadside": True}
@@ -197,7 +197,9 @@ def test_the_solvers_gradient_is_that_of_the_models_own_physics(options, compile
     angles, morph = 6 * angles, 0.2 * morph
     weights = torch.randn(2, 2, 2, 2, generator=random, dtype=torch.complex128)
     like = angles.float() if compiled else angles
-    cascades = Cascades(problem, problem.downlink.receivers, like, None, compiled=compiled)
+    cascades = Cascade(
+        problem.stack, problem.downlink.receivers, like.dtype, None, compiled=compiled
+    )
     g, pullback = cascades(angles.to(like), morph.to(like))
     torch.testing.assert_close(
         g.to(weights), problem.downlink.cascade(angles, morph), rtol=1e-3, atol=1e-4

@@ -49,8 +49,8 @@ from .problem._precoders import wmmse as wmmse
 from .problem._precoders import zero_forcing as zero_forcing
 from .problem._problem import Problem as Problem
 from .problem._result import Result as Result
-from .problem._result import Status as Status
 from .problem._stack import Stack as Stack
+from .problem._status import Status as Status
 from .problem.objectives._energy import EnergyEfficiency as EnergyEfficiency
 from .problem.objectives._objective import Objective as Objective
 from .solvers._protocol import Outcome as Outcome

@@ -13,6 +13,7 @@ from torchsim._support._runtime import one_torch_thread, plain_tensors, progress
 from torchsim._support._signals import stop_on_interrupt
 from torchsim._support._tensors import has_values
 from torchsim.model._design import Design, combine_designs
+from torchsim.model._propagation import COMPLEX_BYTES
 from torchsim.model._rates import dbm_of
 from torchsim.problem._buildable import broken_limits, fitted
 from torchsim.problem._hold import HOLDABLE, admitting, with_held
@@ -20,12 +21,15 @@ from torchsim.problem._memory import planned_chunks
 from torchsim.problem._options import checked_parts
 from torchsim.problem._plain_designs import random_start
 from torchsim.problem._problem import Problem
-from torchsim.problem._result import Result, Status
+from torchsim.problem._result import Result
 from torchsim.problem._score import Score, power_gain, score
-from torchsim.solvers._protocol import Run, Solver, join_outcomes, unchanged
+from torchsim.problem._status import Status
+from torchsim.solvers._protocol import Outcome, Run, Solver, join_outcomes, unchanged
 from torchsim.solvers._ranking import Scored, keep_better
 from torchsim.solvers._registry import resolve_solver
 from torchsim.solvers.fast._solver import FastSolver
+
+_TYPICAL_ITERATIONS = 100
 
 
 def optimize(
@@ -79,7 +83,8 @@ def optimize(
     method = resolve_solver(solver)
     if max_iterations is not None:
         max_iterations = check.integer("max_iterations", max_iterations, 0)
-    restarts, seed = check.integer("restarts", restarts), check.integer("seed", seed, 0)
+    restarts = check.integer("restarts", restarts)
+    seed = check.integer("seed", seed, 0)
     workers = torch.get_num_threads() if workers is None else check.integer("workers", workers)
     if progress is not None:
         check.flag("progress", progress)
@@ -130,7 +135,7 @@ def evaluate(problem: Problem, design: Design) -> Result:
         parts = []
         for drops in _plan_chunks(problem, 0, None):
             judged = score(problem[drops], design[drops])
-            parts.append((unchanged(design[drops], judged.figure, Status.EVALUATED), judged))
+            parts.append(Scored(unchanged(design[drops], judged.figure, Status.EVALUATED), judged))
         result = _assemble(problem, parts, began, "none", "given")
         said = (f"The design breaks {it}." for it in _broken(problem, design, result.feasible))
         return dataclasses.replace(result, remarks=tuple(said))
@@ -145,15 +150,15 @@ def _broken(problem: Problem, design: Design, valid: torch.Tensor) -> list[str]:
 
 def _plan_chunks(problem: Problem, solver_bytes: int, max_memory_gb: float | None) -> list[slice]:
     geometry = problem.geometry
+    precoder_size = problem.stack.subcarriers * geometry.antennas * problem.users
+    design_size = geometry.layers * geometry.atoms_per_layer + precoder_size
     # Two copies of the design and of a typical history, as the chunks are joined.
-    precoder = problem.stack.subcarriers * geometry.antennas * problem.users
-    kept = 32 * (geometry.layers * geometry.atoms_per_layer + precoder + 100)
+    kept = 2 * COMPLEX_BYTES * (design_size + _TYPICAL_ITERATIONS)
     # The drops of a group are in the solver together, but pass through the stack in parts.
-    least = solver_bytes * problem.drops_per_group + problem.downlink.bytes_per_drop
-    per_drop = solver_bytes + problem.downlink.bytes_per_drop
-    return planned_chunks(
-        problem.stack, per_drop, kept, max_memory_gb, least, problem.drops_per_group
-    )
+    one_pass = problem.downlink.bytes_per_drop
+    group = problem.drops_per_group
+    least = solver_bytes * group + one_pass
+    return planned_chunks(problem.stack, solver_bytes + one_pass, kept, max_memory_gb, least, group)
 
 
 def _solve_chunk(
@@ -165,64 +170,77 @@ def _solve_chunk(
     restarts: int,
     remarks: list[str],
 ) -> Scored:
-    judged = score(problem, start)
+    """The best of the start and of all restarts. `drops` are the chunk's in the whole problem."""
+    start_score = score(problem, start)
     if run.max_iterations == 0 or run.stop.is_set():
         status = Status.INTERRUPTED if run.stop.is_set() else Status.ITERATION_LIMIT
-        return unchanged(start, judged.figure, status), judged
+        return Scored(unchanged(start, start_score.figure, status), start_score)
 
-    # A user's solver may well be a plain Adam loop. The fused kernel needs no autograd, whose
-    # bookkeeping shows in the time of a single drop.
-    bare = type(method) is FastSolver and problem.drops == 1 and method._fuses(problem)
-
-    def solved(begin: Design, terms: Run) -> Scored:
-        with torch.inference_mode() if bare else torch.enable_grad():
-            outcome = method.solve(problem, combine_designs(torch.clone, begin), terms)
-        design = with_held(fitted(problem, outcome.design, "the solver's design"), start, run.hold)
-        found = score(problem, design)
-        remarks.extend(
-            f"The solver's design breaks {limit}. Where it does, the start is kept instead."
-            for limit in _broken(problem, design, found.buildable)
-        )
-        history = outcome.history.detach().to(found.figure, copy=True)
-        return dataclasses.replace(outcome, design=design, history=history), found
-
-    first, first_score = solved(start, run)
-    first.history[:, 0] = judged.figure
+    first = _solve_once(method, problem, start, run, remarks)
+    first.outcome.history[:, 0] = start_score.figure
     # A solver works in its own precision; the start stays wherever float64 says it is better.
-    fallback = dataclasses.replace(first, design=start, history=first.history[:, :1])
-    best = keep_better(problem, (fallback, judged), (first, first_score))
+    unmoved = dataclasses.replace(first.outcome, design=start, history=first.outcome.history[:, :1])
+    best = keep_better(problem, Scored(unmoved, start_score), first)
     for restart in range(1, restarts):
         if run.stop.is_set():
-            return dataclasses.replace(best[0], status=(Status.INTERRUPTED,) * len(start)), best[1]
-        again = random_start(problem, drops, run.seed, restart, start.morph)
-        terms = dataclasses.replace(run, warm=False, seed=run.seed + restart)
-        best = keep_better(problem, best, solved(with_held(again, start, run.hold), terms))
+            interrupted = (Status.INTERRUPTED,) * problem.drops
+            return Scored(dataclasses.replace(best.outcome, status=interrupted), best.score)
+        drawn = random_start(problem, drops, run.seed, restart, start.morph)
+        cold_run = dataclasses.replace(run, warm=False, seed=run.seed + restart)
+        again = _solve_once(method, problem, with_held(drawn, start, run.hold), cold_run, remarks)
+        best = keep_better(problem, best, again)
     return best
+
+
+def _solve_once(
+    method: Solver, problem: Problem, start: Design, run: Run, remarks: list[str]
+) -> Scored:
+    """One call of the solver, whose answer is checked and scored. It may add to `remarks`."""
+    # A user's solver may well be a plain Adam loop.
+    needs_autograd = not isinstance(method, FastSolver) or method._needs_autograd(problem)
+    with torch.enable_grad() if needs_autograd else torch.inference_mode():
+        outcome = method.solve(problem, combine_designs(torch.clone, start), run)
+    design = with_held(fitted(problem, outcome.design, "the solver's design"), start, run.hold)
+    judged = score(problem, design)
+    remarks.extend(
+        f"The solver's design breaks {limit}. Where it does, the start is kept instead."
+        for limit in _broken(problem, design, judged.buildable)
+    )
+    history = outcome.history.detach().to(judged.figure, copy=True)
+    return Scored(dataclasses.replace(outcome, design=design, history=history), judged)
+
+
+def _final_status(problem: Problem, outcome: Outcome, judged: Score) -> tuple[Status, ...]:
+    """The solver's status, unless the design misses a constraint or cannot be built."""
+    status = list(outcome.status)
+    if judged.merit.is_meta:
+        return tuple(status)
+    for drop in judged.shortfall.nonzero().flatten().tolist():
+        if status[drop] != Status.INTERRUPTED:
+            first_missed = int(judged.shortfalls[drop].nonzero()[0])
+            status[drop] = problem.constraints.kinds[first_missed].status
+    for drop in (~judged.buildable).nonzero().flatten().tolist():
+        status[drop] = Status.INVALID
+    return tuple(status)
 
 
 def _assemble(
     problem: Problem, parts: Sequence[Scored], began: float, solver: str, init: str
 ) -> Result:
-    outcome = join_outcomes([outcome for outcome, _ in parts])
-    judged = Score._make(map(torch.cat, zip(*(part for _, part in parts), strict=True)))
-    design, is_sum_rate = outcome.design, problem.criterion.structure.is_sum_rate
-    if problem.stack.controls.count is not None:
-        states = problem.stack.controls.states(problem.stack.angles_of(design))
-        design = Design(*design.parts, states)
-    status = list(outcome.status)
-    if not judged.rates.is_meta:
-        for drop in judged.shortfall.nonzero().flatten().tolist():
-            if status[drop] != Status.INTERRUPTED:
-                rates_met = judged.qos_shortfall[drop] == 0
-                status[drop] = Status.PROBES_NOT_MET if rates_met else Status.QOS_NOT_MET
-        for drop in (~judged.buildable).nonzero().flatten().tolist():
-            status[drop] = Status.INVALID
+    outcome = join_outcomes([part.outcome for part in parts])
+    judged = Score._make(map(torch.cat, zip(*(part.score for part in parts), strict=True)))
+    stack = problem.stack
+    design = outcome.design
+    if stack.is_discrete:
+        design = Design(*design.parts, stack.controls.states(stack.angles_of(design)))
+    # The sum rate's figure leaves the weights out.
+    value = judged.merit if problem.criterion.structure.is_sum_rate else judged.figure
     return Result(
         problem=problem,
         design=design,
         rates=judged.rates,
         feasible=judged.buildable & (judged.shortfall == 0),
-        status=tuple(status),
+        status=_final_status(problem, outcome, judged),
         iterations=outcome.iterations,
         history=outcome.history,
         power_gain=power_gain(problem, design),
@@ -233,5 +251,5 @@ def _assemble(
         stages=outcome.stages,
         subcarrier_rates=judged.subcarrier_rates,
         probe_dbm=dbm_of(judged.probe_w),
-        objective_value=judged.merit if is_sum_rate else judged.figure,
+        objective_value=value,
     )

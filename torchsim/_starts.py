@@ -17,13 +17,13 @@ from torchsim.model._design import Design, choose_designs
 from torchsim.model._rates import root_watts
 from torchsim.problem._buildable import design_at, made_buildable
 from torchsim.problem._constraints import TOLERANCE
+from torchsim.problem._duality import from_shares
 from torchsim.problem._hold import with_held
 from torchsim.problem._options import defaults_of
 from torchsim.problem._plain_designs import flat_start, random_start
 from torchsim.problem._problem import Problem
 from torchsim.problem._saving import RESULT_SUFFIXES
 from torchsim.problem._score import beats, score
-from torchsim.solvers.fast._precoding import from_shares
 from torchsim.warmstart._general import GeneralWarmStart
 from torchsim.warmstart._shipped import shipped_network
 from torchsim.warmstart.one_geometry._network import Network, WarmStart

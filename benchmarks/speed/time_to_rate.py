@@ -38,7 +38,7 @@ def time_to(target: float, problem: torchsim.Problem, init: str | torchsim.Desig
 
 def against_plain_adam(channel: torchsim.Channel) -> str:
     sfim = torchsim.Problem(torchsim.Geometry(), channel)
-    stripes = trial_shapes(sfim.limits, passive=False)[0]
+    stripes = trial_shapes(sfim.stack)[0]
     warm_up()
     plain_adam(sfim[0], 3)
     rows = []

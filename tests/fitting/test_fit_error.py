@@ -68,7 +68,7 @@ def test_the_jacobian_matches_finite_differences_of_the_cascade(propagation):
     (phases, morph), cost = 0.2 * drawn(4, 2, 2, 2, 6).real, cost_for(problem.target)
     goal = FitGoal(problem, phases, morph, compiled=False)
     g, changes = goal._changes(goal.state, Engine(goal, False), 1e-7)
-    jacobian, morph = cost.jacobian(g, changes / 1e-7), goal.variables.view(goal.state.x, "morph")
+    jacobian, morph = cost.jacobian(g, changes / 1e-7), goal.layers.heights(goal.state.x)
     for atom, step in enumerate(1e-6 * torch.eye(12, dtype=torch.float64).view(12, 2, 6)):
         above, below = (cost.residuals(problem.response(phases + s, morph)) for s in (step, -step))
         np.testing.assert_allclose(jacobian[:, atom], (above - below) / 2e-6, atol=1e-5)

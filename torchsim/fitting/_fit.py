@@ -26,8 +26,8 @@ from torchsim.model._propagation import Propagation
 from torchsim.model.atoms._atom import Atom
 from torchsim.model.channels._channel import Channel
 from torchsim.problem._memory import planned_chunks
-from torchsim.problem._result import Status
 from torchsim.problem._score import is_better
+from torchsim.problem._status import Status
 from torchsim.solvers._protocol import padded_history
 from torchsim.solvers.driver._driver import Driver
 from torchsim.solvers.driver._engine import Engine
@@ -195,7 +195,8 @@ def _best_of_restarts(
         driver = Driver(Engine(goal, compiled, RESONANT_RULE), seed + restart, stop, advance)
         found = driver.solve(stages, limit)
         best, exact = found.best, goal.finished(found.best, stages[-1])
-        angles, morph = (goal.variables.view(best.x, name) for name in ("phases", "morph"))
+        angles = goal.layers.angles(best.x)
+        morph = goal.layers.heights(best.x)
         ending = found.converged | exact, ~exact & found.interrupted
         return _Fits(
             angles, morph, best.shortfall, best.merit, found.iterations, *ending, found.history

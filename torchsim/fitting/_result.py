@@ -7,8 +7,8 @@ from torch import Tensor
 from torchsim._support._files import PathLike
 from torchsim._support._text import aligned
 from torchsim.fitting._problem import FitProblem
-from torchsim.problem._result import Status
 from torchsim.problem._saving import FIT_FORMAT, save_fields
+from torchsim.problem._status import Status
 
 EFFICIENCY_NOT_MET = "efficiency not met"
 _ITEMS_SHOWN = 8

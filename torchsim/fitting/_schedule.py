@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from torchsim.fitting._problem import FitProblem
 from torchsim.solvers.driver._stages import Ramp, Stage
 from torchsim.solvers.driver._trials import KEPT, Trial
+from torchsim.solvers.driver._variables import StepSizes
 
 DEFAULT_ITERATIONS = 300
 _MOST_JACOBIAN_ENTRIES = 2**23  # a Gauss-Newton step then takes about a second
@@ -45,14 +46,14 @@ def _stages(problem: FitProblem, warm: bool) -> list[FitStage]:
     height = min(height, problem.geometry.morph_range / 2) * any(problem.limits.moving)
     # A small error is easy to reach by letting almost no power through, and hard to leave. So the
     # stack first learns to carry power, and then gives up as little of it as it must.
-    adam = FitStage("adam", 10, (0, phase, height), row_penalty=(100, 100))
+    adam = FitStage("adam", 10, StepSizes(0, phase, height), row_penalty=(100, 100))
     carry = replace(adam, iterations=12, step_ramp=(1, 0.4), reward=(1, 0.3), constrained=False)
     stages = [] if warm else [carry, replace(adam, step_ramp=(0.4, 0.05), reward=(0.3, 0.01))]
-    sizes = 0, 1.0, 0.3 * (height > 0)
+    sizes = StepSizes(phases=1.0, heights=0.3 if height else 0.0)
     lbfgs = FitStage(
         "lbfgs", DEFAULT_ITERATIONS, sizes, row_penalty=(1000, 1000), tolerance=_TOLERANCE
     )
-    phases_only = replace(lbfgs, step_sizes=(0, 1.0, 0), precise=True)
+    phases_only = replace(lbfgs, step_sizes=StepSizes(phases=1.0), precise=True)
     if _jacobian_entries(problem) <= _MOST_JACOBIAN_ENTRIES:
         phases_only = replace(phases_only, method="gauss-newton")
     if problem.stack.controls.count is None:
@@ -64,7 +65,7 @@ def _stages(problem: FitProblem, warm: bool) -> list[FitStage]:
         search,
         replace(search, iterations=DEFAULT_ITERATIONS, temperature=(0, 0), tolerance=_TOLERANCE),
     ]
-    bend = replace(lbfgs, step_sizes=(0, 0, sizes[2]), rounded=True, precise=True)
+    bend = replace(lbfgs, step_sizes=StepSizes(heights=sizes.heights), rounded=True, precise=True)
     return [*stages, bend] if height else stages
 
 

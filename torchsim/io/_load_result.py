@@ -22,8 +22,9 @@ from torchsim.io._stored import NUMERIC_KINDS, Stored
 from torchsim.model._design import Design
 from torchsim.problem._problem import Problem
 from torchsim.problem._record import MATRIX_KEY, Record, stored_problem
-from torchsim.problem._result import Result, Status
+from torchsim.problem._result import Result
 from torchsim.problem._saving import FIT_FORMAT, RESULT_FORMAT, SETTINGS_KEY, Format
+from torchsim.problem._status import Status
 
 _COPIES_WHILE_LOADING = 3
 _PER_DROP = ("feasible", "iterations", "power_gain", "status")

@@ -4,19 +4,23 @@ Each receiver's channel is multiplied by √(P/σ²), for the budget P and that 
 The budget and every noise are then 1.
 """
 
+import dataclasses
 from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsim.model._rates import root_watts
+from torchsim._support._complex import squared
+from torchsim.kernels._constants import SINR_FLOOR, TINY
+from torchsim.model._rates import rate_of, root_watts
 from torchsim.model.channels._channel import Channel, joined_receivers
 from torchsim.problem._link import Link
 from torchsim.problem._memory import drop_slices
 from torchsim.problem._precoders import unit_power
 from torchsim.problem._stack import Stack
 
+_FULL_SCALE_SNR = 8.0  # from here on, a rate in nats has a size near 1
 _TYPICAL_SNR = 3.0  # a rate of 2 bit/s/Hz
 _TYPICAL_LEAK = 0.02  # of an amplitude; with none, a score of the leaks would have no gradient
 
@@ -75,6 +79,14 @@ class Downlink:
         stack = self._stack
         return sum(stack.hardware.bytes_per_drop(stack.limits, each) for each in self.receivers)
 
+    @cached_property
+    def sinr_order(self) -> Tensor:
+        """[B, K]: about the SINR that a user can reach where that is low, and at most 1."""
+        band = self._stack.hardware.band
+        at_centre = self.user_channel._at(band, band.subcarriers // 2)
+        snr = squared(at_centre.response(self._stack.geometry)).sum(2)
+        return (snr / _FULL_SCALE_SNR).clamp(TINY, 1)
+
     def cascade(self, angles: Tensor, morph: Tensor) -> Tensor:
         """G [B, F, K + P, M] of the `receivers` for float64 [B or 1, L, N], in chunks of drops."""
         stack = self._stack
@@ -89,6 +101,15 @@ class Downlink:
     def link(self, g: Tensor, unit_precoder: Tensor, drop: Any = slice(None)) -> Link:
         """In watts, from G as `cascade` gives it and W for a budget of 1; `drop` picks rows."""
         return self._in_watts(g, unit_precoder, self._root_noise[drop], self._weights[drop])
+
+    def rate_link(self, drop: Tensor, sinr: Tensor, power_w: Tensor) -> Link:
+        """A link in which only the rates, the power and the weights are true."""
+        link = dataclasses.replace(self._template, weights=self._weights[drop])
+        return link._known(rate_of(sinr + SINR_FLOOR), power_w)
+
+    @cached_property
+    def _template(self) -> Link:
+        return self.typical_link(1, self._weights[:1])
 
     def typical_link(self, rows: int, weights: Tensor | None = None) -> Link:
         """A made-up link with moderate rates: on the CPU, or where `weights` [rows, K] are."""

@@ -51,6 +51,14 @@ def precoder_from_shares(g: Tensor, share: Tensor, diagonal: bool) -> Tensor:
     return unit_power(directions.mT * amplitude.unsqueeze(1))
 
 
+def from_shares(g: Tensor, share: Tensor, diagonal: bool) -> Tensor:
+    """`precoder_from_shares` for G [B, F, K, M], and shares [B, F, K] of any norm up to 1."""
+    root_power = torch.linalg.vector_norm(share, dim=2)[..., None, None]
+    weaker = (root_power * g).flatten(0, 1)  # less power acts as a weaker channel
+    unit = precoder_from_shares(weaker, unit_rows(share).flatten(0, 1), diagonal)
+    return root_power * unit.unflatten(0, g.shape[:2])
+
+
 def sinr_for(g: Tensor, share: Tensor, diagonal: bool) -> Tensor:
     """The SINRs [B, K] under `precoder_from_shares`."""
     if not diagonal:

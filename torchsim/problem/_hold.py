@@ -10,6 +10,11 @@ from torchsim.problem._problem import Problem
 HOLDABLE = ("morph", "phases")
 
 
+def holds_stack(hold: tuple[str, ...]) -> bool:
+    """Whether only the precoder is left to solve for."""
+    return set(hold) == set(HOLDABLE)
+
+
 def with_held(design: Design, start: Design, hold: tuple[str, ...]) -> Design:
     """`design` with the parts named in `hold` taken from `start`."""
     held = [*hold, "states"] if "phases" in hold else hold

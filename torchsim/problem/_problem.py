@@ -17,9 +17,9 @@ from torchsim.model._rates import DEFAULT_NOISE_DBM, DEFAULT_POWER_DBM, rate_of,
 from torchsim.model.atoms._atom import Atom
 from torchsim.model.channels._channel import Channel, check_fits
 from torchsim.model.shapes._limits import ShapeLimits
-from torchsim.problem._constraints import ProbeLimits
 from torchsim.problem._downlink import Downlink
 from torchsim.problem._groups import PARTS
+from torchsim.problem._link_constraints import LinkConstraints, MinimumRates, ProbeLimits
 from torchsim.problem._options import (
     DBM,
     NON_NEGATIVE,
@@ -246,9 +246,15 @@ class Problem:
         )
 
     @cached_property
-    def _probe_limits(self) -> ProbeLimits:
-        least, most = map(self._per_probe, (self.min_probe_dbm, self.max_probe_dbm))
-        return ProbeLimits.of(least, most, self.device)
+    def constraints(self) -> LinkConstraints:
+        least_dbm = self._per_probe(self.min_probe_dbm)
+        most_dbm = self._per_probe(self.max_probe_dbm)
+        limits = [ProbeLimits(least_dbm, most_dbm, self.drops, self.device)]
+        return LinkConstraints(MinimumRates(self.thresholds, self.downlink), limits)
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.min_rate is not None or bool(self.constraints.limits)
 
     @cached_property
     def user_weights(self) -> Tensor:

@@ -1,7 +1,6 @@
 """What every solver, and `evaluate`, returns."""
 
 from dataclasses import dataclass
-from enum import StrEnum
 from typing import Any
 
 from torch import Tensor
@@ -9,40 +8,16 @@ from torch import Tensor
 from torchsim._support._files import PathLike
 from torchsim._support._text import aligned
 from torchsim.model._design import Design
-from torchsim.problem._constraints import qos_shortfall
+from torchsim.problem._link_constraints import qos_shortfall
 from torchsim.problem._problem import Problem
 from torchsim.problem._saving import RESULT_FORMAT, save_fields
 from torchsim.problem._score import transmit_dbm
+from torchsim.problem._stack import MOST_POWER_GAIN
+from torchsim.problem._status import Status
 
 _DROPS_SHOWN = 8
 _USERS_SHOWN = 8
 _SERVED_RATE = 0.01
-
-
-class Status(StrEnum):
-    """How one drop ended. Each status is equal to its string.
-
-    Attributes:
-        CONVERGED: `"converged"`. The solver's tolerance was met, at a local optimum at best.
-        ITERATION_LIMIT: `"iteration limit"`. The solver stopped before its tolerance was met.
-        QOS_NOT_MET: `"QoS not met"`. No design with all minimum rates was found, though one may
-            exist. The design is the closest one found, and it meets all other limits.
-        INTERRUPTED: `"interrupted"`. Ctrl-C stopped the run.
-        STALLED: `"stalled"`. A step of the paper's algorithm failed or was rejected, and the other
-            steps made no progress.
-        EVALUATED: `"evaluated"`. From `evaluate`: the design meets all limits.
-        INVALID: `"invalid design"`. From `evaluate`: the design breaks a hardware or power limit.
-        PROBES_NOT_MET: `"probe level not met"`. As `QOS_NOT_MET`, for a limit on a probe.
-    """
-
-    CONVERGED = "converged"
-    ITERATION_LIMIT = "iteration limit"
-    QOS_NOT_MET = "QoS not met"
-    INTERRUPTED = "interrupted"
-    STALLED = "stalled"
-    EVALUATED = "evaluated"
-    INVALID = "invalid design"
-    PROBES_NOT_MET = "probe level not met"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,12 +127,8 @@ class Result:
     def notes(self) -> tuple[str, ...]:
         """The warnings and hints that are printed under the table."""
         problem, notes = self.problem, list(self.remarks)
-        if amplifying := int((self.power_gain > 1 + 1e-6).sum()):
-            notes.append(
-                f"Power gain is above 1 in {amplifying} of {problem.drops} drops: the model sends "
-                "out more power than was fed in, so hardware would not reach these rates. "
-                + problem.stack.energy_advice
-            )
+        if amplifying := int((self.power_gain > MOST_POWER_GAIN).sum()):
+            notes.append(problem.stack.amplification_note(amplifying, problem.drops))
         left_out = (~self.served & (problem.user_weights > 0)).any(1) & (self.iterations > 0)
         count = int((left_out & self.feasible).sum())
         if count and problem.criterion.structure.is_sum_rate:

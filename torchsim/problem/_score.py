@@ -9,7 +9,6 @@ from torchsim._support._complex import squared
 from torchsim.model._design import Design, by_subcarrier
 from torchsim.model._rates import dbm_of, root_watts
 from torchsim.problem._buildable import broken_limits
-from torchsim.problem._constraints import qos_shortfall
 from torchsim.problem._groups import group_max, group_mean
 from torchsim.problem._memory import drop_slices
 from torchsim.problem._problem import Problem
@@ -23,8 +22,7 @@ class Score(NamedTuple):
     probe_w: Tensor  # [B, P]
     merit: Tensor  # the objective, such that higher is better
     figure: Tensor  # what the history shows
-    qos_shortfall: Tensor
-    probe_shortfall: Tensor
+    shortfalls: Tensor  # [B, kinds]: one for each kind of `Problem.constraints`
     buildable: Tensor  # the hardware can do it, within the budget
 
     @property
@@ -34,57 +32,62 @@ class Score(NamedTuple):
     @property
     def shortfall(self) -> Tensor:
         """Exactly 0 where every constraint on the link holds."""
-        return self.qos_shortfall + self.probe_shortfall
+        return self.shortfalls.sum(1)
 
 
 def is_better(
     shortfall: Tensor, merit: Tensor, old_shortfall: Tensor, old_merit: Tensor, group: int = 1
 ) -> Tensor:
     """[B]: constraints come first, then the merit, both as a group's mean. NaN is never better."""
-    shortfall, merit, old_shortfall, old_merit = (
-        group_mean(values, group) for values in (shortfall, merit, old_shortfall, old_merit)
-    )
-    tie = (shortfall == old_shortfall) & (merit > old_merit)
-    return ((shortfall < old_shortfall) | tie) & merit.isfinite()
+    shortfall = group_mean(shortfall, group)
+    old_shortfall = group_mean(old_shortfall, group)
+    merit = group_mean(merit, group)
+    nearer_to_feasible = shortfall < old_shortfall
+    as_near_and_higher = (shortfall == old_shortfall) & (merit > group_mean(old_merit, group))
+    return (nearer_to_feasible | as_near_and_higher) & merit.isfinite()
 
 
 def beats(new: Score, old: Score, group: int = 1) -> Tensor:
+    """`is_better`, for a design that the hardware can do in the whole group."""
     better = is_better(new.shortfall, new.merit, old.shortfall, old.merit, group)
     return better & ~group_max(~new.buildable, group)
 
 
 def transmit_dbm(precoder: Tensor) -> Tensor:
     """[B]: ‖W‖² in dBm, as a mean over the band, for a design's precoder."""
-    return dbm_of(squared(by_subcarrier(precoder)).sum((2, 3)).mean(1))
+    return dbm_of(_transmit_w(by_subcarrier(precoder)))
+
+
+def _transmit_w(precoder: Tensor) -> Tensor:
+    return squared(precoder).sum((2, 3)).mean(1)
 
 
 def power_gain(problem: Problem, design: Design) -> Tensor:
     """[B]: radiated power over ‖W‖², and 0 where nothing is sent."""
-    precoder, morph = by_subcarrier(design.precoder), problem.stack.usable_morph(design.morph)
-    parts = problem.stack.angles_of(design), morph, precoder
+    stack = problem.stack
+    angles = stack.angles_of(design)
+    morph = stack.usable_morph(design.morph)
+    precoder = by_subcarrier(design.precoder)
+    chunks = drop_slices(problem.drops, problem.downlink.bytes_per_drop, device=problem.device)
     radiated = [
-        problem.stack.hardware.radiated(*(part[drops] for part in parts))
-        for drops in drop_slices(
-            problem.drops, problem.downlink.bytes_per_drop, device=problem.device
-        )
+        stack.hardware.radiated(angles[drops], morph[drops], precoder[drops]) for drops in chunks
     ]
-    sent = squared(precoder).sum((2, 3)).mean(1)
+    sent = _transmit_w(precoder)
     return torch.cat(radiated) / torch.where(sent > 0, sent, 1)
 
 
 def judge_precoder(problem: Problem, g: Tensor, unit_precoder: Tensor) -> Score:
-    """For G of `Problem._cascade`, and W [B, F, M, K] for a budget of 1. All count as buildable."""
+    """For G of `Downlink.cascade`, and W [B, F, M, K] for a budget of 1. All count as buildable."""
     link = problem.downlink.link(g, unit_precoder)
     objective = problem.criterion
-    limits = problem._probe_limits
     merit = checked_score(objective, link)
+    measures = problem.constraints.measures(link)
     return Score(
         subcarrier_rates=objective.reported_rates(link),
         probe_w=link.probe_w,
         merit=merit,
         figure=objective.history_value(link, merit),
-        qos_shortfall=qos_shortfall(link.rates, problem.thresholds),
-        probe_shortfall=limits.shortfall(limits.measures(link)),
+        shortfalls=problem.constraints.shortfalls(measures, slice(None), with_room=False),
         buildable=torch.ones_like(merit, dtype=torch.bool),
     )
 

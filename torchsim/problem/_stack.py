@@ -21,6 +21,8 @@ from torchsim.model.channels._channel import Channel, check_fits
 from torchsim.model.shapes._limits import ARCHITECTURES, ShapeLimits
 from torchsim.problem._options import Bounds, Option, Sizes, check_options, options_of
 
+MOST_POWER_GAIN = 1 + 1e-6  # that of a lossless stack, with room for rounding
+
 ARCHITECTURE = Option(
     "choice", "rigid, shifting, outer layers morph, or all morph", "sfim", ARCHITECTURES
 )
@@ -175,6 +177,13 @@ class Stack:
         if self.model._is_chain:
             return f"{advice}; passive=True (--passive) only limits the gain."
         return f"{advice}."
+
+    def amplification_note(self, count: int, drops: int) -> str:
+        """For `count` of `drops` whose power gain is above `MOST_POWER_GAIN`."""
+        return (
+            f"Power gain is above 1 in {count} of {drops} drops: the model sends out more power "
+            f"than was fed in, so hardware would not reach these rates. {self.energy_advice}"
+        )
 
     @property
     def notes(self) -> list[str]:

@@ -10,23 +10,6 @@ from torchsim.model._rates import signal_and_rest
 from torchsim.problem._duality import uplink
 
 
-def strength(sinr: Tensor) -> Tensor:
-    """asinh √γ: an amplitude for weak users and a rate for strong ones, so QoS is well scaled."""
-    return (sinr + SINR_FLOOR).sqrt().asinh()
-
-
-def penalty(measures: Tensor, terms: Tensor, signs: Tensor | float) -> tuple[Tensor, Tensor]:
-    """Σ stiffness/2 · max(0, target − sign·strength)², and minus its derivative by the measures.
-
-    `terms` [B, 3, C] holds the scales of the rates, the targets and the stiffnesses.
-    """
-    _, target, stiffness = terms.unbind(-2)
-    missing = (target - signs * strength(measures)).clamp(min=0)
-    force = stiffness * missing
-    push = 0.5 * signs * force / ((measures + SINR_FLOOR) * (1 + measures)).sqrt()
-    return 0.5 * (force * missing).sum(-1), push
-
-
 def power_sum(sinr: Tensor, scale: Tensor, exponent: float) -> tuple[Tensor, Tensor]:
     """(Σ (scale·ln(1 + γ))^exponent)^(1/exponent), and its derivative by γ.
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsim.model._design import Design, join_designs
 from torchsim.problem._problem import Problem
-from torchsim.problem._result import Status
+from torchsim.problem._status import Status
 
 
 @dataclass(frozen=True)

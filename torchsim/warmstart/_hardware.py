@@ -25,7 +25,7 @@ def check_papers_system(problem: Problem) -> None:
     beyond = {
         "an atom": problem.atom is not None,
         "a band": problem.stack.subcarriers > 1,
-        "probe levels": len(problem._probe_limits.sign) > 0,
+        **{limit.name: True for limit in problem.constraints.limits},
     }
     if found := [name for name, has in beyond.items() if has]:
         raise ValueError(

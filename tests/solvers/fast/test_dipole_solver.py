@@ -25,11 +25,16 @@ REFLECTING = torchsim.AtomTable([0.9, -0.8j, 0.7j], [0.1j, 0.3, -0.5])
 def test_search_kernel_ends_where_no_single_move_gains(options):
     engine, state = begun(BASE.replace(**options), "kernels")
     engine.gradient(state)
-    before, controls = state.value.clone(), engine.goal.setup.stack.controls
+    before, controls = state.value.clone(), engine.goal.problem.stack.controls
     assert engine.has_search_kernel(state)
-    engine.search(state, torch.zeros(30, 2, 9), torch.ones(2, dtype=torch.float64))
+    engine.search(
+        state, engine.goal.layers, torch.zeros(30, 2, 9), torch.ones(2, dtype=torch.float64)
+    )
     assert (state.value > before).all()
-    value_at, phases = engine.judges(state)[0], view(engine, state.x, "phases")
+    value_at, phases = (
+        engine.move_judge(state, engine.goal.layers).value_at,
+        view(engine, state.x, "phases"),
+    )
     for layer, atom, level in itertools.product(range(2), range(9), range(controls.count)):
         moved = phases.clone()
         moved[:, layer, atom] = controls.level_angles(torch.tensor(level), phases)

@@ -2,12 +2,16 @@
 
 import pytest
 import torch
-from solver_parts import ROUTES, begun, plain_link, view
+from solver_parts import ROUTES, begun, plain_link, slots, view
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsim as ts
+from torchsim.problem._constraints import Terms
 from torchsim.problem._duality import sinr_for
 from torchsim.problem._plain_designs import random_start
+from torchsim.solvers.driver._variables import StepSizes
+from torchsim.solvers.fast._merit import Reading
+from torchsim.solvers.fast._precoding import Power
 
 SMALL = ts.Geometry(layers=3, atoms=(4, 3), antennas=5, gaps=[0.8, 0.5, 0.7])
 POINTS = ts.Channel.from_points([[[0, 5, 1], [2, 3, 0], [-1, 9, 2]]] * 2, gain=1e-6)
@@ -71,7 +75,9 @@ def prepared(name, route, device="cpu"):
     start = random_start(loose, slice(0, 2), seed=0).to(device)
     engine, state = begun(problem.replace(channel=problem.channel.to(device)), route, start)
     state.penalty_weights[:] = torch.tensor([0.7 * bool(problem.bits), 0.7])
-    view(engine, state.x, "attenuation")[:] = 0.8 * engine.goal.precoding.varies_power
+    view(engine, state.x, "attenuation")[:] = 0.8 * (
+        engine.goal.route.precoding.power is not Power.WHOLE_BUDGET
+    )
     engine.fix_shape(state)
     for _ in range(300 * (problem.passive and route != "torch")):  # until carried vectors settle
         engine.gradient(state, True)
@@ -83,7 +89,7 @@ def on_both(name, route, call):
     for each in ("torch", route):
         engine, state = prepared(name, each)
         before = state.x.clone()
-        results.append((state, call(engine, state, any(engine.goal.setup.limits.moving))))
+        results.append((state, call(engine, state, any(engine.goal.problem.limits.moving))))
     return before, *results
 
 
@@ -129,13 +135,17 @@ def test_the_level_search_ends_where_no_single_move_gains(route):
     phases.copy_(ts.quantize(phases, 2))
     engine.gradient(state)
     before = state.value.clone()
-    engine.search(state, torch.zeros(25, 3, 12), torch.zeros(2, dtype=torch.float64))
+    engine.search(
+        state, engine.goal.layers, torch.zeros(25, 3, 12), torch.zeros(2, dtype=torch.float64)
+    )
     assert (state.value > 1.5 * before).all()
     turns = torch.cat([torch.eye(36), -torch.eye(36)]).view(-1, 3, 12) * torch.pi / 2
     for drop in range(2):
         x = state.x[drop : drop + 1].double()
         amplitudes, phases, morph = view(engine, x, "amplitudes", "phases", "morph")
-        g = ts.cascaded_channel(SMALL, engine.goal.channels[0][drop], phases + turns, morph)
+        g = ts.cascaded_channel(
+            SMALL, engine.goal.problem.scaled_channel[drop], phases + turns, morph
+        )
         sinr = sinr_for(g, amplitudes[0] / amplitudes.norm(), False)
         assert (state.terms[drop, 0] * sinr.log1p()).sum(1).max() <= state.value[drop] * (1 + 1e-5)
 
@@ -144,9 +154,9 @@ def test_the_level_search_ends_where_no_single_move_gains(route):
 def test_slack_lets_the_level_search_take_losing_moves(route):
     engine, state = prepared("bits", route)
     scale = torch.tensor([0.0, 10.0], dtype=torch.float64)
-    engine.search(state, torch.zeros(25, 3, 12), scale)
+    engine.search(state, engine.goal.layers, torch.zeros(25, 3, 12), scale)
     best = state.measures.log1p().sum(1)
-    engine.search(state, torch.ones(1, 3, 12), scale)
+    engine.search(state, engine.goal.layers, torch.ones(1, 3, 12), scale)
     kept = state.measures.log1p().sum(1) / best
     assert kept[0] > 0.999 and kept[1] < 0.99
 
@@ -154,18 +164,19 @@ def test_slack_lets_the_level_search_take_losing_moves(route):
 @pytest.mark.parametrize("name", ["sfim", "diagonal", "qos", "many users", *GENERAL])
 def test_the_gradient_matches_finite_differences_of_the_designs_own_score(name):
     engine, state = prepared(name, "torch")
-    state, problem = state.in_precision(torch.float64), engine.goal.setup
+    state, problem = state.in_precision(torch.float64), engine.goal.problem
     state.penalty_weights.zero_()
     slope = engine.gradient(state, True)
 
     def value_at(x):
         link = plain_link(engine, x)
-        judged = engine.goal._measures(link), problem.criterion.score(link), state.terms
-        return engine.goal.smoothing.value_and_slope(*judged)[0]
+        reading = Reading(problem.constraints.measures(link), problem.criterion.score(link))
+        return engine.goal.climb(reading, Terms.of(state.terms)).value
 
     assert_near(state.value, value_at(state.x), 1e-9)
-    for block, rows in engine.goal.variables.rows.items():
-        steps = engine.goal.variables.row_steps((1, 1, 1))[rows]
+    for block, slot in slots(engine).items():
+        rows = slot.rows
+        steps = engine.goal.variables.row_steps(StepSizes(1, 1, 1))[rows]
         direction = torch.zeros_like(slope)
         direction[:, rows] = 1e-6 * slope[:, rows].sign() * torch.tensor(steps > 0)[:, None]
         change = (value_at(state.x + direction) - value_at(state.x - direction)) / 2
@@ -192,7 +203,9 @@ def test_the_gradient_of_norms_and_penalties_matches_finite_differences(name):
 
 def test_carried_vectors_find_the_spectral_norms():
     engine, state = prepared("passive", "fused")
-    assert_near(state.measures, engine.goal._measures(plain_link(engine, state.x.double())), 0.02)
+    assert_near(
+        state.measures, engine.goal.constraints.measures(plain_link(engine, state.x.double())), 0.02
+    )
 
 
 class HostTraffic(TorchDispatchMode):

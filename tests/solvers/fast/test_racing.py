@@ -11,9 +11,10 @@ import torchsim as ts
 from benchmarks.quality import problems
 from torchsim.solvers.driver._stages import within
 from torchsim.solvers.driver._state import State
-from torchsim.solvers.driver._trials import Trial, begin_trials, trial_shapes
+from torchsim.solvers.driver._trials import Trial, begin_stack, trial_shapes
 from torchsim.solvers.fast._fused_engine import FusedEngine
-from torchsim.solvers.fast._plan import Plan
+from torchsim.solvers.plans._plan import plan
+from torchsim.solvers.plans._settings import PlanSettings
 
 SMALL = ts.Geometry(layers=3, atoms=(4, 3), antennas=3, gaps=0.7)
 SCORES = st.sampled_from([None, float("nan"), -1.0, 0.0, 2.0, 2.5])  # None: the row is gone
@@ -37,12 +38,13 @@ def test_trials_begin_from_valid_shapes(architecture, max_step):
     problem = ts.Problem(SMALL.replace(max_step=max_step), ts.sample_channels(1), architecture)
     trials = [
         Trial(shape, depth=depth)
-        for shape in trial_shapes(problem.limits, False)
+        for shape in range(len(trial_shapes(problem.stack)))
         for depth in (1, 0.6)
     ]
     engine, state = begun(problem)
     x = state.x.repeat(len(trials), 1, 1)
-    begin_trials(engine.goal.variables, x, trials, np.random.default_rng(0))
+    for trial, point in zip(trials, x.split(1), strict=True):
+        begin_stack(engine.goal.layers, point, trial, np.random.default_rng(0))
     heights = view(engine, x, "morph")
     assert problem.limits.violation(heights).max() < 1e-6
     assert len(heights.unique(dim=0)) > len(trials) / 2
@@ -52,8 +54,8 @@ def test_turning_whole_layers_leaves_the_rates():
     problem = ts.Problem(SMALL, ts.sample_channels(2), power_dbm=40)
     engine, state = begun(problem, "fused")
     engine.gradient(state)
-    x, sinr, turned = state.x.clone(), state.measures.clone(), Trial(None, "turned", "kept")
-    begin_trials(engine.goal.variables, state.x, [turned], np.random.default_rng(0))
+    x, sinr, turned = state.x.clone(), state.measures.clone(), Trial(phases="turned")
+    begin_stack(engine.goal.layers, state.x, turned, np.random.default_rng(0))
     engine.gradient(state)
     assert (state.x - x).abs().max() > 1
     torch.testing.assert_close(state.measures, sinr, rtol=1e-3, atol=0)
@@ -80,13 +82,17 @@ def test_only_a_doubtful_start_gets_the_wide_search(monkeypatch):
     assert alone.iterations == result.iterations[0]
 
 
+def planned(problem, warm, **settings):
+    return plan(PlanSettings([problem.stack], warm=warm, has_search_kernel=True, **settings))
+
+
 @given(st.integers(1, 200), st.booleans(), st.sampled_from([None, 1, 3]), st.floats(0.01, 20))
 def test_every_plan_keeps_to_the_limit_and_begins_with_the_start(limit, warm, bits, effort):
     problem = ts.Problem(SMALL, ts.sample_channels(1), bits=bits)
-    stages = within(Plan(problem, effort, 0.0, (), warm, True).stages(), limit)
+    stages = within(planned(problem, warm, effort=effort), limit)
     assert sum(count for _, count in stages) == limit
     first = stages[0][0].trials[0]
-    assert (first.shape, first.phases, first.powers, first.depth) == (None, "kept", "kept", 1)
+    assert (first.shape, first.phases, first.own, first.depth) == ("kept", "kept", "kept", 1)
 
 
 @pytest.mark.parametrize(("kind", "long_run"), [(1, 17.59), (2, 4.01), (3, 12.69), (4, 7.71)])
@@ -100,10 +106,10 @@ def test_a_default_solve_is_near_a_long_run_without_races(kind, long_run):
 @pytest.mark.parametrize("bits", [None, 2])
 def test_no_trial_or_step_changes_a_held_part(warm, bits):
     problem = ts.Problem(SMALL, ts.sample_channels(1), bits=bits)
-    for stage in Plan(problem, 1.0, 0.0, ("morph",), warm, True).stages():
-        assert not stage.shaping and all(t.shape is None and t.depth == 1 for t in stage.trials)
-    for stage in Plan(problem, 1.0, 0.0, ("phases",), warm, True).stages():
-        assert not (stage.step_sizes[1] or stage.rounded)
+    for stage in planned(problem, warm, hold=("morph",)):
+        assert not stage.shaping and all(t.shape == "kept" and t.depth == 1 for t in stage.trials)
+    for stage in planned(problem, warm, hold=("phases",)):
+        assert not (stage.step_sizes.phases or stage.rounded)
         assert all(trial.phases == "kept" for trial in stage.trials)
 
 

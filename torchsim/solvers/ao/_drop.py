@@ -11,7 +11,7 @@ from torchsim.model.channels._channel import flat_paths
 from torchsim.model.channels._receivers import FlatPaths
 from torchsim.model.diffraction._adjoint import ShapedStack
 from torchsim.model.shapes._limits import ShapeLimits
-from torchsim.problem._constraints import qos_shortfall
+from torchsim.problem._link_constraints import qos_shortfall
 from torchsim.problem._problem import Problem
 from torchsim.solvers.ao._gaps import DropGaps
 

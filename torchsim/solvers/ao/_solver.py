@@ -25,7 +25,7 @@ class _AlternatingOptimization(Settings):
             ),
             (problem.atom is not None, "an atom", "its steps assume phase shifts without loss"),
             (problem.stack.subcarriers > 1, "a band", "its subproblems have one frequency"),
-            (len(problem._probe_limits.sign) > 0, "probe levels", "it knows minimum rates only"),
+            *((True, it.name, "it knows minimum rates only") for it in problem.constraints.limits),
             (bool(problem.shared), f"shared={problem.shared}", "it solves each drop on its own"),
             (moving_points, "points and a last layer that moves", "it assumes plane waves"),
         ):

@@ -12,10 +12,10 @@ from torchsim.problem._score import is_better
 class Offer(NamedTuple):
     """Valid points with their scores. No drop may have two rows."""
 
-    drop: Tensor
-    x: Tensor
-    shortfall: Tensor
-    merit: Tensor
+    drop: Tensor  # [B]
+    x: Tensor  # [B, R, P]
+    shortfall: Tensor  # [B]: 0 where every constraint holds
+    merit: Tensor  # [B]: higher is better
     figure: Tensor  # [B, ...]: what the history shows
 
 
@@ -23,17 +23,23 @@ class Incumbent:
     """It begins with `start`, which has a row for each drop. `best` then holds the best of each."""
 
     def __init__(self, start: Offer, group: int) -> None:
-        self.best, self._group = Offer._make(part.clone() for part in start), group
-        self.iterations = torch.zeros_like(start.drop)
+        self.best = Offer._make(part.clone() for part in start)
+        self.iterations = torch.zeros_like(start.drop)  # that each drop has taken
         self.idle = torch.zeros_like(start.drop)  # iterations since the last improvement
-        self._figures, self._counts = [start.figure.clone()], [self.iterations]
+        self._group = group
+        # After each iteration of the batch: the best figures, and the drops' own counts.
+        self._figures = [start.figure.clone()]
+        self._counts = [self.iterations]
 
     def consider(self, offer: Offer) -> None:
-        best, drop = self.best, offer.drop
-        old = best.shortfall[drop], best.merit[drop]
-        better = is_better(offer.shortfall, offer.merit, *old, self._group)
-        for kept, new in zip(best[1:], offer[1:], strict=True):
-            kept[drop] = where_rows(better, new, kept[drop])
+        best = self.best
+        drop = offer.drop
+        better = is_better(
+            offer.shortfall, offer.merit, best.shortfall[drop], best.merit[drop], self._group
+        )
+        for name in ("x", "shortfall", "merit", "figure"):
+            kept = getattr(best, name)
+            kept[drop] = where_rows(better, getattr(offer, name), kept[drop])
         self.idle[drop] *= ~better
 
     def close_iteration(self, active: Tensor) -> None:
@@ -49,8 +55,11 @@ class Incumbent:
 
     def history(self) -> Tensor:
         """[B, T + 1, ...]: each drop's figure after each of its own iterations."""
-        figures, counts = torch.stack(self._figures, 1), torch.stack(self._counts, 1)
+        figures = torch.stack(self._figures, 1)
+        counts = torch.stack(self._counts, 1)
         if not has_values(counts):
             return figures
-        columns = torch.arange(int(counts.max()) + 1, device=counts.device).repeat(len(counts), 1)
-        return figures[self.best.drop[:, None], torch.searchsorted(counts, columns, right=True) - 1]
+        # A drop that rested has several columns with one count; its history takes the last.
+        wanted = torch.arange(int(counts.max()) + 1, device=counts.device).repeat(len(counts), 1)
+        column = torch.searchsorted(counts, wanted, right=True) - 1
+        return figures[self.best.drop[:, None], column]

@@ -1,6 +1,7 @@
 """A local search over the atoms' states that moves many atoms at once."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,45 +13,47 @@ _ROUNDS = 3
 _SHARES = (1 / 2, 1 / 8, 0.0)  # of the gaining atoms that move together; at least one does
 
 
-def search_levels(
-    angles: Tensor,
-    controls: Controls,
-    value_at: Callable[[Tensor], Tensor],
-    values_after: Callable[[Tensor, Tensor], Tensor],
-    slack: Tensor | float = 0.0,
-) -> Tensor:
+class MoveJudge(NamedTuple):
+    # From angles [B, L, N] to the value [B].
+    value_at: Callable[[Tensor], Tensor]
+    # From angles and trials [T, B, L, N] to the values [T, B, L, N] if only that atom took its
+    # trial angle.
+    values_after: Callable[[Tensor, Tensor], Tensor]
+
+
+def search_levels(angles: Tensor, controls: Controls, judge: MoveJudge, slack: Tensor) -> Tensor:
     """`angles` [B, L, N] after a few rounds of `controls.moves`.
 
     Each round scores every atom's move alone. Moves interact, so it then tries the best half of
-    those that gain, the best eighth, and the best one, and keeps the highest result.
-
-    Args:
-        value_at: from angles to the value [B].
-        values_after: from angles and trials [T, B, L, N] to the values [T, B, L, N] if only that
-            atom took its trial angle.
-        slack: [B, L, N]; in the first round, an atom's move may lose this much.
+    those that gain, the best eighth, and the best one, and keeps the highest result. In the first
+    round, an atom's move may lose its `slack` [B, L, N].
     """
     assert controls.count is not None
-    moves = angles.new_tensor(controls.moves(angles[0].numel()), dtype=torch.long).view(-1, 1, 1, 1)
+    moves = angles.new_tensor(controls.moves(angles[0].numel()), dtype=torch.long)
     if not len(moves):  # a table of one state
         return angles
-    value = value_at(angles)
-    for index in range(_ROUNDS):
-        allowance = torch.zeros_like(angles, dtype=value.dtype) + (0.0 if index else slack)
-        trials = controls.level_angles((controls.levels(angles) + moves) % controls.count, angles)
-        after, which = values_after(angles, trials).nan_to_num(-torch.inf).max(0)
-        gain = (after - value[:, None, None] + allowance).nan_to_num(0).flatten(1)
+    value = judge.value_at(angles)
+    for _ in range(_ROUNDS):
+        trial_levels = (controls.levels(angles) + moves[:, None, None, None]) % controls.count
+        trials = controls.level_angles(trial_levels, angles)
+        after, best_move = judge.values_after(angles, trials).nan_to_num(-torch.inf).max(0)
+        wanted = trials.gather(0, best_move[None])[0]  # each atom's best other angle
+        gain = (after - value[:, None, None] + slack).nan_to_num(0).flatten(1)
         gaining = (gain > 0).sum(1, keepdim=True)
         if gaining.is_cpu and not gaining.any():
             break
         rank = gain.argsort(dim=1, descending=True, stable=True).argsort(1)
-        before, chosen, best = angles, trials.gather(0, which[None])[0], value
+        before = angles
+        to_beat = value
         for share in _SHARES:
-            moving = (rank < (share * gaining).clamp(min=1).minimum(gaining)).view(angles.shape)
-            trial = torch.where(moving, chosen, before)
-            found = value_at(trial)
-            credited = found + (allowance * moving).sum((1, 2))
-            better = credited > best
+            count = (share * gaining).clamp(min=1).minimum(gaining)
+            moving = (rank < count).view(angles.shape)
+            trial = torch.where(moving, wanted, before)
+            found = judge.value_at(trial)
+            with_slack = found + (slack * moving).sum((1, 2))
+            better = with_slack > to_beat
             angles = where_rows(better, trial, angles)
-            value, best = torch.where(better, found, value), torch.where(better, credited, best)
+            value = torch.where(better, found, value)
+            to_beat = torch.where(better, with_slack, to_beat)
+        slack = torch.zeros_like(slack)
     return angles

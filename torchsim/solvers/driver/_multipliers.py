@@ -1,37 +1,40 @@
-"""The augmented Lagrangian that all constraints share.
+"""The update of the augmented Lagrangian that all constraints share; see `_constraints`.
 
-Each constraint asks that a level be at least `State.least`. Its penalty is stiffness/2 ·
-max(0, target − level)², and its multiplier is held as the distance by which that target exceeds the
-first one. Source: Nocedal and Wright, "Numerical Optimization", section 17.4.
+A multiplier λ is held as the lift of its target over the first one: lift = λ / stiffness. So the
+usual rule λ ← max(0, λ + stiffness · missing) becomes lift ← max(0, lift + missing).
 """
 
 import torch
 from torch import Tensor
 
+from torchsim.problem._constraints import Terms
 from torchsim.solvers.driver._state import State
 
-_GROWTH = 2.0
-_MOST_GROWTH = 2.0**14
+_GROWTH = 2.0  # of a stiffness, in one iteration
+_MOST_GROWTH = 2.0**14  # and in all; a constraint that is still broken then counts as out of reach
 _SUFFICIENT_DECREASE = 0.5  # of what is missing, in one iteration; else the penalty gets stiffer
 _CLEAR_SLACK = 0.02  # of a level; some 0.2 dB of a good SINR
 
 
 def update_multipliers(state: State, levels: Tensor, stiffen: bool) -> None:
-    _, target, stiffness = state.terms.unbind(1)
-    goal = state.first_terms[:, 1]
-    missing = goal - levels
-    excess = (target - goal + missing).clamp(min=0)
+    """In place, for the `levels` [B, C] that the last iteration reached."""
+    terms = Terms.of(state.terms)
+    first_target = Terms.of(state.first_terms).target
+    missing = first_target - levels
+    lift = (terms.target - first_target + missing).clamp(min=0)
     if stiffen:
-        slow = _can_press(state, levels) & (missing > _SUFFICIENT_DECREASE * state.last_missing)
-        growth = torch.where(slow, _GROWTH, 1.0)
-        stiffness *= growth
-        excess /= growth
+        too_slow = missing > _SUFFICIENT_DECREASE * state.last_missing
+        growth = torch.where(_can_press(state, levels) & too_slow, _GROWTH, 1.0)
+        terms.stiffness.mul_(growth)
+        lift /= growth  # so that λ stays as it is
     state.last_missing.copy_(missing)
-    target.copy_(goal + excess)
+    terms.target.copy_(first_target + lift)
 
 
 def _can_press(state: State, levels: Tensor) -> Tensor:
-    return (levels < state.least) & (state.terms[:, 2] < _MOST_GROWTH * state.first_terms[:, 2])
+    """[B, C]: the constraint is broken, and its penalty can still grow."""
+    stiffest = _MOST_GROWTH * Terms.of(state.first_terms).stiffness
+    return (levels < state.least) & (Terms.of(state.terms).stiffness < stiffest)
 
 
 def still_pressing(state: State, levels: Tensor) -> Tensor:
@@ -39,6 +42,7 @@ def still_pressing(state: State, levels: Tensor) -> Tensor:
 
     The second can hold a point still at a limit, such as the budget, until its multiplier is gone.
     """
-    _, target, stiffness = state.terms.unbind(1)
-    overshot = (target.minimum(levels) > state.first_terms[:, 1] + _CLEAR_SLACK) & (stiffness > 0)
+    terms = Terms.of(state.terms)
+    clearly_enough = Terms.of(state.first_terms).target + _CLEAR_SLACK
+    overshot = (terms.target.minimum(levels) > clearly_enough) & (terms.stiffness > 0)
     return (_can_press(state, levels) | overshot).any(1)

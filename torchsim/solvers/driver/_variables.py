@@ -1,180 +1,154 @@
-"""A solver's variables: their layout, what is shared, and the limits on them."""
+"""All variables of a goal: angles and heights for each stack, and blocks of the goal's own."""
 
-import itertools
-import math
-from collections.abc import Mapping
-from itertools import pairwise
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.kernels._constants import PROBE, TINY, TWO_PI
 from torchsim.kernels._layout import padded_length
-from torchsim.model.shapes._limits import Rows, ShapeLimits
-from torchsim.model.shapes._projection import ColumnProjection
 from torchsim.problem._groups import group_mean
-from torchsim.solvers.driver._stepper import dot
+from torchsim.problem._stack import Stack
+from torchsim.solvers.driver._slots import Layout
+from torchsim.solvers.driver._stack_variables import StackVariables
 
 
-def _rows_of_atoms(rows: Rows, atoms: int) -> tuple[np.ndarray, np.ndarray]:
-    """[atoms, J]: the rows in which each atom stands, and its sign there; zeros fill up."""
-    members, count = np.concatenate([rows.high, rows.low]), len(rows.high)
-    order = members.argsort(kind="stable")
-    atom = members[order]
-    place = np.arange(len(atom)) - np.searchsorted(atom, atom)
-    shape = atoms, place.max(initial=0) + 1
-    index, signs = np.zeros(shape, np.int64), np.zeros(shape)
-    index[atom, place], signs[atom, place] = order % max(count, 1), np.where(order < count, 1, -1)
-    return index, signs
+class StepSizes(NamedTuple):
+    """A part is held by giving it no step size."""
+
+    own: float = 0.0  # for the goal's own variables, such as those of a precoder
+    phases: float = 0.0  # radians
+    heights: float = 0.0  # wavelengths, for the stack with the widest range
 
 
 class Block(NamedTuple):
-    """Variables of a goal's own, which belong to the precoder."""
+    """Real variables of a goal's own."""
 
     shape: tuple[int, ...]
-    step: float  # over the first of a stage's `step_sizes`
-    resets: bool = False  # to zero, in a trial with other powers
+    step: float  # a factor on `StepSizes.own`
+    non_negative: bool = False
+    leads: bool = False  # it lies before the stacks, where the fused kernel reads the amplitudes
+
+
+class PenaltyWeights(NamedTuple):
+    """Each [B]. The kernels take them as [B, 2]."""
+
+    levels: Tensor  # of the cost of angles between states
+    lateral_rows: Tensor  # of the cost of broken lateral rows
 
 
 class Variables:
-    """A point is [B, R, P]: rows of P numbers, which fill whole vector registers.
-
-    Each block begins a new row and is padded with zeros. The order is `"amplitudes"`, if there are
-    any; a row of `"phases"` (the atoms' angles) and one of `"morph"` for each layer; and the other
-    `blocks`. An `"attenuation"` is at least 0. A part is held by giving its rows no step size.
+    """The layout of a point [B, R, P], what is shared in it, and the limits on it.
 
     Args:
-        shared: The parts that have one value in each `group` of consecutive drops.
+        stacks: Each gets a block of angles and one of heights.
+        blocks: The goal's own variables, by name.
+        shared: The parts that have one value in each `group` of consecutive drops: "phases",
+            "morph", or "precoder" for all `blocks`.
         compiled: Whether the projection may use its CPU kernel.
+
+    Attributes:
+        stacks: The variables of each stack.
+        own: Where each of the `blocks` lies.
+        length: P.
+        row_sizes: The number of variables in each of the R rows.
     """
 
     def __init__(
         self,
-        setup: Any,
+        stacks: Sequence[Stack],
         blocks: Mapping[str, Block],
         shared: tuple[str, ...] = (),
         group: int = 1,
         compiled: bool = False,
     ) -> None:
-        self.limits, self._controls, self.blocks = setup.limits, setup.stack.controls, blocks
-        self.shared, self.group, self._compiled = shared, group, compiled
-        layers, atoms = self.limits.upper.shape
-        self.length = length = padded_length(
-            max(atoms, setup.geometry.antennas, setup.channel.users)
-        )
-        sizes = {"amplitudes": [], "phases": [atoms] * layers, "morph": [atoms] * layers}
-        for name, block in blocks.items():
-            count = math.prod(block.shape)
-            sizes[name] = [min(length, count - first) for first in range(0, count, length)]
-        self.row_sizes = [size for rows in sizes.values() for size in rows]
-        self._row_names = [name for name, rows in sizes.items() for _ in rows]
-        edges = pairwise(itertools.accumulate(map(len, sizes.values()), initial=0))
-        self.rows = {name: slice(*edge) for name, edge in zip(sizes, edges, strict=True)}
-        self._layouts = {}
-        for name, rows in self.rows.items():
-            shape = blocks[name].shape if name in blocks else (layers, atoms)
-            packed = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-            self._layouts[name] = (
-                shape,
-                packed if name in blocks else [length, 1],
-                rows.start * length,
-            )
-        self._bounds_power = "attenuation" in blocks and blocks["attenuation"].step > 0
-        self._constants: dict[torch.dtype, _Constants] = {}
+        self.blocks = blocks
+        self.shared = shared
+        self.group = group
+        self.length = padded_length(max(map(_widest_vector, stacks)))
+        layout = Layout(self.length)
+        self.own = {name: layout.packed(it.shape) for name, it in blocks.items() if it.leads}
+        self.stacks = [StackVariables(stack, layout, compiled) for stack in stacks]
+        self.own |= {name: layout.packed(it.shape) for name, it in blocks.items() if not it.leads}
+        self.row_sizes = layout.row_sizes
+        self.discrete = [each for each in self.stacks if each.stack.is_discrete]
+        self.has_lateral_rows = not all(stack.limits.closed_form for stack in stacks)
+        self.is_passive = any(stack.passive for stack in stacks)
+        self._non_negative = [
+            self.own[name] for name, block in blocks.items() if block.non_negative and block.step
+        ]
+        self._shared_rows: Tensor | None = None
 
-    def _for(self, x: Tensor) -> "_Constants":
-        if x.dtype not in self._constants:
-            tied = [("precoder" if n in self.blocks else n) in self.shared for n in self._row_names]
-            self._constants[x.dtype] = _Constants(self.limits, x, tied, self._compiled)
-        return self._constants[x.dtype]
+    def zeros(self, drops: int, like: Tensor) -> Tensor:
+        """A point for each drop, on the device and in the precision of `like`."""
+        return like.new_zeros(drops, len(self.row_sizes), self.length)
 
-    def view(self, x: Tensor, name: str) -> Tensor:
-        """One block of `x`: [B, L, N] for the phases and the heights, else [B, *its shape]."""
-        shape, strides, offset = self._layouts[name]
-        return x.as_strided(
-            (x.shape[0], *shape), (x.stride(0), *strides), x.storage_offset() + offset
-        )
-
-    def point(self, angles: Tensor, morph: Tensor) -> Tensor:
-        """With zeros in the other blocks."""
-        x = angles.new_zeros(len(angles), len(self.row_sizes), self.length)
-        self.view(x, "phases").copy_(angles.remainder(TWO_PI))
-        self.view(x, "morph").copy_(morph)
-        return x
-
-    def row_steps(self, step_sizes: tuple[float, float, float]) -> np.ndarray:
-        """[R], from those of the precoder, the phases and the heights."""
-        steps = {name: block.step * step_sizes[0] for name, block in self.blocks.items()}
-        steps |= {"phases": step_sizes[1], "morph": step_sizes[2]}
-        return np.array([steps[name] for name in self._row_names])
+    def row_steps(self, sizes: StepSizes, rounded: bool = False) -> np.ndarray:
+        """The step size of each of the R rows. If `rounded`, atoms with states stay in them."""
+        steps = np.zeros(len(self.row_sizes))
+        for name, slot in self.own.items():
+            steps[slot.rows] = self.blocks[name].step * sizes.own
+        ranges = [each.limits.upper.max() for each in self.stacks]
+        for each, morph_range in zip(self.stacks, ranges, strict=True):
+            if not (rounded and each.stack.is_discrete):
+                steps[each.angle_slot.rows] = sizes.phases
+            if each.moves:
+                steps[each.height_slot.rows] = sizes.heights * (morph_range / max(ranges))
+        return steps
 
     def project(self, x: Tensor, shaping: bool) -> None:
         """Onto all limits but the lateral rows, in place."""
-        if shaping:
-            heights = self.view(x, "morph")
-            heights.copy_(self._for(x).project(heights))
-        if self._bounds_power:
-            self.view(x, "attenuation").clamp_(min=0)
+        for each in self._moving(shaping):
+            each.project(x)
+        for slot in self._non_negative:
+            slot.of(x).clamp_(min=0)
 
-    def free_part(self, x: Tensor, gradient: Tensor, shaping: bool) -> None:
+    def keep_free_part(self, x: Tensor, gradient: Tensor, shaping: bool) -> None:
         """Take from the gradient what pushes against the limits that bind."""
-        if shaping:
-            heights, by_height = self.view(x, "morph"), self.view(gradient, "morph")
-            probe = PROBE / (dot(by_height, by_height) + TINY).sqrt()
-            by_height.copy_((self._for(x).project(heights + probe * by_height) - heights) / probe)
-        if self._bounds_power:
-            slope = self.view(gradient, "attenuation")
-            slope *= (self.view(x, "attenuation") > 0) | (slope > 0)
+        for each in self._moving(shaping):
+            each.keep_free_part(x, gradient)
+        for slot in self._non_negative:
+            slope = slot.of(gradient)
+            slope *= (slot.of(x) > 0) | (slope > 0)
 
     def penalised(
-        self, value: Tensor, x: Tensor, gradient: Tensor, weights: Tensor, shaping: bool
+        self, value: Tensor, x: Tensor, gradient: Tensor, weights: PenaltyWeights, shaping: bool
     ) -> Tensor:
-        """`value` less the cost of angles between states and of broken lateral rows.
+        """`value` less the costs of angles between states and of broken lateral rows.
 
-        `weights` [B, 2] are those of the two. The costs' derivatives are taken off `gradient`. A
-        layer that shifts gets its atoms' mean, and a rigid one zero.
+        `gradient` becomes that of the result, within what each architecture can do.
         """
-        if self._controls.count is not None and (not weights.is_cpu or weights[:, 0].any()):
-            cost, slope = self._controls.level_penalty(self.view(x, "phases"))
-            value = value - weights[:, 0] * cost
-            self.view(gradient, "phases").sub_(weights[:, :1, None] * slope)
-        if not shaping:
-            return value
-        own, by_height = self._for(x), self.view(gradient, "morph")
-        if not self.limits.closed_form:
-            flat = self.view(x, "morph").flatten(1)
-            broken = (own.bound - flat[:, own.high] + flat[:, own.low]).clamp(min=0)
-            value = value - 0.5 * weights[:, 1] * broken.square().sum(1)
-            push = broken * weights[:, 1:].to(x.dtype)
-            # Each atom gathers from its rows; `index_add` would sum in any order on a GPU.
-            by_height += (push[:, own.rows_of] * own.signs).sum(2).view(by_height.shape)
-        if self.limits.architecture == "dsim":
-            by_height.copy_(by_height.mean(2, keepdim=True))
-        if not all(self.limits.moving):
-            by_height *= own.moving
+        # Only a CPU can look at the weights without waiting for them.
+        if self.discrete and (not x.is_cpu or weights.levels.any()):
+            for each in self.discrete:
+                value = value - each.level_cost(x, gradient, weights.levels)
+        for each in self._moving(shaping):
+            if not each.limits.closed_form:
+                value = value - each.lateral_cost(x, gradient, weights.lateral_rows)
+            each.follow_architecture(gradient)
         return value
 
     def tie(self, gradient: Tensor) -> Tensor:
         """The gradient with each shared row replaced by its group's mean, so that it stays one."""
         if self.group == 1:
             return gradient
-        return torch.where(self._for(gradient).tied, group_mean(gradient, self.group), gradient)
+        if self._shared_rows is None:
+            self._shared_rows = gradient.new_tensor(self._is_shared(), dtype=torch.bool)
+        return torch.where(self._shared_rows[:, None], group_mean(gradient, self.group), gradient)
+
+    def _is_shared(self) -> np.ndarray:
+        """[R]."""
+        is_shared = np.full(len(self.row_sizes), "precoder" in self.shared)
+        for each in self.stacks:
+            is_shared[each.angle_slot.rows] = "phases" in self.shared
+            is_shared[each.height_slot.rows] = "morph" in self.shared
+        return is_shared
+
+    def _moving(self, shaping: bool) -> list[StackVariables]:
+        return [each for each in self.stacks if shaping and each.moves]
 
 
-class _Constants:
-    """The limits on the device and in the precision of `like`."""
-
-    def __init__(self, limits: ShapeLimits, like: Tensor, tied: list[bool], compiled: bool) -> None:
-        projection, rows = ColumnProjection(limits, like), limits.lateral_rows
-        # Whole layers are so few numbers that torch is quick too.
-        by_kernel = compiled and like.dtype == torch.float32 and limits.architecture != "dsim"
-        self.project = projection.compiled_values if by_kernel else projection.values
-        rows_of, signs = _rows_of_atoms(rows, limits.upper.size)
-        self.high, self.low, self.rows_of = (
-            like.new_tensor(index, dtype=torch.long) for index in (rows.high, rows.low, rows_of)
-        )
-        self.bound, self.signs = like.new_tensor(rows.bound), like.new_tensor(signs)
-        self.moving = like.new_tensor(limits.moving)[:, None]
-        self.tied = like.new_tensor(tied, dtype=torch.bool)[:, None]
+def _widest_vector(stack: Stack) -> int:
+    """The kernels keep a layer's atoms, the antennas and the users in rows of one length."""
+    return max(stack.geometry.atoms_per_layer, stack.geometry.antennas, stack.channel.users)

@@ -1,4 +1,4 @@
-"""The short cut for the plain case: whole iterations in one CPU kernel."""
+"""The short cut for the paper's system: whole iterations in one CPU kernel."""
 
 from typing import Any, NamedTuple
 
@@ -17,8 +17,11 @@ from torchsim.model.diffraction._compiled import first_batch, laid_out
 from torchsim.model.diffraction._gaps import passive_divisors
 from torchsim.model.shapes._projection import ColumnProjection
 from torchsim.solvers.driver._engine import Engine
+from torchsim.solvers.driver._stack_variables import StackVariables
 from torchsim.solvers.driver._state import State
 from torchsim.solvers.fast._link_goal import LinkGoal
+
+_SPARE_POINTS = 4  # that the kernel's steps work in
 
 
 class _Arrays(NamedTuple):
@@ -39,49 +42,72 @@ def _batch(state: State) -> Batch:
     return Batch(state.drop.numpy(), state.divisors.numpy(), state.images.numpy())
 
 
+def _lateral_places(layers: StackVariables) -> np.ndarray:
+    """[lateral rows, 4]: the row and the column in a point of the high atom, then of the low."""
+    rows = layers.limits.lateral_rows
+    places = []
+    for atom in (rows.high, rows.low):
+        layer, column = np.divmod(atom, layers.stack.geometry.atoms_per_layer)
+        places += [layers.height_slot.rows.start + layer, column]
+    return np.stack(places, 1).astype(np.uint32)
+
+
 class FusedEngine(Engine):
     """An `Engine` for one thread. Its kernels release the GIL."""
 
     def __init__(self, goal: LinkGoal) -> None:
         super().__init__(goal, compiled=True)
-        problem, limits, length = goal.setup, goal.setup.limits, goal.variables.length
-        layers, atoms = limits.upper.shape
-        self._physics = laid_out(
-            limits, goal.channels[0]._at(problem.stack.hardware.band, 0), problem.passive, length
-        )
-        self._rates, rows = goal.rate_work, limits.lateral_rows
-        high, low = (side + (1 + layers) * atoms for side in (rows.high, rows.low))
+        stack = goal.problem.stack
+        limits = stack.limits
+        length = goal.variables.length
+        channel = goal.problem.scaled_channel._at(stack.hardware.band, 0)
+        rates = goal.kernel_rates(goal.state)
+        assert rates is not None
+        self._layers = goal.layers
+        self._physics = laid_out(limits, channel, stack.passive, length)
+        self._rate_work = rates.work
         self._fused = Fused(
-            levels=problem.stack.controls.count or 0,
-            whole_layers=problem.architecture == "dsim",
+            levels=stack.controls.count or 0,
+            whole_layers=stack.architecture == "dsim",
             moves=np.array(limits.moving),
             bounds=ColumnProjection(limits, goal.state.x).kernel_bounds(length),
-            row_atoms=np.stack([*np.divmod(high, atoms), *np.divmod(low, atoms)], 1).astype(
-                np.uint32
-            ),
-            row_bounds=rows.bound.astype(np.float32),
-            spare=aligned_zeros(4, *goal.state.x.shape[1:]),
+            row_atoms=_lateral_places(goal.layers),
+            row_bounds=limits.lateral_rows.bound.astype(np.float32),
+            spare=aligned_zeros(_SPARE_POINTS, *goal.state.x.shape[1:]),
             shares=np.zeros(MEMORY),
         )
 
     def equipped(self, state: State) -> State:
-        _, divisors, images = map(torch.from_numpy, first_batch(*self._physics, state.size))
-        return state._replace(divisors=divisors, images=images)
+        batch = first_batch(*self._physics, state.size)
+        return state._replace(
+            divisors=torch.from_numpy(batch.divisors), images=torch.from_numpy(batch.images)
+        )
 
     def fix_shape(self, state: State) -> None:
-        problem = self.goal.setup
-        if problem.passive:
-            heights = problem.limits.heights(self._variables.view(state.x, "morph").double())
-            state.divisors.copy_(passive_divisors(problem.geometry, heights))
+        stack = self._layers.stack
+        if stack.passive:
+            heights = stack.limits.heights(self._layers.heights(state.x).double())
+            state.divisors.copy_(passive_divisors(stack.geometry, heights))
 
     def _steps(self, state: State, method: int, shaping: bool, sizes: Tensor, out: Tensor) -> None:
+        """One step for each row of `sizes` [steps, R]. Only `GRADIENT` writes into `out`."""
         arrays = _Arrays._make(getattr(state, name).numpy() for name in _Arrays._fields)
-        parts = *self._physics, _batch(state), self._rates, self._fused, arrays
-        run_steps(*parts, method, shaping, sizes.float().contiguous().numpy(), out.numpy())
+        run_steps(
+            *self._physics,
+            _batch(state),
+            self._rate_work,
+            self._fused,
+            arrays,
+            method,
+            shaping,
+            sizes.float().contiguous().numpy(),
+            out.numpy(),
+        )
 
     def gradient(self, state: State, shaping: bool = False) -> Tensor:
         gradients = torch.empty_like(state.x)
-        self._steps(state, GRADIENT, shaping, state.x[0], gradients)
+        unused_sizes = state.x[0]  # of the right type, so that Numba compiles one kernel for all
+        self._steps(state, GRADIENT, shaping, unused_sizes, gradients)
         return gradients
 
     def adam(self, state: State, rates: Tensor, shaping: bool) -> None:
@@ -93,6 +119,8 @@ class FusedEngine(Engine):
     def has_search_kernel(self, state: State) -> bool:
         return True
 
-    def _search_in_kernel(self, state: State, search: StateSearch, rate_work: Any) -> None:
-        heights = state.x[:, self._variables.rows["morph"]].contiguous().numpy()
+    def _run_search_kernel(
+        self, state: State, stack: StackVariables, search: StateSearch, rate_work: Any
+    ) -> None:
+        heights = state.x[:, stack.height_slot.rows].contiguous().numpy()
         run_sweeps(*self._physics, _batch(state), heights, search, rate_work)

@@ -1,235 +1,150 @@
-"""The goal of `optimize`: from G through the precoder to the link, objective and constraints."""
+"""The goal of `optimize`: from G through the precoder to the link, objective and constraints.
 
-from collections.abc import Callable, Iterator
-from functools import cached_property
+value = merit(objective) − cost(constraints)
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsim._support._complex import unit_rows
-from torchsim.kernels._constants import TINY
 from torchsim.model._design import Design
-from torchsim.model._rates import root_watts, sinr_of
-from torchsim.problem._constraints import qos_shortfall
+from torchsim.model._rates import sinr_of
+from torchsim.problem._constraints import Demand, Terms
 from torchsim.problem._duality import shares_meeting
-from torchsim.problem._groups import group_max, group_mean
-from torchsim.problem._link import Link
+from torchsim.problem._groups import group_first, group_max, group_mean
+from torchsim.problem._link_constraints import RATIO_ROOM, LinkConstraints
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import score
-from torchsim.problem._utility import linearized_sinr, strength
-from torchsim.problem.objectives._objective import checked_score, score_slopes
-from torchsim.solvers.driver._goal import Goal
+from torchsim.solvers.driver._goal import Goal, Judgement, KernelRates, flat_rows
 from torchsim.solvers.driver._incumbent import Offer
 from torchsim.solvers.driver._stages import Stage
 from torchsim.solvers.driver._state import State
+from torchsim.solvers.driver._trials import Trial
 from torchsim.solvers.driver._variables import Variables
-from torchsim.solvers.fast._fairness import adapt_power, just_enough_power, power_margin, rebalance
-from torchsim.solvers.fast._precoding import Precoding
-from torchsim.solvers.fast._smoothing import Smoothing
+from torchsim.solvers.fast._merit import Climb, Reading
+from torchsim.solvers.fast._precoding import PrecoderParts
+from torchsim.solvers.fast._route import Route
 
-_RATE_ROOM = 1 + 2e-5  # so that QoS met in float32 still holds in float64
-_PROBE_ROOM = 3e-4  # in ln power; a null magnifies the rounding of G
-_LEAST_ELASTICITY = 0.1
-_TYPICAL_NATS = 4.0  # of a sum rate, for each unit of its elasticity
+_LEAST_ELASTICITY = 0.1  # so that the costs of a stage never vanish
 
 
 class LinkGoal(Goal):
-    """If the objective has no closed form, its score and its elasticity are two more readings.
+    """For the sum rate, and for any objective that has a score.
 
-    The elasticity is what the value gains for each unit of log power.
+    Attributes:
+        problem: What is solved.
+        route: The precoding, the merit and the chain rule that were chosen for it.
+        layers: The variables of its one stack.
     """
 
-    setup: Problem
+    constraints: LinkConstraints
 
     def __init__(
-        self, problem: Problem, start: Design, hold: tuple[str, ...], compiled: bool
+        self, problem: Problem, route: Route, start: Design, hold: tuple[str, ...]
     ) -> None:
-        self.setup, self.hold, self._compiled = problem, hold, compiled
-        self.precoding = precoding = Precoding(problem)
-        self.smoothing = smoothing = Smoothing(problem, precoding.scales_power)
-        self.channels = (
-            (problem.scaled_channel,) if precoding.by_duality else problem.downlink.receivers
-        )
+        self.problem = problem
+        self.route = route
+        self.hold = hold
+        self.constraints = problem.constraints
+        self.channels = [route.chain.channels]
+        self._group = problem.drops_per_group
         self.variables = Variables(
-            problem, precoding.blocks, problem.shared, problem.drops_per_group, compiled
+            [problem.stack], route.precoding.blocks, problem.shared, self._group, route.compiled
         )
-        x = self.variables.point(problem.stack.angles_of(start), start.morph).float()
-        precoding.begin(self._parts(x), start)
-        terms, least = smoothing.first_terms()
-        self._by_score = smoothing.exponent is None
-        self.state = State.at(x, terms, least, least.shape[1] + 2 * self._by_score)
+        (self.layers,) = self.variables.stacks
+
+        x = self.variables.zeros(problem.drops, like=start.morph).float()
+        self.layers.put(x, problem.stack.angles_of(start), start.morph)
+        route.precoding.begin(self.parts(x), start)
+        other_measures = self.constraints.count - problem.users
+        scale = torch.nn.functional.pad(route.merit.first_scales(), (0, other_measures))
+        extras = 2 if route.merit.reads_score else 0  # the score and the elasticity
+        self.state = State.at(x, self._demand(), scale, extras)
         judged = score(problem, start)
         self.start = Offer(self.state.drop, x, judged.shortfall, judged.merit, judged.figure)
 
-    def _parts(self, x: Tensor) -> dict[str, Tensor]:
-        return {name: self.variables.view(x, name) for name in self.precoding.blocks}
-
-    def _power_w(self, x: Tensor) -> Tensor:
-        if not self.precoding.varies_power:
-            return x.new_full((len(x),), root_watts(self.setup.power_dbm) ** 2, dtype=torch.float64)
-        used = (-self.variables.view(x, "attenuation").double()).exp().mean((1, 2))
-        return root_watts(self.setup.power_dbm) ** 2 * used
-
-    def _measures(self, link: Link) -> Tensor:
-        sinr, limits = sinr_of(link.rates), self.setup._probe_limits
-        return torch.cat([sinr, limits.measures(link)], 1) if len(limits.sign) else sinr
-
-    def _score(self, state: State) -> Tensor | None:
-        return state.readings[:, -2] if self._by_score else None
-
-    def judge(self, state: State, g: Tensor, x: Tensor, gradient: Tensor) -> tuple[Tensor, ...]:
-        judge = self._judge_by_duality if self.precoding.by_duality else self._judge_by_autograd
-        value, measures, found, by_g = judge(state, g, x, gradient)
-        if found is not None:
-            elasticity = (by_g * g).real.sum((1, 3)).abs().sum(1).double() / 2
-            measures = torch.cat([measures, torch.stack([found, elasticity], 1)], 1)
-        return value, measures, by_g
-
-    def _linearized_sinr(self, g: Tensor, share: Tensor) -> tuple[Tensor, Any]:
-        if not self._compiled:
-            return linearized_sinr(g.to(torch.complex128), share, self.precoding.diagonal)
-        from torchsim.kernels._rates import compiled_sinr  # imports Numba
-
-        return compiled_sinr(self.rate_work, g.to(torch.complex64), share)
-
-    def _judge_by_duality(self, state: State, g: Tensor, x: Tensor, gradient: Tensor) -> Any:
-        precoding, view = self.precoding, self.variables.view
-        amplitudes = view(x, "amplitudes").double()
-        length = torch.linalg.vector_norm(amplitudes, dim=2, keepdim=True) + TINY
-        unit = share = amplitudes / length
-        if precoding.varies_power:
-            amplitude = precoding.amplitude(self._parts(x))
-            share, length = unit * amplitude, length / amplitude
-        sinr, slopes_for = self._linearized_sinr(g, share)
-        measures, found = _over_band(sinr), None
-        if self._by_score:
-            with torch.enable_grad():
-                inputs = measures.detach().requires_grad_(), self._power_w(x).requires_grad_()
-                link = self.smoothing.rate_link(state.drop, *inputs)
-            found, by_sinr, by_power = score_slopes(self.setup.criterion, link, *inputs)
-        value, slope = self.smoothing.value_and_slope(
-            measures, found, state.terms, pool=self.smoothing.pool
-        )
-        if self._by_score:
-            slope = slope + state.terms[:, 0, :1] * by_sinr
-        assert isinstance(slope, Tensor)
-        slope = slope.unsqueeze(1)
-        if sinr.shape[1] > 1:
-            slope = slope * (1 + measures.unsqueeze(1)) / (sinr.shape[1] * (1 + sinr))
-        by_g, by_share = slopes_for(slope)
-        radial = (unit * by_share).sum(2, keepdim=True)
-        view(gradient, "amplitudes").copy_(torch.addcmul(by_share, unit, radial, value=-1) / length)
-        if precoding.steps_power:
-            per_watt = state.terms[:, 0, 0] * by_power * root_watts(self.setup.power_dbm) ** 2
-            by_log_power = (
-                0.5 * amplitude * radial + per_watt[:, None, None] * amplitude**2 / sinr.shape[1]
-            )
-            view(gradient, "attenuation").copy_(-by_log_power)
-        return value, measures, found, by_g
-
-    def _judge_by_autograd(self, state: State, g: Tensor, x: Tensor, gradient: Tensor) -> Any:
-        problem, terms, smoothing = self.setup, state.terms, self.smoothing
-        parts = {name: part.double().requires_grad_() for name, part in self._parts(x).items()}
-        g = g.detach().to(torch.complex128).requires_grad_()
-        with torch.enable_grad():
-            link = problem.downlink.link(g, self.precoding.matrix(g, parts, state.drop), state.drop)
-            found = checked_score(problem.criterion, link) if self._by_score else None
-            with torch.set_grad_enabled(smoothing.penalises or not self._by_score):
-                measures = self._measures(link)
-        value, slope = smoothing.value_and_slope(measures, found, terms, pool=smoothing.pool)
-        outputs = [(found, terms[:, 0, 0])] if found is not None else []
-        if isinstance(slope, Tensor):
-            outputs.append((measures, slope))
-        ends, weights = zip(*outputs, strict=True)
-        by_g, *slopes = torch.autograd.grad(
-            ends, [g, *parts.values()], weights, materialize_grads=True
-        )
-        for name, by_part in zip(parts, slopes, strict=True):
-            self.variables.view(gradient, name).copy_(by_part)
-        return value, measures.detach(), None if found is None else found.detach(), by_g.conj()
-
-    def values(self, state: State, g: Tensor, rows: slice) -> Tensor:
-        problem, precoding, shape = self.setup, self.precoding, g.shape[:-3]
-        index = torch.arange(state.size, device=g.device)[rows].repeat(shape[:-1].numel())
-        g, drop = g.flatten(0, -4), state.drop[index]
-        parts = {name: part[index] for name, part in self._parts(state.x).items()}
-        if precoding.by_duality:
-            measures = _over_band(self._linearized_sinr(g, precoding.shares(parts))[0])
-            link = self.smoothing.rate_link(drop, measures, self._power_w(state.x)[index])
-        else:
-            g = g.to(torch.complex128)
-            link = problem.downlink.link(g, precoding.matrix(g, parts, drop), drop)
-            measures = self._measures(link)
-        found = checked_score(problem.criterion, link) if self._by_score else None
-        return self.smoothing.value_and_slope(measures, found, state.terms[index])[0].view(shape)
-
-    @cached_property
-    def rate_work(self) -> Any:
-        from torchsim.kernels._rates import rate_work  # imports Numba
-
-        problem = self.setup
-        return rate_work(
-            problem.users,
-            problem.geometry.antennas,
-            self.precoding.diagonal,
-            self.smoothing.exponent or 1,
-        )
-
     @property
-    def has_closed_form(self) -> bool:
-        return (
-            self.precoding.by_duality and not self._by_score and self.setup.stack.subcarriers == 1
+    def penalises(self) -> bool:
+        """Whether the value has a cost for constraints."""
+        return self.problem.is_constrained
+
+    def _demand(self) -> Demand:
+        return self.constraints.demand()
+
+    def parts(self, x: Tensor) -> PrecoderParts:
+        """The precoder's variables in the points `x`, as views."""
+        return PrecoderParts(**{name: slot.of(x) for name, slot in self.variables.own.items()})
+
+    def reading(self, state: State) -> Reading:
+        return Reading(state.measures, *state.extras.unbind(1))
+
+    def climb(self, reading: Reading, terms: Terms, whole_groups: bool = False) -> Climb:
+        """The value and its derivatives."""
+        merit = self.route.merit.climb(reading, terms.scale, whole_groups)
+        if not self.penalises:
+            return merit
+        cost, push = self.constraints.penalty(reading.measures, terms)
+        by_measures = push if merit.by_measures is None else merit.by_measures + push
+        return Climb(merit.value - cost, by_measures, merit.by_score)
+
+    def judge(self, state: State, g: Sequence[Tensor], x: Tensor, gradient: Tensor) -> Judgement:
+        (cascade,) = g
+        climb_at = partial(self.climb, terms=Terms.of(state.terms), whole_groups=True)
+        value, reading, by_g = self.route.chain.differentiate(
+            cascade, self.parts(x), state.drop, climb_at, by_parts=self.parts(gradient)
         )
+        if self.route.merit.reads_score:
+            # ∂ value / ∂ ln |g_k|² = Re Σ S_k·g_k / 2 for the row of each receiver k.
+            by_log_gain = (by_g * cascade).real.sum((1, 3))
+            reading = reading._replace(elasticity=by_log_gain.abs().sum(1).double() / 2)
+        return Judgement(value, reading.packed(), [by_g])
 
-    def kernel_terms(self, state: State) -> tuple[Any, Tensor] | None:
-        if not self.has_closed_form:
-            return None
-        return self.rate_work, self.precoding.shares(self._parts(state.x))[:, 0]
+    def values(self, state: State, g: Sequence[Tensor], rows: slice) -> Tensor:
+        (cascade,) = g
+        row = flat_rows(state, cascade, rows)
+        parts = {name: part[row] for name, part in self.parts(state.x).present().items()}
+        chain = self.route.chain
+        reading = chain.read(cascade.flatten(0, -4), PrecoderParts(**parts), state.drop[row])
+        return self.climb(reading, Terms.of(state.terms[row])).value.view(cascade.shape[:-3])
 
-    def levels(self, state: State) -> Tensor:
-        return self.smoothing.signs * strength(state.measures)
+    def kernel_rates(self, state: State) -> KernelRates | None:
+        return self.route.chain.kernel_rates(self.parts(state.x))
 
     def standing(self, state: State, penalised: bool) -> Tensor:
-        group = self.setup.drops_per_group
-        if self.precoding.scales_power:
-            # The root of the inverse power changes by about the same share as a rate does.
-            saved = (
-                self.variables.view(state.x, "attenuation")[:, 0, 0]
-                + self._power_margin(state).log()
-            )
-            return (0.5 * group_mean(saved, group)).exp()
-        judged = state.measures, self._score(state), state.first_terms
-        return group_mean(self.smoothing.value_and_slope(*judged, penalised)[0], group)
-
-    def _power_margin(self, state: State) -> Tensor:
-        return power_margin(self.setup, state, self._parts(state.x), self.smoothing.pool)
-
-    def _elasticity(self, state: State) -> Tensor:
-        if self._by_score:
-            return group_mean(state.readings[:, -1], self.setup.drops_per_group)
-        _, slope = self.smoothing.value_and_slope(
-            state.measures, None, state.terms, False, self.smoothing.pool
-        )
-        return group_mean((slope * state.measures).abs().sum(1), self.setup.drops_per_group)
+        terms = Terms.of(state.first_terms)
+        if penalised:
+            climb = self.climb(self.reading(state), terms)
+        else:
+            climb = self.route.merit.climb(self.reading(state), terms.scale)
+        return group_mean(climb.value, self._group)
 
     def size(self, state: State) -> Tensor:
-        # A score may be near zero, or have any constant added.
-        return _TYPICAL_NATS * self._elasticity(state) if self._by_score else super().size(state)
+        own = self.route.merit.size(self.reading(state))
+        return super().size(state) if own is None else own
+
+    def _elasticity(self, state: State) -> Tensor:
+        """[B]: what the value gains for each unit of ln(power). N atoms in a layer share it."""
+        own = self.route.merit.elasticity(self.reading(state), Terms.of(state.terms).scale)
+        return group_mean(own, self._group)
 
     def atom_worth(self, state: State) -> Tensor:
-        elasticity = self._elasticity(state).clamp(min=_LEAST_ELASTICITY)
-        return elasticity / self.setup.geometry.atoms_per_layer
+        return self._elasticity(state).clamp(min=_LEAST_ELASTICITY) / self.atoms_per_layer
 
     def temperature(self, state: State, engine: Any) -> Tensor:
-        return self._elasticity(state) / self.setup.geometry.atoms_per_layer
+        return self._elasticity(state) / self.atoms_per_layer
+
+    def begin_trial(
+        self, x: Tensor, drop: Tensor, trial: Trial, random: np.random.Generator
+    ) -> None:
+        self.route.precoding.reset(self.parts(x), random if trial.own == "random" else None)
 
     def update(self, state: State, stage: Stage, settling: bool) -> None:
-        if self.smoothing.is_minimum:
-            rebalance(state, self.smoothing.pool, settling)
-        if self.precoding.scales_power:
-            adapt_power(self.setup, state, self._parts(state.x), self.smoothing.pool)
-        elif self.smoothing.penalises:
+        if self.penalises:
             super().update(state, stage, settling)
 
     def offers(
@@ -238,42 +153,49 @@ class LinkGoal(Goal):
         if stale:
             evaluate(state)
         yield self._offer(state)
-        problem = self.setup
-        if not (self.precoding.scales_power or self.smoothing.penalises):
-            return
-        # The penalty lets a point break its constraints on the way; other powers often mend that.
+        mended = self._with_mended_powers(state, stage)
+        if mended is not None:
+            evaluate(mended)
+            yield self._offer(mended)
+
+    def _with_mended_powers(self, state: State, stage: Stage) -> State | None:
+        """The cost lets a point break its constraints on the way; other powers often mend that."""
+        if self.constraints.caps_power:
+            return self._with_less_power(state)
+        can_move_power = self.route.has_plain_sinr and "precoder" not in self.problem.shared
+        if self.penalises and can_move_power and not stage.converges:
+            return self._with_power_for_the_weak(state)
+        return None
+
+    def _with_less_power(self, state: State) -> State:
+        sharing = self._group if "precoder" in self.problem.shared else 1
+        excess = group_max(self.constraints.excess(state.measures), sharing)
         mended = state.scratch()
-        parts, sinr = self._parts(mended.x), state.measures[:, : problem.users]
-        if self.precoding.scales_power:
-            just_enough_power(problem, mended, parts, self.smoothing.pool)
-        elif problem.max_probe_dbm is not None:
-            excess = problem._probe_limits.excess(state.measures[:, problem.users :])
-            shared = problem.drops_per_group if "precoder" in problem.shared else 1
-            parts["attenuation"] += group_max(excess, shared).log()[:, None, None] + 2 * _PROBE_ROOM
-        elif stage.tolerance is None and self.has_closed_form and "precoder" not in problem.shared:
-            share = unit_rows(parts["amplitudes"][:, 0].double())
-            least = sinr_of(problem.thresholds[state.drop])
-            parts["amplitudes"][:, 0] = shares_meeting(lambda _: sinr, share, least, rounds=1)
-        else:
-            return
-        evaluate(mended)
-        yield self._offer(mended)
+        self.parts(mended.x).attenuation.add_(excess.log()[:, None, None] + 2 * RATIO_ROOM)
+        return mended
+
+    def _with_power_for_the_weak(self, state: State) -> State:
+        mended = state.scratch()
+        amplitudes = self.parts(mended.x).amplitudes[:, 0]  # of the one subcarrier
+        least_sinr = sinr_of(self.problem.thresholds[state.drop])
+        share = unit_rows(amplitudes.double())
+        amplitudes.copy_(shares_meeting(lambda _: state.measures, share, least_sinr, rounds=1))
+        return mended
 
     def _offer(self, state: State) -> Offer:
-        problem, users = self.setup, self.setup.users
-        link = self.smoothing.rate_link(
-            state.drop, state.measures[:, :users], self._power_w(state.x)
-        )
-        if (merit := self._score(state)) is None:
-            merit = problem.criterion.score(link)
-        shortfall = qos_shortfall(link.rates, problem.thresholds[state.drop] * _RATE_ROOM)
-        if state.measures.shape[1] > users:
-            shortfall += problem._probe_limits.shortfall(state.measures[:, users:], _PROBE_ROOM)
-        return Offer(
-            state.drop, state.x, shortfall, merit, problem.criterion.history_value(link, merit)
-        )
+        objective = self.problem.criterion
+        sinr = state.measures[:, : self.problem.users]
+        power_w = self.route.precoding.power_w(self.parts(state.x))
+        link = self.problem.downlink.rate_link(state.drop, sinr, power_w)
+        merit = self.reading(state).score
+        if merit is None:
+            merit = objective.score(link)
+        shortfall = self.constraints.shortfalls(state.measures, state.drop, with_room=True).sum(1)
+        return Offer(state.drop, state.x, shortfall, merit, objective.history_value(link, merit))
 
-
-def _over_band(sinr: Tensor) -> Tensor:
-    """[B, K]: the SINRs that give the mean rates of `sinr` [B, F, K]."""
-    return sinr[:, 0] if sinr.shape[1] == 1 else sinr.log1p().mean(1).expm1()
+    def final_precoder(self, g: Tensor, x: Tensor) -> Tensor:
+        """W [B, F, M, K] for a budget of 1, for the best points `x` and their G in float64."""
+        precoder = self.route.precoding.matrix(g, self.parts(x))
+        if "precoder" in self.problem.shared:
+            return group_first(precoder, self._group)
+        return precoder

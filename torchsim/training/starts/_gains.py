@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsim.model._rates import LN2, rate_of
-from torchsim.problem._constraints import qos_shortfall
 from torchsim.problem._duality import sinr_for
+from torchsim.problem._link_constraints import qos_shortfall
 from torchsim.problem._problem import Problem
 from torchsim.warmstart._controller import Weights
 from torchsim.warmstart._general import GeneralWarmStart

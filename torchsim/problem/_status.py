@@ -1,0 +1,29 @@
+"""How a drop ended."""
+
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """How one drop ended. Each status is equal to its string.
+
+    Attributes:
+        CONVERGED: `"converged"`. The solver's tolerance was met, at a local optimum at best.
+        ITERATION_LIMIT: `"iteration limit"`. The solver stopped before its tolerance was met.
+        QOS_NOT_MET: `"QoS not met"`. No design with all minimum rates was found, though one may
+            exist. The design is the closest one found, and it meets all other limits.
+        INTERRUPTED: `"interrupted"`. Ctrl-C stopped the run.
+        STALLED: `"stalled"`. A step of the paper's algorithm failed or was rejected, and the other
+            steps made no progress.
+        EVALUATED: `"evaluated"`. From `evaluate`: the design meets all limits.
+        INVALID: `"invalid design"`. From `evaluate`: the design breaks a hardware or power limit.
+        PROBES_NOT_MET: `"probe level not met"`. As `QOS_NOT_MET`, for a limit on a probe.
+    """
+
+    CONVERGED = "converged"
+    ITERATION_LIMIT = "iteration limit"
+    QOS_NOT_MET = "QoS not met"
+    INTERRUPTED = "interrupted"
+    STALLED = "stalled"
+    EVALUATED = "evaluated"
+    INVALID = "invalid design"
+    PROBES_NOT_MET = "probe level not met"

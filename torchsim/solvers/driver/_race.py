@@ -1,0 +1,107 @@
+"""Races between trials, and the point from which each drop's next stage begins."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim._support._tensors import has_values
+from torchsim.solvers.driver._goal import Goal
+from torchsim.solvers.driver._stages import Cut, Stage
+from torchsim.solvers.driver._state import Ranking, State
+from torchsim.solvers.driver._trials import Trial, begin_stack
+
+
+class Race:
+    """A race begins from each drop's champion, and its winner may replace that champion.
+
+    A champion need not be valid: it is where the steps go on. The `Incumbent` has the best valid
+    point.
+
+    Attributes:
+        rows: The trials that are still running.
+        trials: The most rows that one drop has.
+        trusted: [drops]: the start is so good that the optional stages are left out.
+        has_ended_once: Whether some race is over.
+    """
+
+    def __init__(self, goal: Goal, start: State) -> None:
+        """`start` has a row for each drop, with its readings."""
+        self.rows = start
+        self.trials = 1
+        self.trusted = torch.zeros_like(start.drop, dtype=torch.bool)
+        self.has_ended_once = False
+        self._goal = goal
+        self._drops = start.size
+        self._champions = start
+        self._champion_standing = torch.full_like(start.value, -torch.inf)
+        self._start_standing = goal.standing(start, penalised=True)
+
+    @property
+    def has_begun(self) -> bool:
+        return self.rows is not self._champions
+
+    def begin(self, stage: Stage, resting: Tensor, random: np.random.Generator) -> None:
+        """With the stage's trials, or the champions alone, for the drops that are not `resting`."""
+        precision = torch.float64 if stage.precise else torch.float32
+        self._champions = self._champions.in_precision(precision)
+        if not stage.rematch:
+            self._champion_standing.fill_(-torch.inf)
+        sitting_out = resting | self.trusted if stage.optional else resting
+        self.rows = self._champions.where(~sitting_out)
+        self.trials = 1
+        if stage.trials and self.rows.size:
+            self._begin_trials(stage.trials, random)
+
+    def _begin_trials(self, trials: Sequence[Trial], random: np.random.Generator) -> None:
+        drop = self.rows.drop
+        self.trials = len(trials)
+        self.rows = self.rows.repeated(len(trials))
+        for trial, x in zip(trials, self.rows.x.chunk(len(trials)), strict=True):
+            for stack in self._goal.variables.stacks:
+                begin_stack(stack, x, trial, random)
+            if trial.own != "kept":
+                self._goal.begin_trial(x, drop, trial, random)
+        if any(trial.own != "kept" for trial in trials):
+            self.rows.terms.copy_(self.rows.first_terms)
+
+    def ranking(self) -> Ranking:
+        standing = self._goal.standing(self.rows, penalised=True)
+        return self.rows.ranking(standing, self.trials, self._drops)
+
+    def leaders(self, ranking: Ranking) -> State:
+        """A copy of each drop's first row."""
+        return self.rows.where(ranking.place == 0, self._drops)
+
+    def cut(self, cut: Cut, ranking: Ranking) -> None:
+        """Drop the trials that have lost."""
+        rows = self.rows
+        size = self._goal.size(rows)
+        in_contention = (ranking.place < cut.keep) & (ranking.behind <= cut.margin * size)
+        staying = (ranking.place == 0) | in_contention
+        if cut.trust_margin is not None and has_values(size):
+            # Trial 0 goes on from the start. Doubt it if it rose much, or if a rival keeps up.
+            gain = self._goal.standing(rows, penalised=True) - self._start_standing[rows.drop]
+            rose_much = ~(gain <= cut.trust_margin * size)
+            doubted = staying & ((rows.trial > 0) | rose_much)
+            self.trusted.fill_(True)
+            self.trusted[rows.drop[doubted]] = False
+        self.rows = rows.where(staying, cut.keep * self._drops)
+
+    def end(self) -> None:
+        """The winner of each drop replaces its champion if it is better."""
+        if not self.rows.size:
+            return
+        self.has_ended_once = True
+        winners = self.leaders(self.ranking()) if self.trials > 1 else self.rows
+        standing = self._goal.standing(winners, penalised=True)
+        to_beat = self._champion_standing[winners.drop]
+        better = ~(to_beat >= standing.nan_to_num())
+        self._champions.overwrite(winners, better)
+        self._champion_standing[winners.drop] = torch.where(better, standing, to_beat)
+
+    def retire(self, leaving: Tensor) -> None:
+        """These rows leave the batch, and become their drops' champions."""
+        self._champions.overwrite(self.rows, leaving)
+        self.rows = self.rows.where(~leaving)

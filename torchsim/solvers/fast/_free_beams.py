@@ -1,0 +1,98 @@
+"""Precoders whose beams are variables, for all that duality and closed forms do not cover."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsim._support._complex import squared, unit_rows
+from torchsim.kernels._constants import TINY
+from torchsim.model._design import Design
+from torchsim.problem._problem import Problem
+from torchsim.solvers.driver._variables import Block
+from torchsim.solvers.fast._precoding import Power, PrecoderParts, Precoding
+
+_STEERING_STEP = 0.3  # over the step of an amplitude
+_NULLING_SCALE = 4.0  # e-folds of a probe's weight for each unit of its variable
+_FIRST_NULLING = 3.0  # e-folds at first, for a probe with an upper limit; minus for a lower one
+
+
+def _beam_block(problem: Problem, step: float) -> Block:
+    return Block((problem.stack.subcarriers, problem.users, problem.geometry.antennas, 2), step)
+
+
+def _beams(parts: PrecoderParts) -> Tensor:
+    """[B, F, K, M], complex."""
+    assert parts.beams is not None
+    return torch.view_as_complex(parts.beams.double().contiguous())
+
+
+class SharedBeams(Precoding):
+    """w_k = share_k · beam_k / ‖beam_k‖. It does not depend on G, so drops can share it."""
+
+    def __init__(self, problem: Problem, power: Power) -> None:
+        super().__init__(problem, power)
+        self.blocks["beams"] = _beam_block(problem, step=1.0)
+
+    def begin(self, parts: PrecoderParts, start: Design) -> None:
+        super().begin(parts, start)
+        beams = self._unit_precoder(start).mT
+        is_silent = torch.linalg.vector_norm(beams, dim=3, keepdim=True) == 0
+        directions = unit_rows(unit_rows(beams) + is_silent)  # a silent user gets all antennas
+        assert parts.beams is not None
+        parts.beams.copy_(torch.view_as_real(directions.resolve_conj()))
+
+    def matrix(self, g: Tensor, parts: PrecoderParts, drop: Any = slice(None)) -> Tensor:
+        return unit_rows(_beams(parts)).mT * self.shares(parts).unsqueeze(2)
+
+
+class SteeredBeams(Precoding):
+    """Each beam is an MMSE direction plus a free part b_k:
+
+        w_k ∝ u_k / ‖u_k‖ + L⁻ᴴ b_k,    u_k = (LLᴴ)⁻¹ g_k*,    LLᴴ = I + Gᴴ diag(loading) G.
+
+    A user's loading is its power, and `nulling` sets that of each probe. Such a beam follows G and
+    keeps its nulls while the stack takes large steps, as a free matrix could not. Through L⁻ᴴ, a
+    step on b_k changes the rates by about as much in every direction and at any SNR, whether it
+    leaks to a receiver or goes where none hears it.
+    """
+
+    def __init__(self, problem: Problem, power: Power) -> None:
+        super().__init__(problem, power)
+        self.blocks["beams"] = _beam_block(problem, _STEERING_STEP)
+        probes = problem.probe_count
+        if probes:
+            self.blocks["nulling"] = Block((problem.stack.subcarriers, probes), step=1.0)
+        signs = sum(limit.probe_signs(probes) for limit in problem.constraints.limits)
+        self._first_nulling = -_FIRST_NULLING * signs
+
+    def reset(self, parts: PrecoderParts, random: np.random.Generator | None) -> None:
+        super().reset(parts, random)
+        for part in (parts.beams, parts.nulling):
+            if part is not None:
+                part.zero_()
+
+    def matrix(self, g: Tensor, parts: PrecoderParts, drop: Any = slice(None)) -> Tensor:
+        share = self.shares(parts)
+        beams = _beams(parts)
+        loading = self._loading(g, share, parts.nulling)
+        identity = torch.eye(g.shape[3], dtype=g.dtype, device=g.device)
+        factor = torch.linalg.cholesky_ex(identity + g.mH @ (loading[..., None] * g)).L
+        matched = g[:, :, : self._problem.users].mH
+        whitened = torch.linalg.solve_triangular(factor, matched, upper=False)
+        # One solve applies L⁻ᴴ to both.
+        both = torch.cat([whitened, beams.mT], 3)
+        mmse, free = torch.linalg.solve_triangular(factor.mH, both, upper=True).mT.chunk(2, 2)
+        return unit_rows(unit_rows(mmse) + free).mT * share.unsqueeze(2)
+
+    def _loading(self, g: Tensor, share: Tensor, nulling: Tensor | None) -> Tensor:
+        """[B, F, K + P]. A probe with the weight 1 counts as a user, whatever its path loss."""
+        of_users = share.square()
+        if nulling is None:
+            return of_users
+        users = self._problem.users
+        gains = squared(g).sum(3) + TINY
+        usual_snr = (of_users * gains[..., :users]).mean(2, keepdim=True)
+        weight = (_NULLING_SCALE * nulling.double() + self._first_nulling).exp()
+        return torch.cat([of_users, weight * usual_snr / gains[..., users:]], 2)
