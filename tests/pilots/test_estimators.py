@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from torchsim import Channel, Dipoles, Geometry, cascaded_channel, sample_channels
 from torchsim.model.diffraction._model import Diffraction
 from torchsim.pilots import _estimators as estimators
-from torchsim.pilots._aperture import Aperture
+from torchsim.pilots._aperture import Aperture, relative_error
 from torchsim.pilots._beams import _equal_parts
 from torchsim.pilots._grid import Grid
 from torchsim.pilots._paths import as_channel
@@ -91,8 +91,8 @@ def test_near_and_far_users_are_each_estimated_at_their_own_level():
     assert (gains[[0, 1], [5, 9]] / amplitudes[:, 0] - 1).abs().max() < 0.1
 
 
-@pytest.mark.parametrize("model", [Diffraction(), Dipoles()], ids=["diffraction", "dipoles"])
-def test_few_paths_give_any_bent_stack_the_g_of_the_whole_grid(model):
+@pytest.mark.parametrize(("model", "missed"), [(Diffraction(), 0.002), (Dipoles(), 0.02)])
+def test_few_paths_give_any_bent_stack_the_g_of_the_whole_grid(model, missed):
     aperture = Aperture(GEOMETRY, model)
     grid = Grid.of(aperture, None)
     random = np.random.default_rng(0)
@@ -102,7 +102,7 @@ def test_few_paths_give_any_bent_stack_the_g_of_the_whole_grid(model):
     stack = {"phases": 3 * phases, "morph": 0.3 * morph, "propagation": model}
     wanted = gains @ cascaded_channel(GEOMETRY, grid.receivers(), **stack)
     assert few.values.shape[2] < len(grid.directions) / 2
-    assert (cascaded_channel(GEOMETRY, few, **stack) - wanted).norm() < 0.1 * wanted.norm()
+    assert relative_error(wanted, cascaded_channel(GEOMETRY, few, **stack)) < missed
 
 
 def test_the_grid_of_a_matrix_spans_every_matrix():

@@ -39,10 +39,9 @@ def error_of(estimate, true=DROPS):
 
 
 def test_each_slot_hears_the_g_of_a_plain_loop():
-    pilots = random_pilots(power_dbm=150, architecture="sfim")
-    pilots.bends.data.copy_(torch.linspace(-1, 1, 18).view(2, 9))
+    pilots = random_pilots(power_dbm=190)
     heard = pilots.measure(DROPS[:2]).detach()
-    assert heard.shape == (2, 2, 3, 2) and pilots.morph.abs().max() > 0.1
+    assert heard.shape == (2, 2, 3, 2)
     for drop in range(2):
         for slot, phases in enumerate(pilots.phases.numpy()):
             g = plain.cascade(GEOMETRY, DROPS, drop, phases, pilots.morph.numpy())
@@ -51,7 +50,7 @@ def test_each_slot_hears_the_g_of_a_plain_loop():
 
 @pytest.mark.parametrize("hardware", HARDWARE.values(), ids=HARDWARE)
 def test_the_settings_are_valid_and_are_those_that_are_heard(hardware):
-    pilots = random_pilots(power_dbm=150, **hardware)
+    pilots = random_pilots(power_dbm=190, **hardware)
     heard = pilots.measure(DROPS[:1]).detach()
     problem = torchsim.Problem(GEOMETRY, DROPS[[0, 0, 0]], "rsim", **hardware)
     precoder = 0.1 * torch.eye(2, dtype=torch.complex128).expand(3, 2, 2)
@@ -133,7 +132,6 @@ def test_single_precision_stays_single_and_the_estimate_has_a_gradient():
         ({"method": "omp"}, "method: expected"),
         ({"phases": "dft"}, "phases: expected"),
         ({"phases": torch.zeros(2, 2, 9)}, r"phases: expected shape \[T=3, L=2, N=9\]"),
-        ({"architecture": "soft"}, "architecture: expected"),
         ({"propagation": torchsim.Wires()}, "propagation: expected a model with a gradient"),
     ],
 )
@@ -151,7 +149,7 @@ def test_bad_measurements_are_refused():
 
 @pytest.mark.parametrize("hardware", HARDWARE.values(), ids=HARDWARE)
 def test_saved_pilots_estimate_the_same(hardware, tmp_path):
-    pilots = random_pilots(last_slot=True, architecture="hsim", **hardware)
+    pilots = random_pilots(last_slot=True, **hardware)
     for weights in pilots.parameters():
         weights.data += 0.1
     pilots.save(tmp_path / "p.safetensors")

@@ -18,7 +18,7 @@ from torchsim.pilots._storing import model_record
 from torchsim.problem._memory import drop_slices
 from torchsim.problem._problem import Problem
 
-# The limits of the shape may differ, as long as they allow the pilots' own.
+# The limits of the shape may differ, since the pilots keep the layers flat.
 _SAME_IN_BOTH = (
     *("layers", "atoms", "antennas", "layer_gaps"),
     *("atom_spacing", "atom_area", "antenna_area"),
@@ -47,12 +47,6 @@ def check_pilots(pilots: Pilots, problem: Problem) -> None:
         )
     if not _same_atoms(pilots, problem):
         raise _made_for(problem.stack.atom_label, _atom_label(pilots))
-    if problem.limits.violation(pilots.morph[None]).item() > _TOLERANCE:
-        raise ValueError(
-            f"pilots: expected a shape that this {problem.architecture.upper()} can take, got one "
-            f"that was trained as {pilots.architecture.upper()} with morph_range="
-            f"{pilots.geometry.morph_range:g}; flat pilots (architecture='rsim') suit every stack"
-        )
 
 
 def _made_for(wanted: str, got: str) -> ValueError:

@@ -24,7 +24,6 @@ from torchsim.model.atoms._atom import Atom
 from torchsim.model.channels._channel import Channel
 from torchsim.model.channels._scenario import uniform_draws
 from torchsim.model.shapes._limits import ShapeLimits
-from torchsim.model.shapes._projection import valid_shape
 from torchsim.pilots import _estimators as estimators
 from torchsim.pilots import _storing as storing
 from torchsim.pilots._aperture import Aperture
@@ -49,7 +48,7 @@ class Pilots(nn.Module):
     r"""Uplink pilots through the stack, and estimators of the channel from them.
 
     In each of T slots the stack holds one set of phases, and the K users send K orthogonal symbols,
-    each with the power $p$. All slots have one shape. Waves go alike both ways, so in slot $t$
+    each with the power $p$. The layers are flat. Waves go alike both ways, so in slot $t$
     the antennas hear from user $k$
 
     $$y_{kt} = G_t[k, :] + n, \qquad n \sim \mathcal{CN}\Big(0, \frac{\sigma^2}{K p} I\Big).$$
@@ -73,8 +72,6 @@ class Pilots(nn.Module):
         method: The estimator of `optimize`, and the default of `estimate`.
         last_slot: After the design, `optimize` measures G through the designed stack in one more
             slot. It then solves the precoder again, on an estimate from all slots.
-        architecture: Which shapes training may choose; flat by default. A problem's architecture
-            must allow the trained shape.
         passive: As in `Problem`.
         band: A `Band` of one subcarrier, for the carrier of a table with several frequencies.
 
@@ -107,7 +104,6 @@ class Pilots(nn.Module):
         phases: str | check.ArrayLike = "beams",
         method: str = "learned",
         last_slot: bool = False,
-        architecture: str = "rsim",
         passive: bool = False,
         band: Band | None = None,
     ) -> None:
@@ -130,7 +126,6 @@ class Pilots(nn.Module):
         self.band = band
         self.slots = check.integer("slots", slots, 1, _MOST_SLOTS)
         self.seed = check.integer("seed", seed, 0)
-        self.architecture = architecture
         self._set_signal(power_dbm, noise_dbm, method, last_slot)
         self.metadata: dict[str, Any] = {}
 
@@ -144,7 +139,6 @@ class Pilots(nn.Module):
         if prior is not None:
             self.prior.fit(grid, prior)
         self.angles = nn.Parameter(self._first_angles(phases, parts))
-        self.bends = nn.Parameter(torch.zeros_like(self.angles[0]))
 
     def _set_signal(self, power_dbm: float, noise_dbm: float, method: str, last_slot: bool) -> None:
         self.power_dbm = check.number("power_dbm", power_dbm)
@@ -165,7 +159,6 @@ class Pilots(nn.Module):
         """Make all that has a value for each direction."""
         self.register_buffer("directions", grid.directions)
         self._is_matrix = grid.is_matrix
-        self._limits = ShapeLimits.of(self.geometry, self.architecture, grid.is_matrix)
         # Without past drops, the levels of power lie around an SNR of 0 dB.
         self.prior = Prior(grid.directions, self.noise_dbm - self.power_dbm)
         self.estimator = estimators.LearnedEstimator(len(grid.directions), self.seed)
@@ -215,15 +208,8 @@ class Pilots(nn.Module):
 
     @property
     def morph(self) -> Tensor:
-        """[L, N] wavelengths: the shape in all slots."""
-        return self._shape().detach()
-
-    def _shape(self) -> Tensor:
-        if not any(self._limits.moving):
-            return torch.zeros_like(self.bends)
-        # A sine reaches the ends of the range, and unlike a clamp it can leave them again.
-        heights = self.geometry.morph_range * self.bends.sin()
-        return valid_shape(self._limits, heights[None])[0]
+        """[L, N] wavelengths: the shape in all slots. It is flat, which every stack can be."""
+        return torch.zeros_like(self.angles[0])
 
     @property
     def _grid(self) -> Grid:
@@ -237,8 +223,8 @@ class Pilots(nn.Module):
         """For each channel, G of all slots side by side: [B, K, T·M]."""
         like = check.common_type(channels[0].values)
         angles = self._hardware.controls.rounded(self.angles.to(like[0]).remainder(TWO_PI))
-        morph = self._shape().to(*like)
-        return heard_from(self._hardware, channels, angles.to(*like), morph, self._limits)
+        rigid = ShapeLimits.of(self.geometry, "rsim", self._is_matrix)
+        return heard_from(self._hardware, channels, angles.to(*like), self.morph.to(*like), rigid)
 
     def _noise(self, like: Tensor, seed: int, first_drop: int, *stream: int) -> Tensor:
         """For `like` [B, K, ...]. Drop `i` depends only on `seed` and `i`."""
@@ -253,7 +239,7 @@ class Pilots(nn.Module):
         return check.cast(self._deviation(like.shape[1]) * noise, *check.common_type(like))
 
     def measure(self, channel: Channel, seed: int = 0, first_drop: int = 0) -> Tensor:
-        """What the antennas hear. It is differentiable in the channel and in the settings.
+        """What the antennas hear. It is differentiable in the channel and in the phases.
 
         Args:
             channel: B drops of K users.
@@ -264,10 +250,6 @@ class Pilots(nn.Module):
             [B, K, T, M], complex: each slot's G with noise, in the channel's precision.
         """
         self._check_channel("channel", channel)
-        if channel.matrix is not None and self.morph[-1].any():
-            raise ValueError(
-                "channel: expected paths or points, as the pilots bend the last layer, got a matrix"
-            )
         (exact,) = self._through_slots(channel)
         heard = exact + self._noise(exact, seed, first_drop)
         return heard.unflatten(2, (self.slots, -1))

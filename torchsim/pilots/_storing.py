@@ -17,10 +17,7 @@ from torchsim.model.atoms._table import AtomTable
 
 FORMAT = CheckpointFormat("torchsim pilots", {1: ("settings", *RECORDS)})
 TABLE = "table."  # the prefix of the tensors of an `AtomTable`
-_PLAIN = (
-    *("slots", "power_dbm", "noise_dbm", "bits", "seed"),
-    *("method", "last_slot", "architecture"),
-)
+_PLAIN = ("slots", "power_dbm", "noise_dbm", "bits", "seed", "method", "last_slot")
 
 
 def model_record(model: Propagation) -> dict[str, Any]:

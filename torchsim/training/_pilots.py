@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim._support._complex import squared
 from torchsim.model.channels._channel import Channel
+from torchsim.pilots._aperture import relative_error
 from torchsim.pilots._pilots import Pilots
 from torchsim.pilots._storing import own_names, settings_of
 from torchsim.training._drops import Drops
@@ -16,10 +16,11 @@ from torchsim.training._recipe import Recipe
 from torchsim.training._trainee import Figures, Trainee
 
 _PRIOR_DROPS = 2000
-# Learning rates, over the recipe's. Phases and bends need far larger steps than weights.
-_PHASE_RATE = 20.0
-_BEND_RATE = 10.0
+_PHASE_RATE = 20.0  # over the recipe's learning rate; phases need far larger steps than weights
 _BETAS = (0.9, 0.99)  # gradients shrink as the settings settle, so Adam must forget early ones
+# In bit/s/Hz for each user. On the rate alone, the estimator learns to understate the channel by a
+# fifth, which makes the precoder careful and the estimate wrong.
+_ERROR_WEIGHT = 3.0
 
 
 class PilotsTrainee(Trainee):
@@ -41,7 +42,8 @@ class PilotsTrainee(Trainee):
         super().__init__(recipe, drops, pilots)
         self._snr = 10 ** ((float(np.mean(recipe.power_dbm)) - recipe.noise_dbm) / 10)
         receivers = pilots._grid.receivers()
-        self._fields = pilots._aperture.field(receivers)[0].to(torch.complex64)
+        self._aperture = pilots._aperture
+        self._fields = self._aperture.field(receivers)[0].to(torch.complex64)
         self._responses = receivers.response(recipe.geometry)[0].to(torch.complex64)
 
     def _gains(self, pilots: Pilots, channel: Channel, random: np.random.Generator) -> Tensor:
@@ -53,18 +55,16 @@ class PilotsTrainee(Trainee):
         heard = exact + pilots._deviation(channel.users) * noise.to(exact.device)
         return pilots._gains(sensing[0], heard, pilots.method)
 
-    def _rate(self, channel: Channel, gains: Tensor | None) -> Tensor:
-        """[B], with the known channel if there are no `gains`."""
-        aperture = self.network._aperture
-        true = aperture.field(channel)
-        estimate = true if gains is None else gains @ self._fields.to(gains.device)
-        return aperture.sum_rate(true, estimate, self._snr)
+    def _field(self, gains: Tensor) -> Tensor:
+        return gains @ self._fields.to(gains.device)
 
     def loss(self, batch: int, device: torch.device) -> tuple[Tensor, Figures]:
         channel = self.drops.channel(batch).to(device, torch.float32)
-        gains = self._gains(self.network, channel, self.drops.random(batch))
-        rate = self._rate(channel, gains).mean()
-        return -rate, {"array_rate": rate.item()}
+        true = self._aperture.field(channel)
+        estimate = self._field(self._gains(self.network, channel, self.drops.random(batch)))
+        rate = self._aperture.sum_rate(true, estimate, self._snr).mean()
+        error = relative_error(true, estimate).mean()
+        return _ERROR_WEIGHT * channel.users * error - rate, {"array_rate": rate.item()}
 
     def _validation_batches(self, device: torch.device) -> list[Channel]:
         channel = self.drops.validation_channel().to(device, torch.float32)
@@ -77,11 +77,11 @@ class PilotsTrainee(Trainee):
         errors = []
         for channel in self._validation_batches(device):
             gains = self._gains(pilots, channel, random)
-            rates.append(self._rate(channel, gains))
-            true = channel.response(self.recipe.geometry)
-            error = squared(gains @ self._responses.to(device) - true).sum((1, 2))
-            errors.append(error / squared(true).sum((1, 2)))
-        nmse_db = 10 * torch.cat(errors).nanmean().log10()
+            true = self._aperture.field(channel)
+            rates.append(self._aperture.sum_rate(true, self._field(gains), self._snr))
+            response = channel.response(self.recipe.geometry)
+            errors.append(relative_error(response, gains @ self._responses.to(device)))
+        nmse_db = 10 * torch.cat(errors).mean().log10()
         return {"array_rate": torch.cat(rates).mean().item(), "nmse_db": nmse_db.item()}
 
     def validate(self, device: torch.device) -> Figures:
@@ -91,7 +91,8 @@ class PilotsTrainee(Trainee):
         cpu = torch.device("cpu")
         settings = self._settings | {"phases": "random"}
         random = Pilots(self.recipe.geometry, prior=self._prior, **settings)
-        known = torch.cat([self._rate(part, None) for part in self._validation_batches(cpu)])
+        fields = map(self._aperture.field, self._validation_batches(cpu))
+        known = torch.cat([self._aperture.sum_rate(true, true, self._snr) for true in fields])
         return {
             "The channel is known": {"array_rate": known.mean().item()},
             "Random phases, untrained": self._figures(random, cpu),
@@ -102,7 +103,6 @@ class PilotsTrainee(Trainee):
         rate = self.recipe.learning_rate
         return [
             {"params": [pilots.angles], "lr": _PHASE_RATE * rate, "betas": _BETAS},
-            {"params": [pilots.bends], "lr": _BEND_RATE * rate, "betas": _BETAS},
             {"params": list(pilots.estimator.parameters()), "lr": rate, "betas": _BETAS},
         ]
 
