@@ -24,12 +24,25 @@ class Reception:
     signal: Tensor
     rest: Tensor  # interference plus noise
     rates: Tensor
-    objective: float
-    shortfall: float
+    objective: float  # the weighted sum rate
+    shortfall: float  # of the minimum rates
+
+    @property
+    def sum_rate(self) -> float:
+        return self.rates.sum().item()
+
+    @property
+    def meets_qos(self) -> bool:
+        return self.shortfall == 0
+
+    @property
+    def misses_qos(self) -> bool:
+        """Rates that are NaN neither meet nor miss it."""
+        return self.shortfall > 0
 
     def is_no_worse_than(self, old: "Reception") -> bool:
         """The test after every step: QoS holds and the true objective has not fallen."""
-        return self.shortfall == 0 and self.objective >= old.objective
+        return self.meets_qos and self.objective >= old.objective
 
 
 @dataclass(frozen=True)
@@ -40,13 +53,13 @@ class Point:
     morph: Tensor
     precoder: Tensor
     stack: ShapedStack
-    rows: list[Tensor]
+    rows: list[Tensor]  # `seen_from_layers`: G [1, K, M], then g̃ [1, K, N] of (57) for each layer
     reception: Reception
 
     @property
     def cascade(self) -> Tensor:
         """G [K, M]."""
-        return self.rows[0][0]
+        return self.rows[0].squeeze(0)
 
 
 @dataclass(frozen=True)
@@ -67,14 +80,14 @@ class Drop:
         weights = problem.user_weights[index].cpu()
         # Copies, because a pickled view would carry the whole batch to a worker.
         return cls(
-            DropGaps(problem.limits),
-            flat_paths(problem.geometry, problem.scaled_channel[index].to("cpu").detach()),
-            problem.thresholds[index].cpu().clone(),
-            weights / weights.max(),
-            problem.bits,
-            problem.precoding == "diagonal",
-            problem.passive,
-            hold,
+            gaps=DropGaps(problem.limits),
+            paths=flat_paths(problem.geometry, problem.scaled_channel[index].to("cpu").detach()),
+            thresholds=problem.thresholds[index].cpu().clone(),
+            weights=weights / weights.max(),
+            bits=problem.bits,
+            diagonal=problem.precoding == "diagonal",
+            passive=problem.passive,
+            hold=hold,
         )
 
     @property
@@ -84,13 +97,15 @@ class Drop:
     def reception(self, received: Tensor) -> Reception:
         signal, rest = signal_and_rest(received)
         rates = rate_of(signal / rest)
+        objective = (self.weights @ rates).item()
         shortfall = qos_shortfall(rates, self.thresholds).item()
-        return Reception(received, signal, rest, rates, (self.weights @ rates).item(), shortfall)
+        return Reception(received, signal, rest, rates, objective, shortfall)
 
     def point(self, phases: Tensor, morph: Tensor, precoder: Tensor) -> Point:
         stack = ShapedStack(self.gaps, self.paths, self.limits.heights(morph), self.passive)
         rows = stack.rows(phasor(phases))
-        return Point(phases, morph, precoder, stack, rows, self.reception(rows[0][0] @ precoder))
+        cascade = rows[0].squeeze(0)
+        return Point(phases, morph, precoder, stack, rows, self.reception(cascade @ precoder))
 
     def with_precoder(self, point: Point, precoder: Tensor) -> Point:
         """`point` with another precoder, cut back to the budget."""

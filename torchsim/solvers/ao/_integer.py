@@ -11,12 +11,13 @@ from torchsim._support import _checks as check
 from torchsim._support._cvxpy_lock import COMPILING
 from torchsim.problem._problem import Problem
 from torchsim.solvers.ao._atom_search import phase_alphabet, search_atoms
-from torchsim.solvers.ao._conic import affine_rows, program
+from torchsim.solvers.ao._conic import AffineParts, affine_rows, program
 from torchsim.solvers.ao._settings import ConicSettings, LocalSettings
 from torchsim.solvers.ao._surrogate import Scaled, Surrogate
 
 _MAX_BINARIES = 50_000
-_LEAST_ARGUMENT = 1e-6
+_LEAST_ARGUMENT = 1e-6  # of a logarithm, which must be positive
+_LONGEST_SECONDS = 1e20  # SCIP takes no larger time limit
 
 
 def _takes_integer_cones(solver: str) -> bool:
@@ -50,16 +51,18 @@ def best_levels(
         return through_cvxpy(surrogate, bits, settings)
     # An incumbent lets SCIP prune from the first node, and leaves the optimum as it is.
     incumbent = search_atoms(surrogate, bits, LocalSettings.sweeps)
-    form = surrogate.scaled(len(incumbent) ** 0.5)
+    form = surrogate.scaled(radius=len(incumbent) ** 0.5)
     layer = _ScipLayer(form, surrogate.start, phase_alphabet(bits))
     layer.suggest(incumbent)
+    # SCIP's objective has another zero and unit, so the relative gap is given as an absolute one.
     gap = settings.integer_gap * max(surrogate.value(incumbent), 0) / form.unit
     return layer.solve(gap, settings, stopped)
 
 
 def through_cvxpy(surrogate: Surrogate, bits: int, settings: ConicSettings) -> np.ndarray | None:
     """The same problem for a solver that cvxpy knows, with tangents for the logarithms."""
-    gap, seconds = settings.integer_gap, settings.integer_seconds
+    gap = settings.integer_gap
+    seconds = settings.integer_seconds
     limits: dict[str, dict[str, Any]] = {
         "SCIP": {"scip_params": {"limits/gap": gap, "limits/time": seconds}},
         "MOSEK": {
@@ -69,10 +72,10 @@ def through_cvxpy(surrogate: Surrogate, bits: int, settings: ConicSettings) -> n
         "CPLEX": {"cplex_params": {"mip.tolerances.mipgap": gap, "timelimit": seconds}},
     }
     users, _, atoms = surrogate.maps.shape
-    name, levels = settings.integer_solver, tuple(phase_alphabet(bits))
-    return program("responses", users, atoms, name, levels).maximise(
-        surrogate.scaled(atoms**0.5), surrogate.start, options=limits.get(name)
-    )
+    solver = settings.integer_solver
+    layer = program("responses", users, atoms, solver, tuple(phase_alphabet(bits)))
+    form = surrogate.scaled(radius=atoms**0.5)
+    return layer.maximise(form, surrogate.start, options=limits.get(solver))
 
 
 class _StopWatcher(scip.Eventhdlr):
@@ -93,46 +96,67 @@ class _ScipLayer:
     """A `Scaled` surrogate in SCIP's own interface, which takes logarithms with integers."""
 
     def __init__(self, form: Scaled, start: np.ndarray, levels: np.ndarray) -> None:
-        self._levels, users, atoms = levels, len(form.qos_offset), len(start)
-        matrix, offset = affine_rows(form)
+        self._levels = levels
+        self._users = len(form.qos_offset)
+        matrix, self._offset = affine_rows(form)
+        by_real, by_imaginary = np.split(matrix[..., None], 2, axis=1)
         steps = levels - start[:, None]
         # What each affine row gains if atom n takes level u: [rows, N, U].
-        self._table = matrix[:, :atoms, None] * steps.real + matrix[:, atoms:, None] * steps.imag
-        self._offset = offset
-        model = self._model = scip.Model()
-        model.hideOutput()
-        self._chosen = [[model.addVar(vtype="B") for _ in levels] for _ in start]
-        for choices in self._chosen:
-            model.addCons(scip.quicksum(choices) == 1)
-        lowest, highest = offset + self._table.min(2).sum(1), offset + self._table.max(2).sum(1)
-        lowest[:users] = np.maximum(lowest[:users], _LEAST_ARGUMENT)
-        self._affine = [model.addVar(lb=a, ub=b) for a, b in zip(lowest, highest, strict=True)]
+        self._gains = by_real * steps.real + by_imaginary * steps.imag
+
+        self._model = scip.Model()
+        self._model.hideOutput()
+        self._chosen = self._add_choices(len(start))
+        self._affine = self._add_affine_rows()
+        self._logs = [self._model.addVar(lb=None, obj=weight) for weight in form.log_weight]
+        self._interference = [self._model.addVar(obj=-cost) for cost in form.cost]
+        self._add_user_constraints(form.qos_slope)
+        self._model.setMaximize()
+
+    def _add_choices(self, atoms: int) -> list[list[Any]]:
+        """B [N][U] of (67): each atom takes one level."""
+        chosen = [[self._model.addVar(vtype="B") for _ in self._levels] for _ in range(atoms)]
+        for choices in chosen:
+            self._model.addCons(scip.quicksum(choices) == 1)
+        return chosen
+
+    def _add_affine_rows(self) -> list[Any]:
+        """A variable for each row of the `AffineParts`, within the range that B can give it."""
+        lowest = self._offset + self._gains.min(2).sum(1)
+        highest = self._offset + self._gains.max(2).sum(1)
+        lowest_arguments = AffineParts.of(lowest, self._users).arguments
+        lowest_arguments[:] = np.maximum(lowest_arguments, _LEAST_ARGUMENT)
+        ranges = zip(lowest, highest, strict=True)
+        affine = [self._model.addVar(lb=low, ub=high) for low, high in ranges]
+
         binaries = [binary for choices in self._chosen for binary in choices]
-        for variable, row, constant in zip(self._affine, self._table, offset, strict=True):
-            terms = zip(row.ravel().tolist(), binaries, strict=True)
-            model.addCons(scip.quicksum(a * b for a, b in terms) + constant == variable)
-        self._logs = [model.addVar(lb=None, obj=weight) for weight in form.log_weight]
-        self._interference = [model.addVar(obj=-cost) for cost in form.cost]
-        width = 2 * (users - 1)
-        for k in range(users):
-            leaks = self._affine[2 * users + k * width :][:width]
-            model.addCons(self._logs[k] <= scip.log(self._affine[k]))
+        for variable, gains, constant in zip(affine, self._gains, self._offset, strict=True):
+            terms = zip(gains.ravel().tolist(), binaries, strict=True)
+            gained = scip.quicksum(gain * binary for gain, binary in terms)
+            self._model.addCons(gained + constant == variable)
+        return affine
+
+    def _add_user_constraints(self, qos_slope: np.ndarray) -> None:
+        model = self._model
+        affine = AffineParts.of(self._affine, self._users)
+        leaks_per_user = 2 * (self._users - 1)
+        for k in range(self._users):
+            leaks = affine.leaks[k * leaks_per_user : (k + 1) * leaks_per_user]
+            model.addCons(self._logs[k] <= scip.log(affine.arguments[k]))
             model.addCons(scip.quicksum(leak * leak for leak in leaks) <= self._interference[k])
-            model.addCons(self._affine[users + k] >= form.qos_slope[k] * self._interference[k])
-        model.setMaximize()
+            model.addCons(affine.qos_sides[k] >= qos_slope[k] * self._interference[k])
 
     def suggest(self, responses: np.ndarray) -> None:
-        users, atoms = len(self._logs), np.arange(len(responses))
+        """Give SCIP a first solution, with the values that follow for all its variables."""
         picks = np.abs(responses[:, None] - self._levels).argmin(1)
-        affine = self._offset + self._table[:, atoms, picks].sum(1)
-        interference = np.square(affine[2 * users :]).reshape(users, 2 * (users - 1)).sum(1)
-        logs = np.log(np.maximum(affine[:users], _LEAST_ARGUMENT))
+        rows = self._offset + self._gains[:, np.arange(len(picks)), picks].sum(1)
+        affine = AffineParts.of(rows, self._users)
+        logs = np.log(np.maximum(affine.arguments, _LEAST_ARGUMENT))
+        interference = np.square(affine.leaks).reshape(self._users, 2 * (self._users - 1)).sum(1)
+
         solution = self._model.createSol()
-        for variable, value in zip(
-            [*self._affine, *self._logs, *self._interference],
-            [*affine, *logs, *interference],
-            strict=True,
-        ):
+        variables = [*self._affine, *self._logs, *self._interference]
+        for variable, value in zip(variables, [*rows, *logs, *interference], strict=True):
             solution[variable] = value
         for choices, pick in zip(self._chosen, picks, strict=True):
             solution[choices[pick]] = 1
@@ -148,18 +172,19 @@ class _ScipLayer:
             {
                 "limits/absgap": gap,
                 "limits/totalnodes": settings.integer_nodes,
-                "limits/time": min(settings.integer_seconds, 1e20),
-                "misc/catchctrlc": False,
+                "limits/time": min(settings.integer_seconds, _LONGEST_SECONDS),
+                "misc/catchctrlc": False,  # `_StopWatcher` does that
                 "nlp/disable": True,
             }
         )
         model.includeEventhdlr(_StopWatcher(stopped), "stop", "ends the solve on Ctrl-C")
         try:
             model.optimize()
-            best = model.getBestSol() if model.getNSols() else None
-            if best is None:
+            if model.getNSols() == 0:
                 return None
-            return self._levels[np.argmax([[best[b] for b in row] for row in self._chosen], 1)]
+            best = model.getBestSol()
+            one_hot = [[best[binary] for binary in choices] for choices in self._chosen]
+            return self._levels[np.argmax(one_hot, 1)]
         except Exception:  # PySCIPOpt reports numerical trouble as a plain Exception
             return None
         finally:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import joblib
 import torch
@@ -27,35 +28,32 @@ from torchsim.solvers.ao._settings import DEFAULT_ITERATIONS, ConicSettings, Set
 
 _POLL_SECONDS = 0.05
 
-Task = tuple[Settings, Drop, Design, int]
+
+class _Task(NamedTuple):
+    """All that a worker needs for one drop."""
+
+    drop_index: int
+    settings: Settings
+    drop: Drop
+    start: Design  # on the CPU, for a budget of 1
+    limit: int  # of the iterations
 
 
 def solve_drops(settings: Settings, problem: Problem, start: Design, run: Run) -> Outcome:
     """`Solver.solve` for both variants. The work is done on the CPU, wherever the problem is."""
     if isinstance(settings, ConicSettings) and problem.bits is not None:
         check_integer_problem(settings, problem, problem.bits)
-    amplitude, limit = root_watts(problem.power_dbm), run.max_iterations or DEFAULT_ITERATIONS
+    amplitude = root_watts(problem.power_dbm)
     unit_start = Design(start.phases, start.morph, start.precoder / amplitude).to("cpu")
 
-    def tasks() -> Iterator[Task]:
-        for index in range(problem.drops):
-            if run.stop.is_set():
-                return
-            design = Design(*(part[index].clone() for part in unit_start.parts))
-            yield settings, Drop.of(problem, index, run.hold), design, limit
-
+    tasks = _tasks(settings, problem, unit_start, run)
     workers = min(run.workers, problem.drops)
-    if workers == 1:
-        with threadpool_limits(1):
-            done = {
-                index: _solve(index, task, run.stop.is_set, run.advance)[1]
-                for index, task in enumerate(tasks())
-            }
-    else:
-        done = _in_processes(tasks(), workers, run)
-    if len(done) < problem.drops:
+    done = _in_turn(tasks, run) if workers == 1 else _in_processes(tasks, workers, run)
+
+    never_begun = set(range(problem.drops)) - set(done)
+    if never_begun:
         sum_rate = score(problem, start).rates.sum(1).cpu()
-        for index in set(range(problem.drops)) - set(done):
+        for index in never_begun:
             done[index] = unchanged(unit_start[index], sum_rate[[index]], Status.INTERRUPTED)
     outcome = join_outcomes([done[index] for index in range(problem.drops)])
     phases, morph, precoder = outcome.design.to(problem.device).parts
@@ -68,14 +66,29 @@ def solve_drops(settings: Settings, problem: Problem, start: Design, run: Run) -
     )
 
 
+def _tasks(settings: Settings, problem: Problem, start: Design, run: Run) -> Iterator[_Task]:
+    """One for each drop, until the run is stopped."""
+    limit = run.max_iterations or DEFAULT_ITERATIONS
+    for index in range(problem.drops):
+        if run.stop.is_set():
+            return
+        design = Design(*(part[index].clone() for part in start.parts))
+        yield _Task(index, settings, Drop.of(problem, index, run.hold), design, limit)
+
+
 def _solve(
-    index: int,
-    task: Task,
+    task: _Task,
     stopped: Callable[[], bool],
     advance: Callable[[float], None] = lambda drops: None,
 ) -> tuple[int, Outcome]:
     with torch.inference_mode(), one_torch_thread():
-        return index, alternate(*task, stopped, advance)
+        outcome = alternate(task.settings, task.drop, task.start, task.limit, stopped, advance)
+    return task.drop_index, outcome
+
+
+def _in_turn(tasks: Iterator[_Task], run: Run) -> dict[int, Outcome]:
+    with threadpool_limits(1):
+        return dict(_solve(task, run.stop.is_set, run.advance) for task in tasks)
 
 
 @contextmanager
@@ -88,7 +101,8 @@ def _as_file(stop: threading.Event) -> Iterator[Path]:
         def watch() -> None:
             while not finished.wait(_POLL_SECONDS):
                 if stop.is_set():
-                    return flag.touch()
+                    flag.touch()
+                    return
 
         watcher = threading.Thread(target=watch, daemon=True)
         watcher.start()
@@ -99,7 +113,7 @@ def _as_file(stop: threading.Event) -> Iterator[Path]:
             watcher.join()
 
 
-def _in_processes(tasks: Iterator[Task], workers: int, run: Run) -> dict[int, Outcome]:
+def _in_processes(tasks: Iterator[_Task], workers: int, run: Run) -> dict[int, Outcome]:
     # A terminal sends Ctrl-C to the workers too; they must live to hand back their designs.
     backend = joblib.parallel_config(
         "loky",
@@ -110,7 +124,7 @@ def _in_processes(tasks: Iterator[Task], workers: int, run: Run) -> dict[int, Ou
     done = {}
     with backend, _as_file(run.stop) as flag:
         pool = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
-        calls = (joblib.delayed(_solve)(*item, flag.exists) for item in enumerate(tasks))
+        calls = (joblib.delayed(_solve)(task, flag.exists) for task in tasks)
         try:
             for index, outcome in pool(calls):
                 done[index] = outcome

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from torchsim._support import _checks as check
 
 DEFAULT_ITERATIONS = 50
+_LARGEST_COUNT = 2**62  # SCIP and Numba hold a count in 64 bits
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """What both variants share."""
+    """What both variants share. The paper gives no values; the penalty's three were tuned."""
 
     tolerance: float = 1e-4
     penalty: float = 0.1
@@ -44,7 +45,7 @@ class ConicSettings(Settings):
         vars(self).update(
             integer_solver=self.integer_solver.upper(),
             integer_gap=check.number("integer_gap", self.integer_gap, at_least=0),
-            integer_nodes=check.integer("integer_nodes", self.integer_nodes, 1, 2**62),
+            integer_nodes=check.integer("integer_nodes", self.integer_nodes, 1, _LARGEST_COUNT),
             integer_seconds=check.number("integer_seconds", self.integer_seconds, above=0),
         )
 
@@ -57,4 +58,4 @@ class LocalSettings(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self).update(sweeps=check.integer("sweeps", self.sweeps, 1, 2**62))
+        vars(self).update(sweeps=check.integer("sweeps", self.sweeps, 1, _LARGEST_COUNT))

@@ -1,45 +1,47 @@
 """The solvers `"ao"` and `"ao-local"`. The code that does their work is imported on first use."""
 
 from dataclasses import dataclass
+from typing import NoReturn
 
 from torchsim.model._design import Design
 from torchsim.problem._problem import Problem
 from torchsim.solvers._protocol import Outcome, Run
 from torchsim.solvers.ao._settings import ConicSettings, LocalSettings, Settings
 
+_BYTES_PER_COEFFICIENT = 400  # an estimate, for all copies of one entry of `Surrogate.maps`
+
+
+def _refuse(what: str, reason: str) -> NoReturn:
+    raise ValueError(f"solver: expected 'fast' with {what}, got the paper's algorithm; {reason}")
+
 
 class _AlternatingOptimization(Settings):
     def check(self, problem: Problem) -> None:
         """Refuse what the paper's subproblems do not describe."""
-        moving_points = problem.channel.positions is not None and problem.limits.moving[-1]
-        for unsupported, what, reason in (
-            (
-                not problem.stack.hardware.model._is_chain,
-                f"propagation={problem.stack.model.name!r}",
-                "its steps need a channel that is linear in each layer's phase shifts",
-            ),
-            (
-                not problem.criterion.structure.is_sum_rate,
-                f"objective={problem.criterion.name!r}",
-                "its subproblems maximise the sum rate",
-            ),
-            (problem.atom is not None, "an atom", "its steps assume phase shifts without loss"),
-            (problem.stack.subcarriers > 1, "a band", "its subproblems have one frequency"),
-            *((True, it.name, "it knows minimum rates only") for it in problem.constraints.limits),
-            (bool(problem.shared), f"shared={problem.shared}", "it solves each drop on its own"),
-            (moving_points, "points and a last layer that moves", "it assumes plane waves"),
-        ):
-            if unsupported:
-                raise ValueError(
-                    f"solver: expected 'fast' with {what}, got the paper's algorithm; {reason}"
-                )
+        if not problem.stack.hardware.model._is_chain:
+            reason = "its steps need a channel that is linear in each layer's phase shifts"
+            _refuse(f"propagation={problem.stack.model.name!r}", reason)
+        objective = problem.criterion
+        if not objective.structure.is_sum_rate:
+            _refuse(f"objective={objective.name!r}", "its subproblems maximise the sum rate")
+        if problem.atom is not None:
+            _refuse("an atom", "its steps assume phase shifts without loss")
+        if problem.stack.subcarriers > 1:
+            _refuse("a band", "its subproblems have one frequency")
+        if problem.constraints.limits:
+            _refuse(problem.constraints.limits[0].name, "it knows minimum rates only")
+        if problem.shared:
+            _refuse(f"shared={problem.shared}", "it solves each drop on its own")
+        if problem.channel.positions is not None and problem.limits.moving[-1]:
+            _refuse("points and a last layer that moves", "it assumes plane waves")
 
     def working_bytes(self, problem: Problem) -> int:
         """Three stacks (current, trial and slope), and the coefficients of one subproblem."""
         geometry = problem.geometry
         unknowns = max(geometry.atoms_per_layer, geometry.antennas * problem.users)
         stack = problem.downlink.bytes_per_drop
-        return 3 * stack + 400 * problem.users**2 * unknowns
+        coefficients = problem.users**2 * unknowns
+        return 3 * stack + _BYTES_PER_COEFFICIENT * coefficients
 
     def solve(self, problem: Problem, start: Design, run: Run) -> Outcome:
         """Run the algorithm on each drop, from `start`."""
