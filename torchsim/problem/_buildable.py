@@ -16,7 +16,7 @@ from torchsim.problem._constraints import TOLERANCE
 from torchsim.problem._groups import group_first
 from torchsim.problem._problem import Problem
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # wavelengths; a shape that breaks its limits by no more stays as it is
 
 
 def fitted(problem: Problem, design: Design, name: str = "design", start: bool = False) -> Design:
@@ -25,22 +25,30 @@ def fitted(problem: Problem, design: Design, name: str = "design", start: bool =
     One precoder serves every subcarrier. A `start` may also be for other subcarriers.
     """
     check.instance(name, design, Design)
-    geometry, precoder = problem.geometry, by_subcarrier(design.precoder)
-    if start or precoder.shape[1] == 1:
-        precoder = precoder[:, nearest_subcarriers(precoder.shape[1], problem.stack.subcarriers)]
+    precoder = by_subcarrier(design.precoder)
+    given_subcarriers = precoder.shape[1]
+    if start or given_subcarriers == 1:
+        precoder = precoder[:, nearest_subcarriers(given_subcarriers, problem.stack.subcarriers)]
     design = Design(design.phases, design.morph, precoder, design.states)
-    band = [problem.stack.subcarriers] if problem.stack.subcarriers > 1 else []
-    for part, sizes in (
-        ("phases", [geometry.layers, geometry.atoms_per_layer]),
-        ("precoder", [*band, geometry.antennas, problem.users]),
-    ):
-        shape = list(getattr(design, part).shape)
-        if shape not in ([1, *sizes], [problem.drops, *sizes]):
-            raise check.expected(f"{name}.{part}", f"shape {[problem.drops, *sizes]}", shape)
+    _check_shapes(problem, design, name)
     return combine_designs(
         lambda part: part.detach().expand(problem.drops, *part.shape[1:]).clone(),
         design.to(problem.device, torch.float64),
     )
+
+
+def _check_shapes(problem: Problem, design: Design, name: str) -> None:
+    geometry = problem.geometry
+    of_one_drop = {
+        "phases": [geometry.layers, geometry.atoms_per_layer],
+        "precoder": [geometry.antennas, problem.users],
+    }
+    if problem.stack.subcarriers > 1:
+        of_one_drop["precoder"].insert(0, problem.stack.subcarriers)
+    for part, sizes in of_one_drop.items():
+        shape = list(getattr(design, part).shape)
+        if shape not in ([1, *sizes], [problem.drops, *sizes]):
+            raise check.expected(f"{name}.{part}", f"shape {[problem.drops, *sizes]}", shape)
 
 
 def diagonal_mask(precoder: Tensor) -> Tensor:
@@ -61,19 +69,23 @@ def made_buildable(problem: Problem, design: Design) -> Design:
 
     A shared part is taken from the first drop of each group.
     """
-    angles, morph, precoder = (
-        group_first(part, problem.drops_per_group) if name in problem.shared else part
-        for name, part in _parts(problem, design).items()
-    )
+    parts = _parts(problem, design)
+    for name in problem.shared:
+        parts[name] = group_first(parts[name], problem.drops_per_group)
+
+    morph = parts["morph"]
     if not has_values(morph) or problem.limits.violation(morph).max() > _ROUNDING:
         morph = projector(problem.limits, morph)(morph).contiguous()
+
+    precoder = parts["precoder"]
     if problem.precoding == "diagonal":
         precoder = precoder * diagonal_mask(precoder)
     excess = torch.linalg.matrix_norm(precoder, keepdim=True) / root_watts(problem.power_dbm)
-    return design_at(problem, angles, morph, precoder / excess.clamp(min=1))
+    return design_at(problem, parts["phases"], morph, precoder / excess.clamp(min=1))
 
 
 def _parts(problem: Problem, design: Design) -> dict[str, Tensor]:
+    """By their names in `Problem.shared`; the phases as angles, the precoder as [B, F, M, K]."""
     precoder = by_subcarrier(design.precoder)
     return {"phases": problem.stack.angles_of(design), "morph": design.morph, "precoder": precoder}
 
@@ -81,27 +93,32 @@ def _parts(problem: Problem, design: Design) -> dict[str, Tensor]:
 def differs_in_group(problem: Problem, design: Design, name: str) -> Tensor:
     """[B]: whether a drop's part of a design is not that of the first drop of its group."""
     part = _parts(problem, design)[name]
-    if name != "morph":
-        part = phasor(part) if name == "phases" else part / root_watts(problem.power_dbm)
-    return (part - group_first(part, problem.drops_per_group)).abs().flatten(1).amax(
-        1
-    ) > PHASE_TOLERANCE
+    if name == "phases":
+        part = phasor(part)  # 0 and 2π are the same
+    elif name == "precoder":
+        part = part / root_watts(problem.power_dbm)
+    difference = part - group_first(part, problem.drops_per_group)
+    return difference.abs().flatten(1).amax(1) > PHASE_TOLERANCE
 
 
 def broken_limits(problem: Problem, design: Design) -> dict[str, Tensor]:
     """For each limit of the hardware, in words, where [B] a `fitted` design breaks it."""
+    # [B, F, M, K], as shares of the budget, which each subcarrier has for itself.
     power = squared(by_subcarrier(design.precoder) / root_watts(problem.power_dbm))
+    within_budget = power.sum((2, 3)).amax(1) <= 1 + TOLERANCE
+    valid_shape = problem.limits.violation(design.morph) <= TOLERANCE
+
+    budget = f"the power budget of {problem.power_dbm:g} dBm"
     shapes = f"the {problem.architecture} shape's limits (morph_range, min_distance, max_step)"
     phases = f"the levels of bits={problem.bits}" if problem.bits else "the atom's states"
-    broken = {
-        f"the power budget of {problem.power_dbm:g} dBm": ~(
-            power.sum((2, 3)).amax(1) <= 1 + TOLERANCE
-        ),
-        shapes: ~(problem.limits.violation(design.morph) <= TOLERANCE),
+    broken = {  # as negations, so that NaN breaks them
+        budget: ~within_budget,
+        shapes: ~valid_shape,
         phases: ~problem.stack.controls.can_set(design.phases),
     }
     if problem.precoding == "diagonal":
-        broken["diagonal precoding"] = (power * ~diagonal_mask(power)).sum((1, 2, 3)) > TOLERANCE**2
+        off_diagonal = (power * ~diagonal_mask(power)).sum((1, 2, 3))
+        broken["diagonal precoding"] = off_diagonal > TOLERANCE**2
     for name in problem.shared:
         broken[f"the shared {name}"] = differs_in_group(problem, design, name)
     return broken

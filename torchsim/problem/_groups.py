@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-PARTS = ("morph", "phases", "precoder")
+PARTS = ("morph", "phases", "precoder")  # that a group can share
 
 
 def grouped(values: Tensor, group: int) -> Tensor:
@@ -12,14 +12,20 @@ def grouped(values: Tensor, group: int) -> Tensor:
 
 def group_mean(values: Tensor, group: int) -> Tensor:
     """[B, ...] with each drop's item replaced by the mean of its group."""
-    return values if group == 1 else grouped(values, group).mean(1).repeat_interleave(group, 0)
+    if group == 1:
+        return values
+    return grouped(values, group).mean(1).repeat_interleave(group, 0)
 
 
 def group_max(values: Tensor, group: int) -> Tensor:
     """As `group_mean`; for booleans this tells whether any drop of the group holds."""
-    return values if group == 1 else grouped(values, group).amax(1).repeat_interleave(group, 0)
+    if group == 1:
+        return values
+    return grouped(values, group).amax(1).repeat_interleave(group, 0)
 
 
 def group_first(values: Tensor, group: int) -> Tensor:
     """As `group_mean`, with the item of the group's first drop."""
-    return values if group == 1 else values[::group].repeat_interleave(group, 0)
+    if group == 1:
+        return values
+    return values[::group].repeat_interleave(group, 0)

@@ -28,41 +28,56 @@ def _s21_degrees(stack: Stack, phases: Tensor) -> np.ndarray | None:
     return 180 - (180 + np.degrees(phases.numpy(force=True))) % 360
 
 
-def write_hardware_table(fields: Mapping[str, Any], frequency_hz: float, path: Path) -> None:
-    """From the fields of a result, which include `problem`, `phases`, `morph` and `states`."""
-    problem, phases = fields["problem"], fields["phases"]
-    if not problem.stack.model._has_stack:
-        raise ValueError("path: expected .npz or .mat, got .csv for a baseline that has no atoms")
+def _columns(fields: Mapping[str, Any], frequency_hz: float) -> dict[str, Any]:
+    """Each is an array [B, L, N], one value for all atoms, or `None` for empty cells."""
+    stack = fields["problem"].stack
+    phases = fields["phases"]
     states = None
-    if problem.stack.controls.count is not None:
-        angles = problem.stack.controls.angles_of(phases, fields.get("states"))
-        states = problem.stack.controls.states(angles).numpy(force=True)
-    controls = problem.atom.controls if isinstance(problem.atom, AtomTable) else None
+    if stack.is_discrete:
+        angles = stack.controls.angles_of(phases, fields.get("states"))
+        states = stack.controls.states(angles).numpy(force=True)
+    control = None
+    if isinstance(stack.atom, AtomTable) and stack.atom.controls is not None:
+        control = stack.atom.controls[states]
     drop, layer, atom = np.indices(phases.shape)
-    row, column = np.divmod(atom, problem.geometry.atoms[0])
-    millimetres = 1e3 * SPEED_OF_LIGHT / frequency_hz
-    columns = {
-        **{"drop": drop, "layer": layer, "row": row, "column": column},
+    atoms_per_row, _ = stack.geometry.atoms
+    row, column = np.divmod(atom, atoms_per_row)
+    wavelength_mm = 1e3 * SPEED_OF_LIGHT / frequency_hz
+    return {
+        "drop": drop,
+        "layer": layer,
+        "row": row,
+        "column": column,
         # The second remainder catches a tiny negative phase, which the first rounds up to 2π.
         "phase_rad": phases.numpy(force=True) % math.tau % math.tau,
-        "phase_level": None if problem.bits is None else states,
-        "displacement_mm": fields["morph"].numpy(force=True) * millimetres + 0.0,
+        "phase_level": None if stack.bits is None else states,
+        # Adding zero turns −0.0 into 0.0.
+        "displacement_mm": fields["morph"].numpy(force=True) * wavelength_mm + 0.0,
         "frequency_hz": f"{frequency_hz:.15g}",
         "torchsim_format": _VERSION,
-        "s21_phase_deg": _s21_degrees(problem.stack, phases),
+        "s21_phase_deg": _s21_degrees(stack, phases),
         "state": states,
-        "control": None if controls is None else controls[states],
-        "model": "passive" if problem.passive else problem.stack.model.name,
+        "control": control,
+        "model": "passive" if stack.passive else stack.model.name,
     }
-    cells = (np.broadcast_to(np.asarray(item), phases.shape).ravel() for item in columns.values())
+
+
+def write_hardware_table(fields: Mapping[str, Any], frequency_hz: float, path: Path) -> None:
+    """From the fields of a result, which include `problem`, `phases`, `morph` and `states`."""
+    stack = fields["problem"].stack
+    if not stack.model._has_stack:
+        raise ValueError("path: expected .npz or .mat, got .csv for a baseline that has no atoms")
+    columns = _columns(fields, frequency_hz)
+    shape = fields["phases"].shape
+    cells = (np.broadcast_to(np.asarray(column), shape).ravel() for column in columns.values())
     with path.open("w", newline="", encoding="utf-8") as stream:
         writer = csv.writer(stream)
         writer.writerow(columns)
         writer.writerows(map(inert_text, line) for line in zip(*cells, strict=True))
-    if problem.stack.model._is_chain:
+    if stack.model._is_chain:
         warnings.warn(
             "This table is from the paper's model, which has no coupling or reflections and does "
             "not conserve energy. Hardware may deliver far less, even where the power gain is "
-            f"under 1. {problem.stack.energy_advice}",
-            stacklevel=4,
+            f"under 1. {stack.energy_advice}",
+            stacklevel=4,  # the line that calls `save`
         )

@@ -53,6 +53,7 @@ class Link:
 
     @cached_property
     def _probe_streams(self) -> Tensor:
+        """[B, F, P, K]: the power of each stream at each probe."""
         return squared(self.probe_channel @ self.precoder)
 
     @cached_property
@@ -64,10 +65,13 @@ class Link:
     def probe_rates(self) -> Tensor:
         """[B, P, K]: the mean rate at which a probe can decode a stream, with the rest as noise."""
         streams = self._probe_streams
-        others = 1 - torch.eye(streams.shape[3], dtype=streams.dtype, device=streams.device)
-        return rate_of(streams / (streams @ others + self.probe_noise_w[:, None, :, None])).mean(1)
+        users = streams.shape[3]
+        others = 1 - torch.eye(users, dtype=streams.dtype, device=streams.device)
+        interference = streams @ others
+        sinr = streams / (interference + self.probe_noise_w[:, None, :, None])
+        return rate_of(sinr).mean(1)
 
     def _known(self, rates: Tensor, power_w: Tensor) -> "Link":
         """The link with these two as given, for an objective that reads nothing else."""
-        vars(self).update(rates=rates, power_w=power_w)
+        vars(self).update(rates=rates, power_w=power_w)  # where `cached_property` looks first
         return self

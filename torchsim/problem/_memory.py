@@ -16,7 +16,8 @@ def available_bytes(device: torch.device) -> int:
     if device.type != "cuda":
         return free_bytes()
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    return torch.cuda.mem_get_info(device)[0] + cached
+    free, _ = torch.cuda.mem_get_info(device)
+    return free + cached
 
 
 def chunk_bytes(device: torch.device | None) -> int:
@@ -34,7 +35,9 @@ def drop_slices(
     device: torch.device | None = None,
 ) -> list[slice]:
     """Consecutive chunks of whole groups within `limit` and `chunk_bytes`; at least one each."""
-    size = group * max(1, int(min(limit, chunk_bytes(device))) // (bytes_per_drop * group))
+    room = int(min(limit, chunk_bytes(device)))
+    groups = max(1, room // (bytes_per_drop * group))
+    size = groups * group
     return [slice(first, min(first + size, drops)) for first in range(0, drops, size)]
 
 
@@ -48,18 +51,25 @@ def planned_chunks(
 ) -> list[slice]:
     """Chunks of the stack's drops that fit in memory; a request that cannot fit is refused.
 
-    All are bytes: the work on one drop, its results, and the `least` work that can be done at once.
+    Args:
+        per_drop: The bytes for the work on one drop.
+        kept_per_drop: The bytes of one drop's results, which stay until the end.
+        least: The bytes for the least work that can be done at once.
+        group: The number of consecutive drops that must stay together.
     """
     limit: float = available_bytes(stack.device)
     if max_memory_gb is not None:
         limit = 1e9 * check.number("max_memory_gb", max_memory_gb, above=0)
-    geometry, drops = stack.geometry, stack.drops
+    drops = stack.drops
     kept = drops * kept_per_drop
     if least + kept <= limit:
         return drop_slices(drops, per_drop, limit - kept, group, stack.device)
-    remedy = stack.model._memory_advice(stack.limits)
+
     if kept > least:
         remedy = "split the drops over several calls"
+    else:
+        remedy = stack.model._memory_advice(stack.limits)
+    geometry = stack.geometry
     raise MemoryError(
         f"{drops} {stack.architecture} drop(s) with {geometry.layers} layers of "
         f"{geometry.atoms[0]}x{geometry.atoms[1]} atoms need about {(least + kept) / 1e9:.3g} GB "

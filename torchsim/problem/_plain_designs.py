@@ -13,6 +13,8 @@ from torchsim.problem._groups import group_first
 from torchsim.problem._precoders import unit_power, zero_forcing
 from torchsim.problem._problem import Problem
 
+_START_STREAM = 1  # keeps these draws apart from others that have the same seed
+
 
 def _with_simple_precoder(problem: Problem, phases: Tensor, morph: Tensor) -> Design:
     """Zero-forcing, or equal powers if the precoding is diagonal."""
@@ -22,9 +24,8 @@ def _with_simple_precoder(problem: Problem, phases: Tensor, morph: Tensor) -> De
     design = made_buildable(problem, Design(phases, morph, root_watts(problem.power_dbm) * equal))
     if problem.precoding == "diagonal":
         return design
-    g = problem.downlink.cascade(problem.stack.angles_of(design), design.morph)[
-        :, :, : problem.users
-    ]
+    to_all_receivers = problem.downlink.cascade(problem.stack.angles_of(design), design.morph)
+    g = to_all_receivers[:, :, : problem.users]  # [B, F, K, M], without the probes
     precoder = zero_forcing(g.flatten(0, 1), problem.power_dbm).unflatten(0, g.shape[:2])
     if "precoder" in problem.shared:
         precoder = group_first(precoder, problem.drops_per_group)
@@ -41,17 +42,21 @@ def random_start(
     problem: Problem, drops: slice, seed: int, restart: int = 0, morph: Tensor | None = None
 ) -> Design:
     """Uniform phases and, unless `morph` is given, heights; drop `i` has a stream of its own."""
-    shape = (2, *problem.limits.upper.shape)
+    shape = (2, *problem.limits.upper.shape)  # for the phases, and for the heights
     draws = [
-        np.random.default_rng([seed, index, restart, 1]).uniform(-1, 1, shape)
+        np.random.default_rng([seed, index, restart, _START_STREAM]).uniform(-1, 1, shape)
         for index in range(drops.start, drops.stop)
     ]
-    turns, heights = torch.from_numpy(np.stack(draws)).to(problem.device).unbind(1)
+    for_phases, for_heights = torch.from_numpy(np.stack(draws)).to(problem.device).unbind(1)
     if morph is None:
-        morph = heights * problem.geometry.morph_range
-    if (count := problem.stack.controls.count) is not None and problem.bits is None:
-        levels = ((turns + 1) / 2 * count).long().clamp(max=count - 1)  # every row is as likely
-        return _with_simple_precoder(
-            problem, problem.stack.controls.level_angles(levels, turns), morph
-        )
-    return _with_simple_precoder(problem, math.pi * turns, morph)
+        morph = for_heights * problem.geometry.morph_range
+    return _with_simple_precoder(problem, _uniform_angles(problem, for_phases), morph)
+
+
+def _uniform_angles(problem: Problem, draws: Tensor) -> Tensor:
+    """From draws between −1 and 1. Every row of a table is as likely, whatever its phase."""
+    controls = problem.stack.controls
+    if controls.count is None or problem.bits is not None:
+        return math.pi * draws
+    rows = ((draws + 1) / 2 * controls.count).long().clamp(max=controls.count - 1)
+    return controls.level_angles(rows, draws)

@@ -12,7 +12,7 @@ from torchsim.problem.objectives._objective import Objective, Structure
 class Unsaved:
     """It has the name of what it stands for, and refuses all work."""
 
-    argument: ClassVar[str]
+    argument: ClassVar[str]  # the field of `Problem` that it fills
     saved_name: str
     saved_label: str = ""
     chooses_power: bool = False
@@ -44,7 +44,7 @@ class UnsavedObjective(Unsaved, Objective):
 
     @property
     def structure(self) -> Structure:
-        return Structure(not self.chooses_power, self.chooses_power)
+        return Structure(by_duality=not self.chooses_power, chooses_power=self.chooses_power)
 
 
 class UnsavedAtom(Unsaved, Atom):

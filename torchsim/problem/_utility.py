@@ -1,6 +1,10 @@
-"""The smooth value that gradient methods climb, and the derivatives of the SINRs."""
+"""The smooth value that gradient methods climb, and the derivatives of the SINRs.
+
+`by_z` is the derivative of a real function f by z. For a complex z it means df = Re Σ by_z·dz.
+"""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -11,46 +15,66 @@ from torchsim.problem._duality import uplink
 
 
 def power_sum(sinr: Tensor, scale: Tensor, exponent: float) -> tuple[Tensor, Tensor]:
-    """(Σ (scale·ln(1 + γ))^exponent)^(1/exponent), and its derivative by γ.
+    """V = (Σ u^exponent)^(1/exponent) for u = scale·ln(1 + γ), and its derivative by γ.
 
     An exponent of 1 gives the weighted sum rate, and a negative one a soft minimum over the users
     whose scale is not zero.
     """
     if exponent == 1:
         return (scale * sinr.log1p()).sum(-1), scale / (1 + sinr)
-    scaled = (scale * (sinr.log1p() + SINR_FLOOR)).masked_fill(scale == 0, torch.inf)
-    lowest = scaled.amin(-1, keepdim=True)
-    value = lowest * (scaled / lowest).pow(exponent).sum(-1, keepdim=True).pow(1 / exponent)
-    return value[..., 0], scale * (value / scaled).pow(1 - exponent) / (1 + sinr)
-
-
-def uplink_slopes(
-    g: Tensor, share: Tensor, error: Tensor, by_sinr: Tensor
-) -> tuple[Tensor, Tensor]:
-    """`by_cascade` and `by_share` under full precoding, given the `uplink` error matrix."""
-    emphasis = 2 * by_sinr / error.diagonal(0, -2, -1).real.square()
-    by_x = (((error * emphasis.unsqueeze(-2)) @ error) @ (g * share.unsqueeze(-1))).conj()
-    return by_x * share.unsqueeze(-1), (by_x * g).real.sum(-1)
+    u = (scale * (sinr.log1p() + SINR_FLOOR)).masked_fill(scale == 0, torch.inf)
+    lowest = u.amin(-1, keepdim=True)  # taken out of the sum, so that no power overflows
+    value = lowest * (u / lowest).pow(exponent).sum(-1, keepdim=True).pow(1 / exponent)
+    # ∂V/∂u = (V/u)^(1 − exponent), and du/dγ = scale / (1 + γ).
+    by_sinr = scale * (value / u).pow(1 - exponent) / (1 + sinr)
+    return value.squeeze(-1), by_sinr
 
 
 def linearized_sinr(
     g: Tensor, share: Tensor, diagonal: bool
 ) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
-    """`sinr_for`, and a map from ∂f/∂γ to the slopes: df = Re Σ by_g·dG + Σ by_share·d share."""
-    if not diagonal:
-        sinr, error = uplink(g, share)
-        return sinr, lambda by_sinr: uplink_slopes(g, share, error, by_sinr)
-    users = g.shape[-2]
-    used, column = g[..., :users], share.unsqueeze(-2)
-    received = used * column
+    """The SINRs of `sinr_for`, and the map from `by_sinr` to `by_g` and `by_share`."""
+    if diagonal:
+        return _linearized_diagonal(g, share)
+    sinr, error = uplink(g, share)
+    return sinr, partial(_uplink_slopes, g, share, error)
+
+
+def _uplink_slopes(
+    g: Tensor, share: Tensor, error: Tensor, by_sinr: Tensor
+) -> tuple[Tensor, Tensor]:
+    """`by_g` and `by_share` under full precoding, from the `error` matrix E of `uplink`.
+
+    With X = diag(share)·G and E = (I + XXᴴ)⁻¹, the SINR is γ_k = 1/E_kk − 1. From
+    dE = −E (dX Xᴴ + X dXᴴ) E follows by_X = conj(E D E X), where D = diag(2·by_sinr_k / E_kk²).
+    """
+    d = 2 * by_sinr / error.diagonal(0, -2, -1).real.square()
+    e_d_e = (error * d.unsqueeze(-2)) @ error
+    x = g * share.unsqueeze(-1)
+    by_x = (e_d_e @ x).conj()
+    by_g = by_x * share.unsqueeze(-1)
+    by_share = (by_x * g).real.sum(-1)
+    return by_g, by_share
+
+
+def _linearized_diagonal(
+    g: Tensor, share: Tensor
+) -> tuple[Tensor, Callable[[Tensor], tuple[Tensor, Tensor]]]:
+    """Antenna i sends stream i, which user k hears as r_ki = G_ki·share_i."""
+    users, antennas = g.shape[-2:]
+    g_used = g[..., :users]
+    amplitudes = share.unsqueeze(-2)
+    received = g_used * amplitudes
     signal, rest = signal_and_rest(received)
     sinr = signal / rest
 
     def slopes(by_sinr: Tensor) -> tuple[Tensor, Tensor]:
-        own = torch.eye(users, dtype=torch.bool, device=g.device)
-        by_power = (2 * by_sinr / rest).unsqueeze(-1) * torch.where(own, 1, -sinr.unsqueeze(-1))
-        by_received = by_power * received.conj()
-        by_cascade = torch.nn.functional.pad(by_received * column, (0, g.shape[-1] - users))
-        return by_cascade, (by_received * used).real.sum(-2)
+        # dγ_k = (d|r_kk|² − γ_k Σ_{i≠k} d|r_ki|²) / rest_k, and d|r|² = 2 Re(conj(r)·dr).
+        is_own = torch.eye(users, dtype=torch.bool, device=g.device)
+        factor = (2 * by_sinr / rest).unsqueeze(-1) * torch.where(is_own, 1, -sinr.unsqueeze(-1))
+        by_received = factor * received.conj()
+        by_g = torch.nn.functional.pad(by_received * amplitudes, (0, antennas - users))
+        by_share = (by_received * g_used).real.sum(-2)
+        return by_g, by_share
 
     return sinr, slopes

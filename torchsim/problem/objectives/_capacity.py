@@ -11,9 +11,24 @@ from torchsim.kernels._constants import TINY
 from torchsim.problem._link import Link
 from torchsim.problem.objectives._objective import Objective, Structure
 
+_WEAKEST_MODE = 1e-14  # of the strongest; a smaller eigenvalue is a rounding error, and may be < 0
+
 
 def _over_noise(link: Link) -> Tensor:
+    """G/σ [B, F, K, M]."""
     return link.channel * link.noise_w.rsqrt()[:, None, :, None]
+
+
+def _water_filling(gains: Tensor, budget: Tensor) -> Tensor:
+    """The powers max(0, level − 1/gain) that add up to `budget`, for `gains` in falling order."""
+    strongest = gains[..., :1]
+    gains = gains.maximum(_WEAKEST_MODE * strongest + TINY)
+    floors = gains.reciprocal()
+    floors = floors - floors[..., :1]  # or at low SNR the budget would be lost in their rounding
+    # With the n strongest modes in use, level = (budget + their floors) / n. The lowest is right.
+    modes_in_use = torch.ones_like(floors).cumsum(-1)
+    levels = (budget + floors.cumsum(-1)) / modes_in_use
+    return (levels.amin(-1, keepdim=True) - floors).clamp(min=0)
 
 
 class Capacity(Objective):
@@ -24,9 +39,13 @@ class Capacity(Objective):
     structure = Structure(one_user=True, above_sum_rate=True)
 
     def reported_rates(self, link: Link) -> Tensor:
-        """Of the streams, each decoded after the later ones are cancelled. They add up exactly."""
+        """[B, F, K], of the streams, each decoded after the later ones are cancelled.
+
+        With R = GW/σ and I + RᴴR = LLᴴ, stream k has log₂ L_kk². Their sum is the log det.
+        """
         received = _over_noise(link) @ link.precoder
-        identity = torch.eye(received.shape[3], dtype=received.dtype, device=received.device)
+        streams = received.shape[3]
+        identity = torch.eye(streams, dtype=received.dtype, device=received.device)
         factor = torch.linalg.cholesky_ex(identity + received.mH @ received).L
         return 2 * factor.diagonal(0, 2, 3).real.log2()
 
@@ -35,14 +54,14 @@ class Capacity(Objective):
 
     def best_precoder(self, link: Link) -> Tensor:
         """Water-filling over the singular values of each subcarrier, strongest stream first."""
-        g, budget = _over_noise(link), link.power_w[:, None, None]
-        gains, mixes = (part.flip(-1) for part in torch.linalg.eigh((g @ g.mH).nan_to_num(0, 0, 0)))
-        gains = gains.maximum(1e-14 * gains[..., :1] + TINY)
-        # With the n strongest modes in use, the water stands at the nth of these levels.
-        floors = gains.reciprocal() - gains[..., :1].reciprocal()
-        levels = (budget + floors.cumsum(-1)) / torch.ones_like(floors).cumsum(-1)
-        powers = (levels.amin(-1, keepdim=True) - floors).clamp(min=0)
-        return unit_rows((g.mH @ mixes).mT).mT * powers.sqrt().unsqueeze(-2)
+        g = _over_noise(link)
+        # G = U S Vᴴ gives GGᴴ = U S² Uᴴ, and the beams V are the columns of GᴴU at unit length.
+        rising = torch.linalg.eigh((g @ g.mH).nan_to_num(0, 0, 0))
+        gains = rising.eigenvalues.flip(-1)
+        u = rising.eigenvectors.flip(-1)
+        powers = _water_filling(gains, budget=link.power_w[:, None, None])
+        beams = unit_rows((g.mH @ u).mT).mT
+        return beams * powers.sqrt().unsqueeze(-2)
 
     def check_problem(self, problem: Any) -> None:
         for name in ("min_rate", "weights"):

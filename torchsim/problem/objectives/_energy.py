@@ -42,9 +42,8 @@ class EnergyEfficiency(Objective):
             vars(self)[name] = check.number(name, getattr(self, name), at_least=0)
         share = check.number("amplifier_efficiency", self.amplifier_efficiency, above=0)
         if share > 1:
-            raise check.expected(
-                "amplifier_efficiency", "a share of at most 1, such as 0.35", share
-            )
+            what = "a share of at most 1, such as 0.35"
+            raise check.expected("amplifier_efficiency", what, share)
         vars(self).update(amplifier_efficiency=share)
         if not (self.static_w or self.atom_w or self.antenna_w):
             what = "some fixed power, without which it is best to send next to nothing"
@@ -52,9 +51,12 @@ class EnergyEfficiency(Objective):
 
     @property
     def structure(self) -> Structure:
-        return Structure(type(self).score is EnergyEfficiency.score, chooses_power=True)
+        # A subclass with a score of its own may read more than the rates and the power.
+        has_this_score = type(self).score is EnergyEfficiency.score
+        return Structure(by_duality=has_this_score, chooses_power=True)
 
     def score(self, link: Link) -> Tensor:
-        fixed_w = self.static_w + link.atoms * self.atom_w + link.channel.shape[3] * self.antenna_w
+        antennas = link.channel.shape[3]
+        fixed_w = self.static_w + link.atoms * self.atom_w + antennas * self.antenna_w
         drawn_w = link.power_w / self.amplifier_efficiency + fixed_w
         return (link.weights * link.rates).sum(1) / drawn_w

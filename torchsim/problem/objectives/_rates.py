@@ -10,7 +10,9 @@ from torchsim.model._rates import dbm_of
 from torchsim.problem._link import Link
 from torchsim.problem.objectives._objective import Objective, Structure
 
-_SOFT_MINIMUM = -1.5  # lower is sharper, but ends in worse optima; multipliers remove the bias
+# The exponent of the `power_sum` that stands for a minimum. A lower one is sharper, but ends in
+# worse optima. Multipliers remove the bias.
+_SOFT_MINIMUM = -1.5
 
 
 def _reciprocal_or_zero(values: Tensor) -> Tensor:
@@ -37,18 +39,24 @@ class MaxMin(Objective):
     structure = Structure(by_duality=True, exponent=_SOFT_MINIMUM)
 
     def value(self, rates: Tensor, weights: Tensor) -> Tensor:
-        return (rates * _reciprocal_or_zero(weights)).masked_fill(weights == 0, torch.inf).amin(1)
+        per_weight = rates * _reciprocal_or_zero(weights)
+        return per_weight.masked_fill(weights == 0, torch.inf).amin(1)
 
     def rate_scales(self, weights: Tensor, min_rates: Tensor) -> Tensor:
         return _reciprocal_or_zero(weights)
 
 
 class MinPower(Objective):
-    """At each power, the rates go in the proportions of the minimum rates, until they just hold."""
+    """The least power that meets the minimum rates.
+
+    That is max-min with the minimum rates as weights, at the power where min R_k / R_k^min = 1.
+    """
 
     name = "min-power"
     label = "transmit power (dBm)"
-    structure = Structure(True, chooses_power=True, exponent=_SOFT_MINIMUM, saves_power=True)
+    structure = Structure(
+        by_duality=True, chooses_power=True, exponent=_SOFT_MINIMUM, saves_power=True
+    )
 
     def score(self, link: Link) -> Tensor:
         return -dbm_of(link.power_w)
@@ -61,11 +69,14 @@ class MinPower(Objective):
 
     def check_problem(self, problem: Any) -> None:
         least = problem.min_rate
+        what = "a positive rate in every drop for objective='min-power'"
+        if least is None:
+            raise check.expected("min_rate", what, None)
         if isinstance(least, float):
             least = torch.tensor([least], device="cpu")
-        if least is None or not (isinstance(least, str) or (least > 0).any(-1).all()):
-            what = "a positive rate in every drop for objective='min-power'"
-            raise check.expected("min_rate", what, None if least is None else least.tolist())
+        is_rule = isinstance(least, str)  # such as "zf"; its rates are not known yet
+        if not is_rule and not (least > 0).any(-1).all():
+            raise check.expected("min_rate", what, least.tolist())
         if problem.weights is not None:
             what = "None for objective='min-power' (give each user its own min_rate instead)"
             raise check.expected("weights", what, torch.as_tensor(problem.weights).tolist())
