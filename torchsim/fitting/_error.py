@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchsim._support._complex import squared
 
-_LEAST_NORM = 1e-300
+_LEAST_NORM = 1e-300  # stands for 0 in a divisor or a logarithm
 LEAST_NMSE = 1e-32  # the rounding of float64
 
 
@@ -19,15 +19,20 @@ class Comparison(NamedTuple):
     unit: Tensor  # u [..., K, M]
     norm: Tensor  # ‖G‖ [...]
     overlap: Tensor  # tᴴu [...]
-    residual: Tensor  # [..., K, M]
-    nmse: Tensor  # [...]
+    residual: Tensor  # r = u − t (tᴴu) [..., K, M]
+    nmse: Tensor  # ‖r‖² [...]
+
+    @property
+    def nonzero_norm(self) -> Tensor:
+        return self.norm.clamp(min=_LEAST_NORM)
 
     @property
     def log_norm(self) -> Tensor:
-        return self.norm.clamp(min=_LEAST_NORM).log()
+        return self.nonzero_norm.log()
 
 
 def _entrywise(values: Tensor) -> Tensor:
+    """One number for each matrix, shaped to multiply its entries."""
     return values[..., None, None]
 
 
@@ -45,16 +50,17 @@ def compare(g: Tensor, unit_target: Tensor) -> Comparison:
     unit, norm = unit_matrices(g.to(unit_target.dtype))
     overlap = (unit_target.conj() * unit).sum((-2, -1))
     residual = unit - unit_target * _entrywise(overlap)
-    nmse = torch.where(norm > 0, squared(residual).sum((-2, -1)).clamp(LEAST_NMSE, 1), 1)
+    nmse = squared(residual).sum((-2, -1)).clamp(LEAST_NMSE, 1)
+    nmse = torch.where(norm > 0, nmse, 1)  # G = 0 misses all of the target
     return Comparison(unit, norm, overlap, residual, nmse)
 
 
 class Cost(NamedTuple):
-    """NMSE + (stiffness · max(0, goal − ln‖G‖))², an augmented Lagrangian; all with B items."""
+    """NMSE + deficit², an augmented Lagrangian for the least efficiency."""
 
-    unit_target: Tensor
-    goal: Tensor
-    stiffness: Tensor
+    unit_target: Tensor  # t [B, K, M]
+    goal: Tensor  # [B], for ln‖G‖
+    stiffness: Tensor  # [B]
 
     def deficit(self, log_norm: Tensor) -> Tensor:
         return self.stiffness * (self.goal - log_norm).clamp(min=0)
@@ -65,33 +71,50 @@ class Cost(NamedTuple):
         return found.nmse + self.deficit(found.log_norm).square()
 
     def slope(self, found: Comparison, reward: float = 0.0) -> tuple[Tensor, Tensor]:
-        """The cost less `reward` · ln|tᴴG|, and S such that it changes by Re Σ S·dG."""
-        deficit, norm = self.deficit(found.log_norm), found.norm.clamp(min=_LEAST_NORM)
+        """The cost less `reward` · ln|tᴴG|, and S such that it changes by Re Σ S·dG.
+
+        Each term changes by Re(vᴴ dG) / ‖G‖, where v is
+
+            u                   for ln‖G‖,
+            2 (r − NMSE·u)      for the NMSE,
+            t (tᴴu) / |tᴴu|²    for ln|tᴴG|.
+        """
+        deficit = self.deficit(found.log_norm)
         value = found.nmse + deficit.square()
-        radial = found.nmse + self.stiffness * deficit
-        slope = 2 * (found.residual - _entrywise(radial) * found.unit)
+        along_u = found.nmse + self.stiffness * deficit
+        v = 2 * (found.residual - _entrywise(along_u) * found.unit)
         if reward:
-            matched = squared(found.overlap) + LEAST_NMSE
-            value = value - reward * (0.5 * matched.log() + norm.log())
-            slope = slope - self.unit_target * _entrywise(reward * found.overlap / matched)
-        return value, slope.conj() / _entrywise(norm)
+            matched = squared(found.overlap) + LEAST_NMSE  # |tᴴu|²
+            value = value - reward * (0.5 * matched.log() + found.log_norm)
+            v = v - self.unit_target * _entrywise(reward * found.overlap / matched)
+        return value, v.conj() / _entrywise(found.nonzero_norm)
 
     def residuals(self, g: Tensor) -> Tensor:
-        """[B, 2KM + 1], real; the sum of their squares is the cost."""
+        """[B, 2KM + 1], real: r, and then the deficit. The sum of their squares is the cost."""
         found = compare(g, self.unit_target)
         return torch.cat([_real(found.residual), self.deficit(found.log_norm)[:, None]], 1)
 
     def jacobian(self, g: Tensor, slopes: Tensor) -> Tensor:
-        """[B, V, 2KM + 1]: the residuals' derivatives, from those of G [B, V, K, M]."""
+        """[B, V, 2KM + 1]: the residuals' derivatives, from those of G [B, V, K, M].
+
+        For s = dG/‖G‖, and with a·b = Re(aᴴb) as the product of real vectors,
+
+            d ln‖G‖ = u·s   and   dr = s − t (t·s) − jt (jt·s) − r (u·s).
+        """
         found = compare(g, self.unit_target)
-        norm = found.norm.clamp(min=_LEAST_NORM)
-        t, jt = _real(self.unit_target), _real(1j * self.unit_target)
-        slopes = _real(slopes) / _entrywise(norm)
-        shares = slopes @ torch.stack([t, jt, _real(found.unit)], 2)
-        across = slopes.baddbmm_(shares, torch.stack([t, jt, _real(found.residual)], 1), alpha=-1)
+        t = _real(self.unit_target)
+        jt = _real(1j * self.unit_target)
+        s = _real(slopes) / _entrywise(found.nonzero_norm)
+        products = s @ torch.stack([t, jt, _real(found.unit)], 2)
+        directions = torch.stack([t, jt, _real(found.residual)], 1)
+        of_residual = s.baddbmm_(products, directions, alpha=-1)  # in place, as s is large
+
+        _, _, of_log_norm = products.split(1, dim=2)
         binding = self.stiffness * (self.deficit(found.log_norm) > 0)
-        return torch.cat([across, -_entrywise(binding) * shares[..., 2:]], 2)
+        of_deficit = -_entrywise(binding) * of_log_norm
+        return torch.cat([of_residual, of_deficit], 2)
 
 
 def _real(matrices: Tensor) -> Tensor:
+    """[..., K, M] complex as [..., 2KM] real."""
     return torch.view_as_real(matrices).flatten(-3)

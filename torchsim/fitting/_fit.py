@@ -18,7 +18,7 @@ from torchsim.fitting._error import compare, unit_matrices
 from torchsim.fitting._goal import FitGoal
 from torchsim.fitting._problem import FitProblem
 from torchsim.fitting._result import EFFICIENCY_NOT_MET, FitResult
-from torchsim.fitting._schedule import DEFAULT_ITERATIONS, schedule, working_bytes
+from torchsim.fitting._schedule import DEFAULT_ITERATIONS, kept_bytes, schedule, working_bytes
 from torchsim.kernels._constants import jit_enabled
 from torchsim.model._band import Band
 from torchsim.model._geometry import Geometry
@@ -34,15 +34,36 @@ from torchsim.solvers.driver._engine import Engine
 from torchsim.solvers.driver._stepper import RESONANT_RULE
 
 _START_SPREAD = 0.1  # radians; equal phases would keep the symmetries of the stack
+_START_STREAM = 3  # keeps these draws apart from others that have the same seed
 
 
-class _Terms(NamedTuple):
+class _Search(NamedTuple):
+    """What the runs of all items share."""
+
     effort: float
     limit: int  # iterations in each restart
     restarts: int
     seed: int
     stop: threading.Event
-    advance: Callable[[float], None]
+    advance: Callable[[float], None]  # moves the progress bar
+
+
+class _Start(NamedTuple):
+    angles: Tensor  # [B, L, N]
+    morph: Tensor  # [B, L, N]
+
+
+class _Fits(NamedTuple):
+    """The best valid design of each item."""
+
+    angles: Tensor
+    morph: Tensor
+    shortfall: Tensor
+    merit: Tensor
+    iterations: Tensor
+    converged: Tensor
+    interrupted: Tensor
+    history: Tensor  # [B, T + 1, 2]: the NMSE and the efficiency after each iteration
 
 
 def fit(
@@ -120,11 +141,12 @@ def fit(
     limit = math.ceil(DEFAULT_ITERATIONS * effort)
     if max_iterations is not None:
         limit = check.integer("max_iterations", max_iterations, 0)
-    restarts, seed = check.integer("restarts", restarts), check.integer("seed", seed, 0)
+    restarts = check.integer("restarts", restarts)
+    seed = check.integer("seed", seed, 0)
     if progress is not None:
         check.flag("progress", progress)
-    if band is None and (earlier := getattr(getattr(init, "problem", None), "band", None)):
-        band = Band(earlier.carrier_hz)
+    if band is None:
+        band = _carrier_of(init)
     with plain_tensors(), one_torch_thread():
         problem = FitProblem(
             geometry,
@@ -142,88 +164,108 @@ def fit(
         if device is not None:
             problem = problem.to(check.usable_device(device))
         given = None if init is None else _checked_start(problem, init)
-        kept = 32 * (problem.limits.upper.size + problem.target[0].numel() + DEFAULT_ITERATIONS)
         working = working_bytes(problem)
-        chunks = planned_chunks(problem.stack, working, kept, max_memory_gb, working)
+        chunks = planned_chunks(
+            problem.stack, working, kept_bytes(problem), max_memory_gb, least=working
+        )
         with stop_on_interrupt() as stop, progress_bar(len(problem) * restarts, progress) as bar:
-            terms = _Terms(effort, limit, restarts, seed, stop, bar)
-            parts = [_best_of_restarts(problem, items, given, terms) for items in chunks]
+            search = _Search(effort, limit, restarts, seed, stop, bar)
+            parts = [_best_of_restarts(problem, items, given, search) for items in chunks]
         return _assemble(problem, chunks, parts, began)
 
 
-def _checked_start(problem: FitProblem, init: Any) -> Tensor:
-    """[B, 2, L, N]: the atoms' angles and the shapes."""
+def _carrier_of(init: Any) -> Band | None:
+    """The carrier alone, if `init` is a result that has a band."""
+    problem = getattr(init, "problem", None)
+    band = getattr(problem, "band", None)
+    if band is None:
+        return None
+    return Band(band.carrier_hz)
+
+
+def _checked_start(problem: FitProblem, init: Any) -> _Start:
     if not (hasattr(init, "phases") and hasattr(init, "morph")):
         kinds = "a FitResult, a Result or a Design"
         raise TypeError(f"init: expected {kinds}, got {type(init).__name__}")
-    layers, atoms = problem.limits.upper.shape
-    parts = []
-    for name in ("phases", "morph"):
-        part = check.batched(f"init.{name}", getattr(init, name), L=layers, N=atoms).detach()
-        if len(part) not in (1, len(problem)):
-            raise check.expected("init", f"1 item, or one per target ({len(problem)})", len(part))
-        parts.append(part.to(problem.target.real).expand(len(problem), -1, -1))
-    if (states := getattr(init, "states", None)) is not None:
+    phases = _checked_part(problem, init, "phases")
+    morph = _checked_part(problem, init, "morph")
+    if problem.bits is not None:
+        return _Start(phases, morph)
+    states = getattr(init, "states", None)
+    if states is not None:
         states = states.to(problem.device)
-    if problem.bits is None:
-        parts[0] = problem.stack.controls.angles_of(parts[0], states)
-    return torch.stack(parts, 1)
+    return _Start(problem.stack.controls.angles_of(phases, states), morph)
 
 
-def _random_start(problem: FitProblem, items: slice, seed: int, restart: int) -> Tensor:
-    """[B, 2, L, N]; each item has a random stream of its own."""
-    start = np.zeros((items.stop - items.start, 2, *problem.limits.upper.shape))
-    for index, (phases, _) in enumerate(start, items.start):
-        random = np.random.default_rng([seed, index, restart, 3])
-        phases[:] = random.normal(0, _START_SPREAD, phases.shape)
-    return torch.from_numpy(start).to(problem.target.device)
+def _checked_part(problem: FitProblem, init: Any, name: str) -> Tensor:
+    """[B, L, N], in the target's precision and on its device."""
+    layers, atoms = problem.limits.upper.shape
+    part = check.batched(f"init.{name}", getattr(init, name), L=layers, N=atoms).detach()
+    if len(part) not in (1, len(problem)):
+        raise check.expected("init", f"1 item, or one per target ({len(problem)})", len(part))
+    return part.to(problem.target.real).expand(len(problem), -1, -1).contiguous()
+
+
+def _random_start(problem: FitProblem, items: slice, seed: int, restart: int) -> _Start:
+    """Small phases on flat layers; each item has a random stream of its own."""
+    draws = []
+    for index in range(items.start, items.stop):
+        random = np.random.default_rng([seed, index, restart, _START_STREAM])
+        draws.append(random.normal(0, _START_SPREAD, problem.limits.upper.shape))
+    angles = torch.from_numpy(np.stack(draws)).to(problem.target.device)
+    return _Start(angles, torch.zeros_like(angles))
 
 
 def _best_of_restarts(
-    problem: FitProblem, items: slice, given: Tensor | None, terms: _Terms
-) -> "_Fits":
-    chunk, (effort, limit, restarts, seed, stop, advance) = problem[items], terms
-    compiled = problem.device.type == "cpu" and jit_enabled()
+    problem: FitProblem, items: slice, given: _Start | None, search: _Search
+) -> _Fits:
+    chunk = problem[items]
 
-    def run(restart: int) -> _Fits:
-        start = None if restart or given is None else given[items]
-        stages = schedule(chunk, start is not None, effort, limit)
-        if start is None:
-            start = _random_start(problem, items, seed, restart)
-        goal = FitGoal(chunk, start[:, 0], start[:, 1], compiled)
-        # Per variable, as the atoms near the ports matter far more than those at the rim.
-        driver = Driver(Engine(goal, compiled, RESONANT_RULE), seed + restart, stop, advance)
-        found = driver.solve(stages, limit)
-        best, exact = found.best, goal.finished(found.best, stages[-1])
-        angles = goal.layers.angles(best.x)
-        morph = goal.layers.heights(best.x)
-        ending = found.converged | exact, ~exact & found.interrupted
-        return _Fits(
-            angles, morph, best.shortfall, best.merit, found.iterations, *ending, found.history
-        )
+    def from_random(restart: int) -> _Fits:
+        start = _random_start(problem, items, search.seed, restart)
+        return _run(chunk, start, search, restart, warm=False)
 
-    best = run(0)
-    for restart in range(1, restarts if limit else 1):
-        if stop.is_set():
+    if given is None:
+        best = from_random(restart=0)
+    else:
+        start = _Start(given.angles[items], given.morph[items])
+        best = _run(chunk, start, search, restart=0, warm=True)
+    for restart in range(1, search.restarts):
+        if search.limit == 0 or search.stop.is_set():
             break
-        best, other = _equally_long([best, run(restart)])
-        wins = is_better(other.shortfall, other.merit, best.shortfall, best.merit)
-        best = _Fits._make(where_rows(wins, *pair) for pair in zip(other, best, strict=True))
-        best = best._replace(interrupted=best.interrupted | other.interrupted)
+        best = _better_of(best, from_random(restart))
     return best
 
 
-class _Fits(NamedTuple):
-    """The best valid design of each item."""
+def _run(problem: FitProblem, start: _Start, search: _Search, restart: int, warm: bool) -> _Fits:
+    """One run of the driver through the stages. A `warm` start is the user's."""
+    compiled = problem.device.type == "cpu" and jit_enabled()
+    stages = schedule(problem, warm, search.effort, search.limit)
+    goal = FitGoal(problem, start.angles, start.morph, compiled)
+    # This rule sizes the steps per variable, as the atoms near the ports matter far more than those
+    # at the rim.
+    engine = Engine(goal, compiled, RESONANT_RULE)
+    driver = Driver(engine, search.seed + restart, search.stop, search.advance)
+    found = driver.solve(stages, search.limit)
+    exact = goal.finished(found.best, stages[-1])
+    return _Fits(
+        angles=goal.layers.angles(found.best.x),
+        morph=goal.layers.heights(found.best.x),
+        shortfall=found.best.shortfall,
+        merit=found.best.merit,
+        iterations=found.iterations,
+        converged=found.converged | exact,
+        interrupted=~exact & found.interrupted,
+        history=found.history,
+    )
 
-    angles: Tensor
-    morph: Tensor
-    shortfall: Tensor
-    merit: Tensor
-    iterations: Tensor
-    converged: Tensor
-    interrupted: Tensor
-    history: Tensor  # [B, T + 1, 2]: the NMSE and the efficiency after each iteration
+
+def _better_of(old: _Fits, new: _Fits) -> _Fits:
+    """For each item. If `new` was interrupted, so is the search, whichever design is kept."""
+    old, new = _equally_long([old, new])
+    wins = is_better(new.shortfall, new.merit, old.shortfall, old.merit)
+    best = _Fits._make(where_rows(wins, *fields) for fields in zip(new, old, strict=True))
+    return best._replace(interrupted=best.interrupted | new.interrupted)
 
 
 def _equally_long(parts: list[_Fits]) -> list[_Fits]:
@@ -231,46 +273,64 @@ def _equally_long(parts: list[_Fits]) -> list[_Fits]:
     return [part._replace(history=padded_history(part.history, columns)) for part in parts]
 
 
+def _joined(parts: list[_Fits]) -> _Fits:
+    return _Fits._make(torch.cat(fields) for fields in zip(*_equally_long(parts), strict=True))
+
+
 def _status(interrupted: bool, short: bool, converged: bool) -> str:
     if interrupted:
         return Status.INTERRUPTED.value
     if short:
         return EFFICIENCY_NOT_MET
-    return (Status.CONVERGED if converged else Status.ITERATION_LIMIT).value
+    if converged:
+        return Status.CONVERGED.value
+    return Status.ITERATION_LIMIT.value
+
+
+def _power_gain(problem: FitProblem, angles: Tensor, morph: Tensor) -> Tensor:
+    """[B]: the power that leaves the stack, as a mean over the inputs, each fed with 1 W."""
+    inputs = problem.geometry.antennas
+    each_input = torch.eye(inputs).to(problem.target).expand(len(angles), 1, -1, -1)
+    return problem.stack.hardware.radiated(angles, morph, each_input) / inputs
+
+
+def _best_scale(problem: FitProblem, response: Tensor) -> Tensor:
+    """[B]: c = GᴴT / ‖G‖² = conj(tᴴu) ‖T‖/‖G‖, in the terms of `_error`; 0 where G is."""
+    compared = compare(response, problem.unit_target)
+    _, target_norm = unit_matrices(problem.target)
+    scale = compared.overlap.conj() * (target_norm / compared.norm)
+    return scale.where(compared.norm > 0, 0)
 
 
 def _assemble(
     problem: FitProblem, chunks: list[slice], parts: list[_Fits], began: float
 ) -> FitResult:
-    found = _Fits._make(map(torch.cat, zip(*_equally_long(parts), strict=True)))
-    responses, radiated = [], []
-    each_input = torch.eye(problem.geometry.antennas).to(problem.target)
+    found = _joined(parts)
+    responses = []
+    power_gains = []
     for items in chunks:
-        stack = found.angles[items], found.morph[items]
-        responses.append(problem.response(*stack, items))
-        radiated.append(
-            problem.stack.hardware.radiated(*stack, each_input.expand(len(stack[0]), 1, -1, -1))
-        )
+        responses.append(problem.response(found.angles[items], found.morph[items], items))
+        power_gains.append(_power_gain(problem, found.angles[items], found.morph[items]))
     response = torch.cat(responses)
-    compared = compare(response, problem.unit_target)
-    scale = compared.overlap.conj() * (unit_matrices(problem.target)[1] / compared.norm)
     phases, states = problem.stack.controls.setting(found.angles)
-    flags = found.interrupted, found.shortfall > 0, found.converged
-    history = 10 * found.history[..., 0].log10()
+    short = found.shortfall > 0
+    status = map(_status, found.interrupted.tolist(), short.tolist(), found.converged.tolist())
+    nmse, efficiency = found.history.unbind(2)
+    nmse_db = 10 * nmse.log10()
     return FitResult(
         problem=problem,
         phases=phases,
         morph=found.morph,
         response=response,
-        scale=scale.where(compared.norm > 0, 0),
-        nmse_db=history[:, -1].clone(),
-        efficiency=found.history[:, -1, 1].clone(),
-        power_gain=torch.cat(radiated) / problem.geometry.antennas,
+        scale=_best_scale(problem, response),
+        nmse_db=nmse_db[:, -1].clone(),
+        efficiency=efficiency[:, -1].clone(),
+        power_gain=torch.cat(power_gains),
         feasible=found.shortfall == 0,
-        status=tuple(map(_status, *(flag.tolist() for flag in flags))),
+        status=tuple(status),
         iterations=found.iterations,
-        history=history,
-        efficiency_history=found.history[..., 1].clone(),
+        history=nmse_db,
+        efficiency_history=efficiency.clone(),
         seconds=time.perf_counter() - began,
         states=states,
     )

@@ -29,7 +29,7 @@ from torchsim.problem._stack import (
     stack_of,
 )
 
-EXACT = 1e-20  # an NMSE that ends the search
+EXACT = 1e-20  # an NMSE of −200 dB ends the search
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,25 +56,22 @@ class FitProblem:
         axes = {"K": self.channel.users, "M": self.geometry.antennas}
         target = check.batched("target", self.target, complex_valued=True, **axes).detach()
         least = _checked_efficiency(self.min_efficiency)
-        items = check.common_drops(
-            channel=self.channel.drops,
-            target=len(target),
-            **({} if least is None else {"min_efficiency": len(least)}),
-        )
+        counts = {"channel": self.channel.drops, "target": len(target)}
+        if least is not None:
+            counts["min_efficiency"] = len(least)
+        items = check.common_drops(**counts)
         device, _ = check.common_type(self.channel.values, target)
         if device.type == "meta":
             raise check.expected("device", "one with values, which a fit reads", "meta")
         channel = self.channel.detach().to(device, torch.float64)
-        for name, values in (("target", target), ("channel", channel.values)):
-            check.finite(name, values)
-            if empty := (values == 0).flatten(1).all(1).nonzero().flatten().tolist():
-                raise ValueError(
-                    f"{name}: expected an entry that is not zero, got all zeros in item {empty[0]}"
-                )
+        _check_entries("target", target)
+        _check_entries("channel", channel.values)
+        if least is not None:
+            least = least.to(device).expand(items).clone()
         vars(self).update(
             channel=channel._map(lambda part: part.expand(items, -1, -1)),
             target=widened(target).to(device).resolve_conj().expand(items, -1, -1).clone(),
-            min_efficiency=None if least is None else least.to(device).expand(items).clone(),
+            min_efficiency=least,
         )
 
     def replace(self, **changes: Any) -> "FitProblem":
@@ -115,13 +112,16 @@ class FitProblem:
 
     @cached_property
     def unit_target(self) -> Tensor:
-        return unit_matrices(self.target)[0]
+        """t = T/‖T‖ [B, K, M]."""
+        unit, _ = unit_matrices(self.target)
+        return unit
 
     @cached_property
     def least_efficiency(self) -> Tensor:
         """[B], zero where there is none."""
-        none = torch.zeros_like(self.target.real[:, 0, 0])
-        return none if self.min_efficiency is None else self.min_efficiency
+        if self.min_efficiency is None:
+            return self.target.real.new_zeros(len(self))
+        return self.min_efficiency
 
     @cached_property
     def channel_size(self) -> Tensor:
@@ -130,7 +130,18 @@ class FitProblem:
 
     def response(self, angles: Tensor, morph: Tensor, items: Any = slice(None)) -> Tensor:
         """G [B, K, M] for valid designs of these items."""
-        return self.stack.hardware.transfer([self.channel[items]], angles, morph, self.limits)[:, 0]
+        g = self.stack.hardware.transfer([self.channel[items]], angles, morph, self.limits)
+        return g.squeeze(1)  # its one subcarrier
+
+
+def _check_entries(name: str, values: Tensor) -> None:
+    """Each item must be finite, and have a norm to divide by."""
+    check.finite(name, values)
+    empty = (values == 0).flatten(1).all(1).nonzero().flatten().tolist()
+    if empty:
+        raise ValueError(
+            f"{name}: expected an entry that is not zero, got all zeros in item {empty[0]}"
+        )
 
 
 def _checked_efficiency(value: check.ArrayLike) -> Tensor | None:

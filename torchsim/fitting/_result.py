@@ -8,12 +8,14 @@ from torchsim._support._files import PathLike
 from torchsim._support._text import aligned
 from torchsim.fitting._problem import FitProblem
 from torchsim.problem._saving import FIT_FORMAT, save_fields
+from torchsim.problem._stack import MOST_POWER_GAIN
 from torchsim.problem._status import Status
 
 EFFICIENCY_NOT_MET = "efficiency not met"
 _ITEMS_SHOWN = 8
-_LOW_EFFICIENCY = 0.01
-_ROUNDING = 1 + 1e-6
+_LOW_EFFICIENCY = 0.01  # under this, a note suggests `min_efficiency`
+_ROUNDING = 1 + 1e-6  # two powers within this factor count as equal
+_COLUMNS = ("item", "NMSE (dB)", "efficiency", "at least", "power gain", "status")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,11 +67,12 @@ class FitResult:
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of the errors should know, in plain words."""
-        problem, notes = self.problem, []
-        channel = problem.channel
+        problem = self.problem
+        notes = []
 
         def note(where: Tensor, text: str) -> None:
-            if count := int(where.sum()):
+            count = int(where.sum())
+            if count > 0:
                 notes.append(f"In {count} of {len(problem)} items {text}")
 
         note(
@@ -77,14 +80,14 @@ class FitResult:
             "min_efficiency is not met. These are the most efficient designs found, whatever "
             "their error; ask for less.",
         )
-        amplifies = self.power_gain > _ROUNDING
+        amplifies = self.power_gain > MOST_POWER_GAIN
         note(
             amplifies,
             "the power gain is above 1: the model sends out more power than was fed in, so "
             f"hardware would not reach this efficiency. {problem.stack.energy_advice}",
         )
-        if channel.positions is not None:  # other channels have a path loss of their own
-            received = self.efficiency / problem.channel_size.square()
+        if problem.channel.positions is not None:  # other channels have a path loss of their own
+            received = self.efficiency / problem.channel_size.square()  # without the points' gain
             note(
                 (received > _ROUNDING * self.power_gain) & ~amplifies,
                 "the points receive more power than leaves the stack. They do not block each "
@@ -114,11 +117,12 @@ class FitResult:
         save_fields(FIT_FORMAT, vars(self), path, overwrite, frequency_hz)
 
     def __repr__(self) -> str:
-        problem, items = self.problem, len(self.problem)
-        table = [["item", "NMSE (dB)", "efficiency", "at least", "power gain", "status"]]
+        problem = self.problem
+        items = len(problem)
+        table = [list(_COLUMNS)]
         table += [self._row(item) for item in range(min(items, _ITEMS_SHOWN))]
         if items > _ITEMS_SHOWN:
-            table.append(["..."] + [""] * 5)
+            table.append(["..."] + [""] * (len(_COLUMNS) - 1))
         title = [
             problem.label,
             problem.stack.atom_label,
@@ -126,10 +130,8 @@ class FitResult:
         ]
         total = f"{int(self.feasible.sum())} of {items} feasible, {self.seconds:.2f} s"
         if items > 1:
-            worst = (
-                f"{self.nmse_db.max():.1f} dB, least efficiency {percent(self.efficiency.min())}"
-            )
-            total += f"; highest NMSE {worst}"
+            total += f"; highest NMSE {self.nmse_db.max():.1f} dB"
+            total += f", least efficiency {percent(self.efficiency.min())}"
         return "\n".join([", ".join(title), *aligned(table), total, *self.notes])
 
     def _row(self, item: int) -> list[str]:
