@@ -201,7 +201,7 @@ def test_a_lossy_cell_keeps_its_round_trip(load):
 def test_wrong_units_are_not_mended_and_a_table_in_python_names_the_cause(load):
     with pytest.warns(UserWarning, match="check the units"):
         assert load(two_port(0.9j, 0.9j)).s11.item() == 0.9j
-    with pytest.warns(UserWarning, match="An atom is symmetrical, and this cell is not"):
+    with pytest.warns(UserWarning, match="An atom is symmetrical. If this cell is not"):
         AtomTable([0.8], [0.6])
 
 

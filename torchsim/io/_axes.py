@@ -37,8 +37,8 @@ def _with_rank(name: str, shape: Shape, rank: int) -> Shape:
     if len(shape) > rank:
         if len(long_axes(shape)) > rank:
             raise Refusal(
-                f"{name}: expected at most {rank} axes longer than 1, got {list(shape)}"
-                + f"; {_MORE_LETTERS}"
+                f"{name}: expected at most {rank} axes longer than 1, got {list(shape)}; "
+                f"{_MORE_LETTERS}"
             )
         shape = long_axes(shape)
     return shape + (1,) * (rank - len(shape))
@@ -48,7 +48,11 @@ def default_order(name: str, shape: Shape) -> str:
     if len(shape) > 3 and len(long_axes(shape)) == 3:
         raise _too_many_axes(name, shape)
     rank = len(shape) if len(shape) <= 3 else len(long_axes(shape))
-    return "bkn"[-min(max(rank, 1), 3) :]
+    return _usual_order(rank)
+
+
+def _usual_order(rank: int) -> str:
+    return {0: "n", 1: "n", 2: "kn"}.get(rank, "bkn")
 
 
 def _too_many_axes(name: str, shape: Shape) -> Refusal:
@@ -83,8 +87,8 @@ def refuse_unnamed_parts(
     is_transposed_vector = len(shape) == 2 and shape[0] == atoms and shape[1] == 2
     if np.isrealobj(values) and spare > 0 and (len(shape) > 2 or is_transposed_vector):
         sizes = shape if len(shape) <= 4 else long_axes(shape)
-        at = len(sizes) - 1 - sizes[::-1].index(2)
-        rest = "bkn"[-max(len(sizes) - 1, 1) :]
+        at = max(axis for axis, size in enumerate(sizes) if size == 2)
+        rest = _usual_order(len(sizes) - 1)
         raise Refusal(
             f"{name} is real with shape {list(shape)}, so the axis of length 2 may hold real and "
             f"imaginary parts. Give axes (--axes): with c for that axis, such as "
@@ -129,11 +133,10 @@ def matrix_order(
     found = f"{name} has shape {list(shape)}"
     readings = _readings(name, shape, order, n=atoms)
     if not readings:
-        side_by_side = ", or join its real and imaginary parts if they lie side by side"
-        raise Refusal(
-            f"{found}, and no axis has the geometry's {atoms} atoms per layer; "
-            "set atoms (--atoms) to match the file" + side_by_side * (2 * (atoms or 0) in shape)
-        )
+        remedy = "set atoms (--atoms) to match the file"
+        if atoms and 2 * atoms in shape:
+            remedy += ", or join its real and imaginary parts if they lie side by side"
+        raise Refusal(f"{found}, and no axis has the geometry's {atoms} atoms per layer; {remedy}")
     if axes is None and len(order) == 3:
         order = _only_reading(name, shape, geometry, users)
     if atoms not in (None, sizes_of(name, shape, order)["n"]):

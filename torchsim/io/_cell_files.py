@@ -116,7 +116,7 @@ def _without_0_hz(table: Table, control: str | None) -> Table:
     for index, title in enumerate(table.titles):
         if _role(title, control) != "frequency":
             continue
-        rows = [(line, cells) for line, cells in table.rows if parsed(cells[index]) != 0]
+        rows = [row for row in table.rows if parsed(row.cells[index]) != 0]
         if 0 < len(rows) < len(table.rows):
             report(IGNORED_0_HZ)
             return replace(table, rows=rows)

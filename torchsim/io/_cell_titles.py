@@ -149,25 +149,51 @@ def spectral_unit(name: str) -> str | None:
 
 
 def read_title(title: str) -> Title:
-    spaced = re.sub(r"(?<=[a-z]{2})(?=S\d)", " ", _SETTING.sub("", title[:200]))
+    spaced = re.sub(r"(?<=[a-z]{2})(?=S\d)", " ", _SETTING.sub("", title[:200]))  # as in magS21
     parameter, rest = parameter_in(spaced)
-    rest = rest.lower().replace("°", " deg ").replace("∠", " phase ").replace("%", " percent ")
+    rest = _with_signs_as_words(rest.lower())
     words = set(re.findall(r"[^\W\d_]+", re.sub(r"\^2|\|2", " squared ", rest)))
-    if parameter is None and (re.search(r"\bfreq", " ".join(words)) or words - set(HERTZ) == {"f"}):
-        return Title("frequency", unit=min(words & set(HERTZ), default=""))
-    if _OTHER_QUANTITY.search(rest) or words & _DOUBTFUL:
-        is_result = parameter or words & _PHASE or _OTHER_QUANTITY.search(rest)
-        return Title("unclear" if is_result else "other")
-    part = next((part for part, own in _WORDS.items() if words & own), "")
-    # A lone t or r may be a thickness or a radius, and an angle may be a rotation.
-    letters = words if part or words & _PHASE or "|" in rest else set()
-    if words & {"transmission", "insertion"} or "t" in letters:
-        parameter = parameter or TRANSMISSION
-    elif words & {"reflection", "return", "gamma"} or letters & {"r", "γ"}:
-        parameter = parameter or ("1", "1")
-    is_angle = words & _ANGLE and (parameter or (words <= _ANGLE and "angle" in words))
-    if words & _PHASE or is_angle:
-        part = next((unit for unit, own in _ANGLE_UNITS.items() if words & own), "phase")
-    elif part == "loss" and "db" not in words:
+
+    if parameter is None and _names_the_frequency(words):
+        return Title("frequency", unit=min(words & HERTZ.keys(), default=""))
+    if _OTHER_QUANTITY.search(rest):
         return Title("unclear")
-    return Title(part or ("value" if parameter else "other"), parameter)
+    if words & _DOUBTFUL:  # "S21 delay" is a result, but "power" alone may set the state
+        is_result = parameter or words & _PHASE
+        return Title("unclear" if is_result else "other")
+
+    part = _first_named(_WORDS, words)
+    if parameter is None:
+        # A lone t or r may be a thickness or a radius.
+        letters_count = bool(part or words & _PHASE or "|" in rest)
+        parameter = _parameter_in_words(words, letters_count)
+    # An angle may be a rotation, unless it is a parameter's or has no other word beside it.
+    is_bare_angle = "angle" in words and words <= _ANGLE
+    if words & _PHASE or (parameter and words & _ANGLE) or is_bare_angle:
+        return Title(_first_named(_ANGLE_UNITS, words) or "phase", parameter)
+    if part == "loss" and "db" not in words:
+        return Title("unclear")
+    if part:
+        return Title(part, parameter)
+    return Title("value" if parameter else "other", parameter)
+
+
+def _with_signs_as_words(text: str) -> str:
+    return text.replace("°", " deg ").replace("∠", " phase ").replace("%", " percent ")
+
+
+def _names_the_frequency(words: set[str]) -> bool:
+    return any(word.startswith("freq") for word in words) or words - HERTZ.keys() == {"f"}
+
+
+def _first_named(spellings: dict[str, set[str]], words: set[str]) -> str:
+    """The first key that one of the `words` spells, or ""."""
+    return next((key for key, own in spellings.items() if words & own), "")
+
+
+def _parameter_in_words(words: set[str], letters_count: bool) -> Parameter | None:
+    if words & {"transmission", "insertion"} or (letters_count and "t" in words):
+        return TRANSMISSION
+    if words & {"reflection", "return", "gamma"} or (letters_count and words & {"r", "γ"}):
+        return ("1", "1")
+    return None

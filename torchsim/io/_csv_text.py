@@ -7,23 +7,31 @@ import itertools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from torchsim.io._guards import Refusal
 
-Row = tuple[int, list[str]]  # the line number and the cells
 Label = float | str
+Score = Callable[[list[str]], int]  # how much a line's cells look like titles
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 HEADER_WITHIN = 100  # lines from the top
 _HEADER_SPAN = 12  # lines, as quoted titles can hold line breaks
+_LEAST_SCORE = 2  # one known word may be chance
+_SURE_SCORE = 3
 _COMMENT = re.compile(r"^[#%]( |$)")
 _WORD = re.compile(r"[^\W\d_eij]", re.IGNORECASE)
 _NO_LABEL = re.compile(r"|NA|(?i:nan|inf|#?n/a|#.+[!?])")
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|mean|average):?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN_NUMBER = re.compile(r"[-+0-9.ej]+")
+
+
+class Row(NamedTuple):
+    line: int  # its number in the file
+    cells: list[str]
 
 
 def parsed(cell: str) -> complex | None:
@@ -133,7 +141,7 @@ def split_rows(lines: list[str], separator: str, first_line: int) -> Iterator[Ro
     for cells in reader:
         cells = [cell.strip() for cell in cells]
         if any(cells):
-            yield line, cells
+            yield Row(line, cells)
         line = first_line + reader.line_num
 
 
@@ -144,7 +152,7 @@ def _rows(lines: list[str], separator: str, first_line: int) -> Iterator[Row]:
     for line, cells in rows:
         is_note = cells[0].startswith(("#", "```")) and not any(cells[1:])
         if not (is_note or _COMMENT.match(cells[0])):
-            yield line, cells
+            yield Row(line, cells)
 
 
 def _data_rows(rows: Iterator[Row], header: list[str], separator: str) -> Iterator[Row]:
@@ -157,37 +165,47 @@ def _data_rows(rows: Iterator[Row], header: list[str], separator: str) -> Iterat
                 "decimal commas need semicolons between the cells"
             )
         if cells != header:
-            yield line, cells + [""] * (len(header) - len(cells))
+            yield Row(line, cells + [""] * (len(header) - len(cells)))
 
 
-def find_table(text: str, score: Callable[[list[str]], int], first_line: int = 1) -> Table | None:
-    """The table under the early line whose cells `score` best as titles, with at least 2.
+class _Header(NamedTuple):
+    """A line that may be the header, if it is split at `separator`."""
 
-    A comment, or a line of words, may just speak of the data. It needs a score of 3, and as many
-    cells as the row under it.
-    """
+    points: int
+    fits: bool  # it has as many cells as the row under it
+    start: int  # the line's index
+    separator: str
+
+
+def find_table(text: str, score: Score, first_line: int = 1) -> Table | None:
+    """The table under the early line whose cells `score` best as titles."""
     lines = io.StringIO(text, newline=None).readlines()
-    worded = [at for at, line in enumerate(lines[:HEADER_WITHIN]) if _WORD.search(line)]
-    best, start, separator = (0, False), 0, ""
-    for trial, index in itertools.product(_SEPARATORS, worded):
-        # Each line is tried on its own, so that a stray quote in a title hides nothing.
-        rows = (cells for _, cells in _rows(lines[index : index + _HEADER_SPAN], trial, 0))
-        titles, below = next(rows, []), next(rows, [])
-        filled = [sum(map(bool, cells)) for cells in (titles, below)]
-        fits = len(titles) == len(below) or filled[0] == filled[1]
-        points = score(titles)
-        if trial == " " or lines[index].startswith(("#", "%")):
-            is_header = points >= 3 and fits
-        else:
-            is_header = points >= 3 or (points == 2 and fits)
-        if is_header and (points, fits) > best:
-            best, start, separator = (points, fits), index, trial
-    if not separator:
+    best = max(_headers(lines, score), key=lambda one: (one.points, one.fits), default=None)
+    if best is None:
         return None
-    found = _rows(lines[start:], separator, start + first_line)
-    line, header = next(found)
-    table = Table(line, header, list(_data_rows(found, header, separator)))
+    rows = _rows(lines[best.start :], best.separator, best.start + first_line)
+    line, titles = next(rows)
+    table = Table(line, titles, list(_data_rows(rows, titles, best.separator)))
     for line, cells in table.rows[:1]:
         if not re.search(r"\d", "".join(cells)):
             raise Refusal(f"line {line}: expected numbers, got none; units belong in the header")
     return table
+
+
+def _headers(lines: list[str], score: Score) -> Iterator[_Header]:
+    with_words = [at for at, line in enumerate(lines[:HEADER_WITHIN]) if _WORD.search(line)]
+    for separator, start in itertools.product(_SEPARATORS, with_words):
+        # Each line is tried on its own, so that a stray quote in a title hides nothing.
+        rows = (cells for _, cells in _rows(lines[start : start + _HEADER_SPAN], separator, 0))
+        titles = next(rows, [])
+        below = next(rows, [])
+        fits = len(titles) == len(below) or sum(map(bool, titles)) == sum(map(bool, below))
+        points = score(titles)
+        # A comment, or a line of words, may just speak of the data.
+        may_be_prose = separator == " " or lines[start].startswith(("#", "%"))
+        if may_be_prose:
+            is_header = points >= _SURE_SCORE and fits
+        else:
+            is_header = points >= _SURE_SCORE or (points >= _LEAST_SCORE and fits)
+        if is_header:
+            yield _Header(points, fits, start, separator)

@@ -25,7 +25,7 @@ from torchsim.io._cell_titles import (
     spelled_with_modes,
 )
 from torchsim.io._cell_touchstone import touchstone_curves
-from torchsim.io._csv_text import Column
+from torchsim.io._cell_values import Parts, complex_values
 from torchsim.io._guards import Refusal, listed, report
 from torchsim.io._open import ARRAY_SUFFIXES, TEXT_SUFFIXES, opened
 from torchsim.model._band import SPEED_OF_LIGHT
@@ -36,15 +36,10 @@ from torchsim.model.atoms._table_symmetry import (
     passive_reflection,
     symmetrical_gain,
 )
-from torchsim.model.channels._channel import MAX_RADIANS
 
 _SAME_REFLECTION = 0.01  # a symmetrical cell's two sides differ by less, through its mesh alone
 _SAME_TRANSMISSION = 0.1  # relative; the two ways of a measured cell differ by less
 _MOST_POWER = 1.05  # |t|² + |r|² above this is no error of measurement
-_MAX_MAGNITUDE = 1.5  # up to here, `AtomTable` warns of an active state; beyond, a unit is wrong
-_MAGNITUDES = ("magnitude", "db", "loss", "value")
-
-Parts = dict[str, list[Curve]]  # of one parameter, with a curve for each state
 
 
 def load_atom(
@@ -151,7 +146,7 @@ class _Cell:
 
     def at_layer(self, parameter: Parameter) -> np.ndarray:
         """[S, frequencies], in the sign of network analysers and without the way through air."""
-        values = _complex(parameter, self.found[parameter], self.states)
+        values = complex_values(parameter, self.found[parameter], self.states)
         if self.conjugate:
             values = values.conj()
         way_m = sum(map(self._distance_m, parameter))
@@ -252,78 +247,3 @@ def _chosen(found: list[Parameter], request: Request | None) -> Parameter:
         choices = listed(repr(spell(parameter)) for parameter in through)
         raise Refusal(f"several transmissions; choose with parameter: {choices}")
     return TRANSMISSION if TRANSMISSION in through else through[0]
-
-
-def _aligned(curves: list[Curve], states: list[Curve]) -> Column:
-    """[S, frequencies], with each curve in the place of the state that has its settings."""
-    title, first = curves[0].title, states[0]
-    if len(curves) != len(states):
-        raise Refusal(f"{first.title!r} has {len(states)} states, but {title!r} has {len(curves)}")
-    waiting: dict[object, list[Curve]] = {}
-    for curve in reversed(curves):
-        waiting.setdefault(frozenset(curve.settings.items()), []).append(curve)
-    rows, hertz = [], sorted(first.values)
-    for number, state in enumerate(states):
-        if not (matches := waiting.get(frozenset(state.settings.items()))):
-            raise Refusal(f"{title!r} has no state with the settings of state {number}")
-        if (curve := matches.pop()).values.keys() != first.values.keys():
-            raise Refusal(
-                f"expected the same frequencies in every state, but state {number} of "
-                f"{curve.title!r} differs from state 0 at "
-                f"{min(curve.values.keys() ^ first.values.keys()) / 1e9:g} GHz. If a column sets "
-                "no state, name the one that does with control"
-            )
-        rows.append([curve.values[frequency] for frequency in hertz])
-    return Column(title, np.array(rows))
-
-
-def _complex(parameter: Parameter, parts: Parts, states: list[Curve]) -> np.ndarray:
-    columns = {part: _aligned(curves, states) for part, curves in parts.items()}
-    whole = columns.get("complex", columns.get("value"))
-    if "re" in columns and "im" in columns:
-        whole = Column(columns["re"].title, columns["re"].values + 1j * columns["im"].values)
-    elif list(columns) == ["value"] and _has_only_signs(columns["value"].values):
-        whole = columns["value"]
-    elif whole is None or not np.iscomplexobj(whole.values):
-        magnitude = next((part for part in _MAGNITUDES if part in columns), None)
-        if magnitude is None or not {"deg", "rad", "phase"} & set(columns):
-            raise Refusal(
-                f"expected a magnitude and a phase for {spelled(parameter)}, or real and imaginary "
-                f"parts, got {listed(repr(column.title) for column in columns.values())}; if they "
-                "are in two files, give both"
-            )
-        sizes = _linear(magnitude, columns[magnitude])
-        whole = Column(columns[magnitude].title, sizes * np.exp(1j * _radians(columns)))
-    sizes = abs(whole.values)
-    Column(whole.title, sizes).refuse(
-        sizes > _MAX_MAGNITUDE, "a magnitude up to 1", "; check its unit"
-    )
-    return whole.values
-
-
-def _has_only_signs(values: np.ndarray) -> bool:
-    """Real numbers that are neither magnitudes nor dB, such as the ±0.9 of a one-bit cell."""
-    real = values.real
-    return not real.any() or (real.min() < 0 and real.max() > -real.min() / 2)
-
-
-def _linear(part: str, column: Column) -> np.ndarray:
-    if part == "loss":
-        column.refuse(column.values < -1, "a loss above 0 dB")
-        return 10 ** (-column.values / 20)
-    if part == "db":
-        return 10 ** (column.values.clip(max=1000) / 20)
-    column.refuse(column.values < 0, "a linear magnitude", "; if it is in dB, say so in the title")
-    return column.values
-
-
-def _radians(columns: dict[str, Column]) -> np.ndarray:
-    if degrees := columns.get("deg"):
-        if abs(degrees.values).max() <= MAX_RADIANS and np.ptp(degrees.values) > 1:
-            report(f"read {degrees.title!r} as degrees, but its values look like radians")
-        return np.deg2rad(degrees.values)
-    if radians := columns.get("rad"):
-        if abs(radians.values).max() > MAX_RADIANS and "cang" not in radians.title:
-            report(f"read {radians.title!r} as radians, but its values look like degrees")
-        return radians.values
-    raise Refusal(f"{columns['phase'].title!r} has no unit; add deg or rad to its title")

@@ -134,15 +134,13 @@ def _from_arrays(
     if name := _points_name(contents, variable):
         return _points(contents, name, axes)
     if RESULT_FORMAT.key in arrays and variable in (None, MATRIX_KEY):
-        variable, axes = (
-            MATRIX_KEY,
-            axes or ("bfkn" if len(arrays[MATRIX_KEY].shape) == 4 else "bkn"),
-        )
+        variable = MATRIX_KEY
+        has_subcarriers = len(arrays[MATRIX_KEY].shape) == 4
+        axes = axes or ("bfkn" if has_subcarriers else "bkn")
     name = _matrix_name(contents, variable, geometry)
     values = arrays[name].checked(name)
-    for other, item in _beside(arrays, name).items() if np.isrealobj(values) else ():
-        if item.shape == values.shape and re.search("phase|angle", _field(other), re.IGNORECASE):
-            report(f"read the real {name} and ignored {other}; save the channel as complex numbers")
+    if np.isrealobj(values):
+        _report_separate_phases(arrays, name)
     if axes is None:
         _refuse_other_axes(arrays, name)
     if variable is None:
@@ -163,107 +161,145 @@ def _matrix(
 
 
 def _field(name: str) -> str:
+    """`H` of `data.H`."""
     return name.rpartition(".")[2]
 
 
+def _holder(name: str) -> str:
+    """`data` of `data.H`."""
+    return name.rpartition(".")[0]
+
+
+def _part(name: str) -> str:
+    """What an array holds of a path list, such as "gain"; or ""."""
+    return meaning(_field(name)).name
+
+
 def _beside(arrays: Arrays, name: str) -> Arrays:
-    """The other arrays at the same level of the file."""
-    holder = name.rpartition(".")[0]
+    """The other arrays at the same level of the file. Beside a whole array, no parts count."""
     return {
         other: item
         for other, item in arrays.items()
-        if other != name and other.rpartition(".")[0] == holder
-        if item.is_part <= arrays[name].is_part
+        if other != name and _holder(other) == _holder(name)
+        if arrays[name].is_part or not item.is_part
     }
 
 
 def _path_list_names(arrays: Arrays, variable: str | None) -> dict[str, str] | None:
     """The names of gain, azimuth and zenith at the top, in `variable`, or in the only struct."""
-    groups: dict[str, dict[str, str]] = {}
-    for name in sorted(arrays, key=lambda name: meaning(_field(name))[0] == "gain_db"):
-        holder, part = name.rpartition(".")[0], meaning(_field(name))[0]
-        if part == "gain_db" and "gain" not in groups.get(holder, ()):
-            part = "gain"
-        if part not in _PATH_PARTS or variable not in (None, holder):
-            continue
-        if (twin := groups.setdefault(holder, {}).setdefault(part, name)) != name:
-            raise Refusal(f"expected one array for {part}, got {twin} and {name}")
-    whole = {holder: parts for holder, parts in groups.items() if set(parts) == _PATH_PARTS}
-    whole = {
-        key: parts for key, parts in whole.items() if not arrays[parts["gain"]].is_part
-    } or whole
-    if len(whole) > 1:
-        raise Refusal(f"several path lists; {_CHOOSE}: {listed(whole)}")
-    if not whole and any(len(parts) > 1 for parts in groups.values()):
+    by_holder = _path_parts_by_holder(arrays, variable)
+    lists = {holder: parts for holder, parts in by_holder.items() if set(parts) == _PATH_PARTS}
+    # A struct array holds a list as a whole, and again in each item. The whole comes first.
+    wholes = {holder: parts for holder, parts in lists.items() if not arrays[parts["gain"]].is_part}
+    lists = wholes or lists
+    if len(lists) > 1:
+        raise Refusal(f"several path lists; {_CHOOSE}: {listed(lists)}")
+    if not lists and any(len(parts) > 1 for parts in by_holder.values()):
         raise Refusal(
             f"expected a path list of gain, azimuth and zenith, got {_listing(arrays)}; "
             "to read a matrix instead, name it with variable (--variable)"
         )
-    return next(iter(whole.values()), None)
+    return next(iter(lists.values()), None)
+
+
+def _path_parts_by_holder(arrays: Arrays, variable: str | None) -> dict[str, dict[str, str]]:
+    """A gain in dB counts only where there is no linear one, so it is looked at last."""
+    by_holder: dict[str, dict[str, str]] = {}
+    for name in sorted(arrays, key=lambda name: _part(name) == "gain_db"):
+        holder = _holder(name)
+        part = _part(name)
+        if part == "gain_db" and "gain" not in by_holder.get(holder, ()):
+            part = "gain"
+        if part not in _PATH_PARTS or variable not in (None, holder):
+            continue
+        parts = by_holder.setdefault(holder, {})
+        if part in parts:
+            raise Refusal(f"expected one array for {part}, got {parts[part]} and {name}")
+        parts[part] = name
+    return by_holder
 
 
 def _report_ignored(contents: Contents, used: list[str]) -> None:
+    """Single numbers are passed over, unless they are named like a part of a channel."""
+    if RESULT_FORMAT.key in contents.arrays:
+        return
     others = _beside(contents.arrays, used[0]).items()
-    ignored = [name for name, item in others if math.prod(item.shape) > 1 or meaning(name)[0]]
-    ignored += [name for name in contents.unread if meaning(_field(name))[0]]
-    if RESULT_FORMAT.key not in contents.arrays and (left := [n for n in ignored if n not in used]):
-        report(f"read {listed(used)} and ignored {listed(left)}")
+    notable = [name for name, item in others if math.prod(item.shape) > 1 or meaning(name).name]
+    notable += [name for name in contents.unread if _part(name)]
+    if ignored := [name for name in notable if name not in used]:
+        report(f"read {listed(used)} and ignored {listed(ignored)}")
 
 
 def _path_list(contents: Contents, names: dict[str, str], axes: str | None) -> Channel:
     if "f" in (axes or ""):
         raise Refusal("a path list has no subcarriers (f in axes); give each path a delay instead")
-    arrays, used = contents.arrays, list(names.values())
-    shape = arrays[names["zenith"]].shape
-    is_one_list = len(long_axes(shape)) == 1
-    for name, item in _beside(arrays, names["zenith"]).items():
-        part = meaning(_field(name))[0]
-        if part in ("phase", "delay") and item.shape == shape:
-            used.append(name)
-        elif part in ("drop", "user") and is_one_list and long_axes(item.shape) == long_axes(shape):
-            raise Refusal(f"{name}: expected an axis for the {part}s; save such a list as CSV")
-        elif part == "phase" and np.isrealobj(arrays[names["gain"]].checked(names["gain"])):
-            raise Refusal(f"{name}: expected a phase for each path, got shape {list(item.shape)}")
+    arrays = contents.arrays
+    used = [*names.values(), *_phase_and_delay_names(arrays, names)]
     _report_ignored(contents, used)
     columns: dict[str, Column] = {}
     for name in used:
-        values, order = arrays[name].checked(name), axes or default_order(name, arrays[name].shape)
+        values = arrays[name].checked(name)
+        order = axes or default_order(name, arrays[name].shape)
         if name == names["gain"]:  # only the gain is complex
             values, order = with_parts_joined(name, values, order)
-        column = Column(name, arranged(name, values, order.replace("c", "")))
-        if (twin := columns.setdefault(meaning(_field(name))[0], column)) is not column:
+        values = arranged(name, values, order.replace("c", ""))
+        if twin := columns.get(_part(name)):
             raise Refusal(f"expected only one of {twin.title} and {name}")
+        columns[_part(name)] = Column(name, values)
     with guard.as_refusal():
         return Channel.from_paths(**without_padding(**path_parts(columns)))
 
 
+def _phase_and_delay_names(arrays: Arrays, names: dict[str, str]) -> list[str]:
+    """Of the arrays beside a path list. Those that it would be wrong to ignore are refused."""
+    shape = arrays[names["zenith"]].shape
+    is_one_list = len(long_axes(shape)) == 1
+    found = []
+    for name, item in _beside(arrays, names["zenith"]).items():
+        part = _part(name)
+        if part in ("phase", "delay") and item.shape == shape:
+            found.append(name)
+        elif part in ("drop", "user") and is_one_list and long_axes(item.shape) == long_axes(shape):
+            raise Refusal(f"{name}: expected an axis for the {part}s; save such a list as CSV")
+        elif part == "phase" and np.isrealobj(arrays[names["gain"]].checked(names["gain"])):
+            raise Refusal(f"{name}: expected a phase for each path, got shape {list(item.shape)}")
+    return found
+
+
 def _gain_names(arrays: Arrays, points: str) -> dict[str, str]:
-    parts = {meaning(_field(name))[0]: name for name in _beside(arrays, points)}
+    parts = {_part(name): name for name in _beside(arrays, points)}
     return {part: name for part, name in parts.items() if part in ("gain", "gain_db", "phase")}
 
 
 def _points_name(contents: Contents, variable: str | None) -> str | None:
     """Files with a matrix often hold the users' positions too, so these count only if alone."""
     arrays = contents.arrays
-    if variable is not None or POINTS_KEY not in arrays:
+    if variable is not None:
         return variable if variable in arrays and _field(variable) == POINTS_KEY else None
+    if POINTS_KEY not in arrays:
+        return None
     own = [POINTS_KEY, *_gain_names(arrays, POINTS_KEY).values()]
-    others = (item for name, item in arrays.items() if name not in own)
-    alone = all(item.is_part or math.prod(item.shape) == 1 for item in others)
-    alone = alone and not any(map(_CHANNEL_NAME.fullmatch, contents.unread))
-    return POINTS_KEY if alone or RESULT_FORMAT.key in arrays else None
+    others = [item for name, item in arrays.items() if name not in own and not item.is_part]
+    has_other_array = any(math.prod(item.shape) != 1 for item in others)
+    has_unread_channel = any(map(_CHANNEL_NAME.fullmatch, contents.unread))
+    if (has_other_array or has_unread_channel) and RESULT_FORMAT.key not in arrays:
+        return None
+    return POINTS_KEY
 
 
 def _points(contents: Contents, name: str, axes: str | None) -> Channel:
-    arrays, names = contents.arrays, _gain_names(contents.arrays, name)
+    arrays = contents.arrays
+    names = _gain_names(arrays, name)
     _report_ignored(contents, [name, *names.values()])
     order = (axes or default_order(name, arrays[name].shape)).replace("c", "")
     positions = arranged(name, arrays[name].checked(name), order)
     columns = {part: Column(key, arrays[key].checked(key).squeeze()) for part, key in names.items()}
     with guard.as_refusal():
         gain = complex_gain(columns) if columns else np.ones(())
-        gain = gain.T if order.find("k") < order.find("b") else gain
-        gain = gain.reshape(-1, 1) if positions.shape[1] == 1 and gain.ndim else gain
+        if order.find("k") < order.find("b"):
+            gain = gain.T
+        if positions.shape[1] == 1 and gain.ndim > 0:  # for one user, a list runs over the drops
+            gain = gain.reshape(-1, 1)
         return Channel.from_points(positions, gain)
 
 
@@ -296,32 +332,51 @@ def _matrix_name(contents: Contents, variable: str | None, geometry: Geometry | 
             )
         return variable
     candidates = _candidates(arrays)
-    fitting = [
-        name
-        for name, item in candidates.items()
-        if (geometry.atoms_per_layer in item.shape if geometry else len(long_axes(item.shape)) > 1)
-    ]
-    if len(candidates) == 1 or len(fitting) == 1:
-        return (fitting or list(candidates))[0]
+    if len(candidates) == 1:
+        return next(iter(candidates))
+    fitting = [name for name, item in candidates.items() if _fits(item.shape, geometry)]
+    if len(fitting) == 1:
+        return fitting[0]
     raise Refusal(f"several arrays could be the channel: {_listing(candidates)}; {_CHOOSE}")
+
+
+def _fits(shape: tuple[int, ...], geometry: Geometry | None) -> bool:
+    if geometry is None:
+        return len(long_axes(shape)) > 1
+    return geometry.atoms_per_layer in shape
+
+
+def _is_named_as_channel(name: str) -> bool:
+    return bool(_CHANNEL_NAME.fullmatch(_field(name)))
 
 
 def _account_for_rivals(contents: Contents, name: str, values: np.ndarray) -> None:
     """An array that was picked because it fits may only stand in for one that does not."""
-    rivals = [other for other in _candidates(contents.arrays) if other != name]
-    names = (name, *rivals, *contents.unread)
-    likely = {other for other in names if _CHANNEL_NAME.fullmatch(_field(other))}
-    unread = [other for other in contents.unread if other in likely or name not in likely]
-    if not rivals and not unread:
+    unread = contents.unread
+    if _is_named_as_channel(name):
+        unread = list(filter(_is_named_as_channel, unread))
+    rivals = [other for other in _candidates(contents.arrays) if other != name] + unread
+    if not rivals:
         return
-    has_phases = np.iscomplexobj(values) or (values < 0).any()  # unlike distances or losses
-    if likely & set(unread) or (name not in likely and (likely or not has_phases)):
+    if _is_named_as_channel(name):
+        is_doubtful = bool(unread)
+    else:
+        has_phases = np.iscomplexobj(values) or (values < 0).any()  # unlike distances or losses
+        is_doubtful = any(map(_is_named_as_channel, rivals)) or not has_phases
+    if is_doubtful:
+        reason = f"{_unread(unread)}; " if unread else ""
         raise Refusal(
-            f"{name} may not be the channel, as the file also has {listed(rivals + unread)}; "
-            + f"{_unread(unread)}; " * bool(unread)
-            + _CHOOSE
+            f"{name} may not be the channel, as the file also has {listed(rivals)}; "
+            f"{reason}{_CHOOSE}"
         )
-    report(f"read {name} and ignored {listed(rivals + unread)}; to be sure, {_CHOOSE}")
+    report(f"read {name} and ignored {listed(rivals)}; to be sure, {_CHOOSE}")
+
+
+def _report_separate_phases(arrays: Arrays, name: str) -> None:
+    for other, item in _beside(arrays, name).items():
+        is_phase = re.search("phase|angle", _field(other), re.IGNORECASE)
+        if is_phase and item.shape == arrays[name].shape:
+            report(f"read the real {name} and ignored {other}; save the channel as complex numbers")
 
 
 def _refuse_other_axes(arrays: Arrays, name: str) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -28,17 +29,22 @@ _MAX_DB = 1000.0
 MAX_DELAY_S = 0.01  # 3,000 km; a longer delay is probably in another unit
 
 
-def meaning(title: str) -> tuple[str, str]:
+class Meaning(NamedTuple):
+    name: str  # a key of `_TITLES`, or "" if the title is unknown
+    unit: str  # its first three letters, or ""
+
+
+def meaning(title: str) -> Meaning:
     """A column's or array's name and unit, however it is spelled: `Azimuth (°)` is in deg."""
     letters = re.sub(r"[\W_]", "", title[:80].casefold().replace("°", "deg").replace("μ", "u"))
     for name, pattern in _TITLES.items():
         if match := re.fullmatch(pattern, letters):
-            return name, (match.groupdict().get("unit") or "")[:3]
-    return "", ""
+            return Meaning(name, (match.groupdict().get("unit") or "")[:3])
+    return Meaning("", "")
 
 
 def _unit(column: Column) -> str:
-    return meaning(column.title.rpartition(".")[2])[1]
+    return meaning(column.title.rpartition(".")[2]).unit
 
 
 def _radians(name: str, column: Column) -> np.ndarray:

@@ -86,8 +86,8 @@ class AtomTable(Atom, Keeper):
             cause = "A passive cell has at most 1; check the units."
             if np.linalg.norm(values, axis=0).max() <= ACTIVE_ABOVE:  # |S21|² + |S11|² ≤ 1
                 cause = (
-                    "An atom is symmetrical, and this cell is not; load_atom makes a passive "
-                    "symmetrical one from its file."
+                    "An atom is symmetrical. If this cell is not, load_atom makes a passive "
+                    "symmetrical one from its file; if it is, check the phases."
                 )
             doubts.append(
                 f"The table has an active state, which adds power: |S21 ± S11| reaches "
