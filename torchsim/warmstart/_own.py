@@ -15,7 +15,7 @@ from torchsim.model._rates import root_watts
 from torchsim.problem._buildable import fitted, made_buildable
 from torchsim.problem._duality import precoder_from_shares
 from torchsim.problem._problem import Problem
-from torchsim.warmstart._precoding import final_shares
+from torchsim.warmstart._precoding import climbed_shares, final_shares, users_cascade
 
 
 @contextmanager
@@ -31,14 +31,17 @@ def evaluating(network: nn.Module) -> Iterator[None]:
 
 
 class Proposal(NamedTuple):
-    """What the user's start returned, in float64 and with its autograd graph."""
+    """What the user's start returned, in float64."""
 
     design: Design  # its precoder is zero unless `has_precoder`
     has_precoder: bool
 
 
 def proposal(problem: Problem, returned: Any, name: str) -> Proposal:
-    """`returned` is a `Design`, `(phases, morph)` or phases. `name` is for the errors."""
+    """`returned` is a `Design`, `(phases, morph)` or phases, whose autograd graph is kept.
+
+    `name` is for the errors.
+    """
     if isinstance(returned, Design):
         fitted(problem, returned, name, start=True)  # only for its checks, as it cuts the graph
         return Proposal(returned.to(problem.device, torch.float64), has_precoder=True)
@@ -50,6 +53,8 @@ def proposal(problem: Problem, returned: Any, name: str) -> Proposal:
         morph = torch.zeros_like(phases)
     else:
         got = type(returned).__name__
+        if isinstance(returned, tuple | list):
+            got += f" of {len(returned)}"
         raise TypeError(
             f"{name}: expected it to return a Design, (phases, morph) or phases, got {got}"
         )
@@ -66,19 +71,13 @@ def _layers(problem: Problem, value: Any, name: str) -> Tensor:
     return check.cast(found, problem.device, torch.float64).expand(problem.drops, -1, -1)
 
 
-def users_cascade(problem: Problem, design: Design) -> Tensor:
-    """G [B, F, K, M] of `scaled_channel`."""
-    return problem.downlink.cascade(problem.stack.angles_of(design), design.morph)[
-        :, :, : problem.users
-    ]
-
-
 def shares_for(problem: Problem, g: Tensor) -> Tensor:
     """The users' uplink amplitudes [B, K] for G [B, K, M] of one subcarrier."""
-    equal = unit_rows((problem.user_weights > 0).to(g.real))
-    if not problem.criterion.structure.is_sum_rate:  # water-filling may leave users out
-        return equal
-    return final_shares(problem, g, equal)
+    weights = problem.user_weights
+    if not problem.criterion.structure.is_sum_rate:  # the best sum rate may leave users out
+        return unit_rows((weights > 0).to(weights))
+    share = climbed_shares(g, weights, problem.precoding == "diagonal")
+    return final_shares(problem, g, share)
 
 
 def with_own_precoder(problem: Problem, design: Design) -> Design:
@@ -98,8 +97,8 @@ def completed(problem: Problem, proposed: Proposal) -> Design:
     return design if proposed.has_precoder else with_own_precoder(problem, design)
 
 
-def own_start(problem: Problem, start: Callable[[Problem], Any]) -> Design:
-    """The valid design of `optimize(problem, init=start)`."""
+def own_proposal(problem: Problem, start: Callable[[Problem], Any]) -> Proposal:
+    """What `optimize(problem, init=start)` gets from `start`, with one item for each drop."""
     if isinstance(start, type):
         name = start.__name__
         raise TypeError(f"init: expected a function or a module, got the class {name}; call it")
@@ -111,4 +110,5 @@ def own_start(problem: Problem, start: Callable[[Problem], Any]) -> Design:
     else:
         with torch.enable_grad():  # a function may well take some gradient steps
             returned = start(problem)
-    return completed(problem, proposal(problem, returned, "init"))
+    proposed = proposal(problem, returned, "init")
+    return proposed._replace(design=fitted(problem, proposed.design, start=True))

@@ -12,8 +12,10 @@ _FEW_STEPS = 8  # with fewer, the fast solver often finds the start weak and sea
 
 def shipped_checkpoint() -> Path:
     package = Path(__file__).resolve().parents[1]
-    installed, checkout = package / "checkpoints", package.parent / "checkpoints"
-    return (installed if installed.is_dir() else checkout) / "general.safetensors"
+    folder = package / "checkpoints"
+    if not folder.is_dir():  # in a checkout, it lies beside the package
+        folder = package.parent / "checkpoints"
+    return folder / "general.safetensors"
 
 
 @functools.cache
@@ -27,7 +29,7 @@ def shipped_network(brief: bool) -> GeneralWarmStart:
 
 def shipped_start_serves(problem: Problem) -> bool:
     """It needs the paper's model, in which the stack is a chain of matrices."""
-    return problem.stack.hardware.model._is_chain
+    return problem.stack.model._is_chain
 
 
 def shipped_digest(problem: Problem) -> str | None:
