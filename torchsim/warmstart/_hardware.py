@@ -1,5 +1,6 @@
 """Whether a problem's hardware is what a network was made for."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torchsim._support import _checks as check
@@ -22,12 +23,13 @@ _FAR = 1.5  # times beyond an end of the range
 def check_papers_system(problem: Problem) -> None:
     """A network's design would not be valid with other atoms, a band or probe levels."""
     check.instance("problem", problem, Problem)
-    beyond = {
-        "an atom": problem.atom is not None,
-        "a band": problem.stack.subcarriers > 1,
-        **{limit.name: True for limit in problem.constraints.limits},
-    }
-    if found := [name for name, has in beyond.items() if has]:
+    found = []
+    if problem.atom is not None:
+        found.append("an atom")
+    if problem.stack.subcarriers > 1:
+        found.append("a band")
+    found.extend(dict.fromkeys(limit.name for limit in problem.constraints.limits))
+    if found:
         raise ValueError(
             f"problem: expected ideal atoms, one frequency and no probe levels, got "
             f"{' and '.join(found)}; use optimize(problem, init=network, max_iterations=0), "
@@ -49,6 +51,7 @@ def differences(geometry: Geometry, options: dict[str, Any], problem: Problem) -
     """In words, how the problem differs from this geometry and these of its options."""
     made = options | physical(geometry)
     asked = {name: getattr(problem, name) for name in options} | physical(problem.geometry)
+    # Other layers also mean other gaps, for one, and only the cause is named.
     for cause, effect in (("layers", "gaps"), ("antennas", "antenna_positions")):
         if made[cause] != asked[cause]:
             del made[effect]
@@ -60,11 +63,19 @@ def differences(geometry: Geometry, options: dict[str, Any], problem: Problem) -
 def far_from_training(problem: Problem) -> list[str]:
     """What in the problem lies far outside `TRAINED_RANGE`."""
     geometry = problem.geometry
-    values = {"atoms a side": geometry.atoms, "gap": geometry.layer_gaps, "users": [problem.users]}
+    values: dict[str, Sequence[float]] = {
+        "layers": [geometry.layers],
+        "atoms a side": geometry.atoms,
+        "antennas": [geometry.antennas],
+        "gap": geometry.layer_gaps,
+        "morph_range": [geometry.morph_range],
+        "atom_spacing": [geometry.atom_spacing],
+        "users": [problem.users],
+    }
     found = []
     for name, (low, high) in TRAINED_RANGE.items():
-        given = values.get(name) or [getattr(geometry, name)]
-        if far := [value for value in given if not low / _FAR <= value <= high * _FAR]:
+        far = [value for value in values[name] if not low / _FAR <= value <= high * _FAR]
+        if far:
             trained = f"{low:g}" if low == high else f"{low:g} to {high:g}"
             found.append(f"{name} {far[0]:g}, trained on {trained}")
     return found

@@ -59,7 +59,7 @@ def regimes(problem: Problem) -> dict[Regime, Tensor]:
         # Serving every user takes as many strong modes as a higher SNR does.
         serves_all = problem.thresholds.amin(1) > _SLIGHT_RATE
         level = torch.where(serves_all, level + 1, level).clamp(max=len(_POWERS_DBM) - 1)
-    found = [len(_POWERS_DBM) // 2]  # on the meta device
+    found = [len(_POWERS_DBM) // 2]  # the meta device has no values, and gets the middle level
     if has_values(level):
         found = level.unique().tolist()
     users = min(problem.users, _MOST_USERS)

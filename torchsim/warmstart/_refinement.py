@@ -47,6 +47,8 @@ _SOFTNESS = 1e-3  # an atom with no clear direction passes less than the whole w
 _SHARPNESS = (2.0, 30.0)
 _ROUNDING_BEGINS = 0.4  # as a share of the updates; before that, the phases find their optimum
 _UPDATES_AFTER_ROUNDING = 2  # for the layer that is rounded last
+_ROUNDING_NOTICE = 3  # updates; the controller sees a layer's rounding come from about so far
+_HARDNESS_RANGE = (-0.5, 1.5)  # the controller may push away from the levels, or past them
 _TINY = 1e-30
 
 
@@ -203,7 +205,7 @@ class Refinement:
         counts = self._row_counts
         size = _corrected(float(ramp(self._rule.sizes, progress)), chosen.size)
         new_mean = self._carried_over(size, chosen)
-        hardness = (chosen.hardness + size.new_tensor(self._rounded)).clamp(-0.5, 1.5)
+        hardness = (chosen.hardness + size.new_tensor(self._rounded)).clamp(*_HARDNESS_RANGE)
         # size / rms(c) = size·√(the number of slopes) / ‖c‖.
         reach = size * size.new_tensor([(count * atoms) ** 0.5 for count in counts])
 
@@ -336,7 +338,7 @@ class Refinement:
         for layer, rows in enumerate(self._row_counts):
             near_rounding = 0.0
             if layer in rounding_steps:
-                near_rounding = math.exp(-abs(rounding_steps[layer] - step) / 3)
+                near_rounding = math.exp(-abs(rounding_steps[layer] - step) / _ROUNDING_NOTICE)
             stages.append(LayerStage(near_rounding, self._rounded[layer], is_choosing=rows > 1))
         return stages
 

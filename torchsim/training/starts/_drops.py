@@ -28,6 +28,7 @@ _DEMANDING_SHARE = 0.2
 _BITS_SHARES = {None: 0.58, 1: 0.07, 2: 0.28, 3: 0.07}
 _BROADSIDE_SHARE = 0.2
 _WEIGHTED_SHARE = 0.1
+_WEIGHTS = (0.2, 1)  # their range
 _OWN_GEOMETRY_EVERY = 3  # batches
 _VALIDATION_TASKS = 16
 _SEARCH_DROPS = 48
@@ -99,16 +100,17 @@ class RandomDrops(StartDrops):
         else:
             users, power_dbm = np.atleast_1d(recipe.users, recipe.power_dbm)
             task = random_task(random, tuple(users), tuple(power_dbm))
-        demanding = task.pop("demanding")
-        plain: dict[str, Any] = task | changes | {"init": None, "random_geometries": 0}
-        return StartDrops(dataclasses.replace(recipe, **plain), None), demanding
+        fields = task.recipe_fields | changes | {"init": None, "random_geometries": 0}
+        return StartDrops(dataclasses.replace(recipe, **fields), None), task.demanding
 
     def lesson(self, batch: int) -> Lesson:
         random = self.random(batch)
         scenario = {"broadside": bool(random.random() < _BROADSIDE_SHARE), **self.recipe.scenario}
         own_batches, place = divmod(batch + 1, _OWN_GEOMETRY_EVERY)
         on_own_geometry = place == 0
-        index = batch if on_own_geometry else (batch - own_batches) % self.recipe.random_geometries
+        index = batch
+        if not on_own_geometry:  # the tasks repeat, so that each origin is searched only once
+            index = (batch - own_batches) % self.recipe.random_geometries
         task, demanding = self._task(TRAINING_SEED, index, on_own_geometry, scenario=scenario)
         problem = task.problem(task.channel(batch, typical=True))
         regime = _regime(problem, demanding)
@@ -117,7 +119,7 @@ class RandomDrops(StartDrops):
         if self.recipe.bits is not None:
             problem = problem.replace(bits=bits)
         if random.random() < _WEIGHTED_SHARE:
-            problem = problem.replace(weights=random.uniform(0.2, 1, problem.users))
+            problem = problem.replace(weights=random.uniform(*_WEIGHTS, problem.users))
         problem = problem.replace(power_dbm=task.random_power_dbm(random))
         return Lesson(problem, regime, _demand(random, demanding), random)
 
