@@ -31,8 +31,11 @@ def run(arguments: argparse.Namespace) -> int:
     given = {name: getattr(arguments, name) for name in ("accelerator", "devices", "strategy")}
     model = train(arguments.config, out, **{k: v for k, v in given.items() if v is not None})
     validation = model.metadata["validation"]
-    rank_zero_only(print)(
-        f"{out / BEST}: mean sum rate {validation['sum_rate']:.2f} bit/s/Hz "
-        f"on {validation['drops']} validation drops"
-    )
+    line = f"Saved {out / BEST}"
+    if "sum_rate" in validation:  # pilots have other figures, which the closing table shows
+        line = (
+            f"{out / BEST}: mean sum rate {validation['sum_rate']:.2f} bit/s/Hz "
+            f"on {validation['drops']} validation drops"
+        )
+    rank_zero_only(print)(line)
     return 0
