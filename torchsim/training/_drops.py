@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchsim._support import _checks as check
 from torchsim.model.channels._channel import Channel, check_fits
@@ -162,13 +163,17 @@ class Drops:
             precoding=recipe.precoding,
             passive=recipe.passive,
             propagation=recipe.propagation,
+            atom=recipe.atom,
         )
 
     def digest(self) -> str | None:
         """What tells the user's drops from others. A sampler is known by its validation drops."""
         if self.source is None:
             return None
-        return _digest(self.source if isinstance(self.source, Channel) else self._held_out)
+        if isinstance(self.source, Channel):
+            return _digest(self.source)
+        # Another processor draws the same drops but for their last bits.
+        return _digest(self._held_out.to(torch.float32))
 
     def sampler_fault(self) -> str | None:
         """How the user's sampler misuses its seed, if it does."""

@@ -16,7 +16,7 @@ LAST = "last.ckpt"
 _MARKER = "run.json"
 # A folder gets the lowest version that has all of its keys, so that older releases can resume it.
 _VERSION_OF_KEY = {"init": 2, "random_geometries": 2}
-_VERSION_OF_KEY |= dict.fromkeys(("propagation", "pilots", "network", "sampler"), 3)
+_VERSION_OF_KEY |= dict.fromkeys(("propagation", "pilots", "atom", "network", "sampler"), 3)
 
 
 def checked_folder(out: PathLike) -> Path:

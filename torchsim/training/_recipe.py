@@ -15,7 +15,9 @@ from torchsim.io._load_atom import load_atom
 from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import Propagation
 from torchsim.model._rates import DEFAULT_NOISE_DBM
+from torchsim.model.atoms._atom import Atom
 from torchsim.model.atoms._phases import checked_bits
+from torchsim.model.atoms._table import AtomTable
 from torchsim.model.channels._scenario import sample_channels
 from torchsim.problem._problem import Problem
 from torchsim.warmstart._general import GeneralWarmStart
@@ -30,7 +32,7 @@ _PILOT_KEYS = (
 # The keys that say how a warm start is built.
 _WARM_START_KEYS = ("bits", "steps", "shape_steps", "hidden", "init", "random_geometries")
 # A record leaves these out while they have their defaults, and is then that of an older format.
-_LATER_KEYS = ("init", "random_geometries", "propagation", "pilots")
+_LATER_KEYS = ("init", "random_geometries", "propagation", "pilots", "atom")
 
 _BY_KIND: Any = None  # stands for the value in one of these tables
 START_DEFAULTS = {
@@ -109,6 +111,8 @@ class Recipe:
         propagation: As in `Problem`. A warm start needs the default.
         pilots: Keywords of `Pilots`. Its `propagation`, `noise_dbm` and `seed` are the recipe's by
             default, and its prior comes from the training drops.
+        atom: As in `Problem`, for your own network. With an `AtomTable`, `bits` is `None`. The
+            batches use the curve through its states, and the validation the states.
     """
 
     geometry: Geometry = field(default_factory=Geometry)
@@ -136,6 +140,7 @@ class Recipe:
     random_geometries: int = 0
     propagation: str | Propagation = "diffraction"
     pilots: Mapping[str, Any] | None = None
+    atom: Atom | None = None
 
     def __post_init__(self) -> None:
         defaults = START_DEFAULTS if self.pilots is None else PILOT_DEFAULTS
@@ -164,6 +169,8 @@ class Recipe:
             raise ValueError("random_geometries, channels: expected one of them, got both")
         if self.channels and not isinstance(self.channels.get("file"), str | Path):
             raise check.expected("channels.file", "a path", self.channels.get("file"))
+        if self.atom is not None:
+            self._check_atom()
         if self.pilots is None:
             self.network()
         else:
@@ -177,6 +184,16 @@ class Recipe:
         for key in _WARM_START_KEYS:
             if key not in but and not self._is_default(key):
                 raise ValueError(f"{key}, {other}: expected one of them, got both")
+
+    def _check_atom(self) -> None:
+        check.instance("atom", self.atom, Atom)
+        if self.pilots is not None:
+            raise ValueError("atom: expected it in the table pilots, got it outside")
+        if isinstance(self.atom, AtomTable):
+            if self.bits is not None and not self._is_default("bits"):
+                what = "None with an AtomTable, whose rows are the states"
+                raise check.expected("bits", what, self.bits)
+            vars(self).update(bits=None)
 
     def _check_pilots(self) -> None:
         pilots = check.table("pilots", self.pilots, _PILOT_KEYS)
@@ -245,6 +262,8 @@ class Recipe:
 
         if isinstance(table.get("init"), str) and table["init"] != "learned":
             table["init"] = beside(table["init"])
+        if isinstance(table.get("atom"), str):
+            table["atom"] = load_atom(beside(table["atom"]))
         channels = table.get("channels")
         if isinstance(channels, dict) and isinstance(channels.get("file"), str):
             channels["file"] = beside(channels["file"])

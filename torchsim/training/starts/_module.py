@@ -59,6 +59,9 @@ def _trainee(
     if not shipped_start_serves(drops.validation()):
         what = "'diffraction' for a warm start; other models need pilots or your own network"
         raise check.expected("propagation", what, recipe.propagation)
+    if recipe.atom is not None:
+        what = "None for a warm start, whose design optimize carries over to other atoms"
+        raise check.expected("atom", what, recipe.atom)
     network = recipe.network()
     if isinstance(network, GeneralWarmStart):
         return GeneralTrainee(recipe, drops, network)

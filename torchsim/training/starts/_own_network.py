@@ -12,6 +12,7 @@ from torchsim._support import _checks as check
 from torchsim._support._checkpoints import RECORDS, CheckpointFormat, Stored, reporting_damage
 from torchsim.model._design import Design, by_subcarrier
 from torchsim.model._rates import rate_of, root_watts
+from torchsim.model.atoms._table import AtomTable
 from torchsim.problem._buildable import made_buildable
 from torchsim.problem._duality import sinr_for
 from torchsim.problem._problem import Problem
@@ -21,16 +22,10 @@ from torchsim.training._trainee import Figures
 from torchsim.training.starts._drops import StartDrops
 from torchsim.training.starts._gains import ROUNDED_WEIGHT
 from torchsim.training.starts._start import StartTrainee, on_device
-from torchsim.warmstart._own import (
-    Proposal,
-    completed,
-    evaluating,
-    proposal,
-    shares_for,
-    users_cascade,
-)
+from torchsim.warmstart._own import Proposal, completed, evaluating, proposal, shares_for
 
 # The tensors are the module's `state_dict`, so `safetensors.torch.load_file` gives that back.
+# safetensors has no complex type for every precision: such a tensor gets a last axis (real, imag).
 _FORMAT = CheckpointFormat("torchsim own network", {1: ("network", *RECORDS)})
 
 
@@ -49,7 +44,12 @@ def _seeded(seed: int, device: torch.device) -> Iterator[None]:
 def _sum_rate(problem: Problem, proposed: Proposal) -> Tensor:
     """The mean over the drops. The gradient passes the projection, and the rounding unchanged."""
     design = made_buildable(problem, proposed.design)
-    g = users_cascade(problem, design)
+    angles = design.phases
+    if isinstance(problem.atom, AtomTable):
+        # The rate is that of the curve through the table's states. The slopes at the states
+        # themselves, which are that curve's corners, lead to a far lower rate.
+        angles = proposed.design.phases
+    g = problem.downlink.cascade(angles, design.morph)
     if proposed.has_precoder:
         precoder = by_subcarrier(design.precoder) / root_watts(problem.power_dbm)
         return judge_precoder(problem, g, precoder).rates.sum(1).mean()
@@ -117,12 +117,20 @@ class OwnNetworkTrainee(StartTrainee):
         shapes = {name: list(part.shape) for name, part in self.network.state_dict().items()}
         return {"network": {"class": type(self.network).__name__, "shapes": shapes}}
 
+    def _complex_names(self) -> list[str]:
+        return [name for name, part in self.network.state_dict().items() if part.is_complex()]
+
     def save(self, path: Path, records: dict[str, Any]) -> None:
-        content = Stored(1, self.network.state_dict(), records | self.identity())
+        tensors = self.network.state_dict()
+        for name in self._complex_names():
+            tensors[name] = torch.view_as_real(tensors[name].resolve_conj())
+        content = Stored(1, tensors, records | self.identity())
         _FORMAT.write(path, content, overwrite=True)
 
     def load(self, path: Path) -> nn.Module:
         tensors = _FORMAT.read(path).tensors
         with reporting_damage(path):
+            for name in self._complex_names():
+                tensors[name] = torch.complex(*tensors[name].unbind(-1))
             self.network.load_state_dict(tensors)
         return self.network

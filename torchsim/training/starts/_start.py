@@ -13,6 +13,7 @@ from torchsim.problem._score import score
 from torchsim.training._recipe import Recipe
 from torchsim.training._trainee import Figures, Trainee
 from torchsim.training.starts._drops import StartDrops
+from torchsim.warmstart._carried_over import as_in_the_paper, carried_over
 from torchsim.warmstart._shipped import shipped_network, shipped_start_serves
 
 ZERO_FORCING = "Zero-forcing"
@@ -27,6 +28,11 @@ def on_device(problem: Problem, device: torch.device) -> Problem:
 def _mean_sum_rate(problems: list[Problem], start: Callable[[Problem], Design]) -> float:
     rates = [score(problem, start(problem)).rates.sum(1) for problem in problems]
     return torch.cat(rates).mean().item()
+
+
+def _shipped_start(problem: Problem) -> Design:
+    network = shipped_network(brief=False)
+    return carried_over(problem, network(as_in_the_paper(problem)))
 
 
 class StartTrainee(Trainee):
@@ -71,7 +77,7 @@ class StartTrainee(Trainee):
     def rivals(self) -> dict[str, Figures]:
         rivals = {ZERO_FORCING: self._zero_forcing}
         if shipped_start_serves(self._validations[0]):
-            rivals[SHIPPED] = self._figures(shipped_network(brief=False), torch.device("cpu"))
+            rivals[SHIPPED] = self._figures(_shipped_start, torch.device("cpu"))
         return rivals
 
     def pictures(self, device: torch.device) -> dict[str, Tensor]:
