@@ -1,20 +1,24 @@
 """`optimize` and `evaluate`: they join a problem, a start and a solver."""
 
 import dataclasses
+import os
 import time
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from torchsim._starts import on_table, resolve_start
 from torchsim._support import _checks as check
+from torchsim._support._files import PathLike
 from torchsim._support._runtime import one_torch_thread, plain_tensors, progress_bar
 from torchsim._support._signals import stop_on_interrupt
 from torchsim._support._tensors import has_values
 from torchsim.model._design import Design, combine_designs
 from torchsim.model._propagation import COMPLEX_BYTES
 from torchsim.model._rates import dbm_of
+from torchsim.pilots._designing import after_last_slot, check_pilots, estimated
+from torchsim.pilots._pilots import Pilots
 from torchsim.problem._buildable import broken_limits, fitted
 from torchsim.problem._hold import HOLDABLE, admitting, with_held
 from torchsim.problem._memory import planned_chunks
@@ -32,6 +36,31 @@ from torchsim.solvers.fast._solver import FastSolver
 _TYPICAL_ITERATIONS = 100
 
 
+class _Request(NamedTuple):
+    """The arguments of `optimize`, checked."""
+
+    method: Solver
+    init: Any
+    max_iterations: int | None
+    restarts: int
+    seed: int
+    progress: bool | None
+    workers: int
+    max_memory_gb: float | None
+    hold: tuple[str, ...]
+
+
+class _Designed(NamedTuple):
+    """The designs of all drops with their scores, and how they came about."""
+
+    problem: Problem  # the user's, or with an architecture that admits a held shape
+    best: Scored
+    solver: str
+    init: str
+    hold: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
+
+
 def optimize(
     problem: Problem,
     *,
@@ -45,6 +74,7 @@ def optimize(
     workers: int | None = None,
     max_memory_gb: float | None = None,
     hold: Sequence[str] | str = (),
+    pilots: Pilots | PathLike | None = None,
 ) -> Result:
     """Choose each drop's precoder, phases and shapes for the problem's objective.
 
@@ -68,6 +98,9 @@ def optimize(
         max_memory_gb: Refuse a request estimated above this; by default the free memory.
         hold: `"morph"`, `"phases"` or both: these parts of the start are kept exactly. With both,
             only the precoder is solved for. Any architecture can hold a bent shape.
+        pilots: `Pilots`, or the path of their checkpoint. The design then knows only their estimate
+            of the channel, with the noise of `seed`. The rates and `feasible` are those of the true
+            channel.
 
     Returns:
         The designs with their rates, computed in float64.
@@ -92,28 +125,78 @@ def optimize(
     problem.stack.hardware.require_gradient("optimize")
     if hasattr(method, "check"):
         method.check(problem)
+    request = _Request(
+        method, init, max_iterations, restarts, seed, progress, workers, max_memory_gb, hold
+    )
     with plain_tensors(), one_torch_thread():
         if device is not None:
             problem = problem.replace(channel=problem.channel.to(check.usable_device(device)))
         check.signal_to_noise(problem.scaled_channel.values)
-        solved = problem
-        remarks: list[str] = []
-        if isinstance(init, Design):
-            init = on_table(problem, fitted(problem, init, "init", start=True), remarks)
-            solved = admitting(problem, init, hold)
-        chunks = _plan_chunks(solved, method.working_bytes(solved), max_memory_gb)
-        searched = isinstance(method, FastSolver) and max_iterations is None
-        start = resolve_start(solved, init, seed, hold, searched)
-        with stop_on_interrupt() as stop, progress_bar(problem.drops * restarts, progress) as bar:
-            run = Run(max_iterations, seed, workers, start.warm, stop, bar, hold)
-            parts = []
-            for drops in chunks:
-                chunk = solved if len(chunks) == 1 else solved[drops]
-                design = start.build(chunk, drops)
-                parts.append(_solve_chunk(method, chunk, drops, design, run, restarts, remarks))
-        result = _assemble(solved, parts, began, method.name, start.name)
-        said = tuple(dict.fromkeys([*start.remarks, *remarks]))
-        return dataclasses.replace(result, problem=problem, hold=hold, remarks=said)
+        if pilots is None:
+            return _assemble(problem, _design(problem, request), began)
+        if isinstance(pilots, str | os.PathLike):
+            pilots = Pilots.load(pilots)
+        return _optimize_from_pilots(problem, pilots, request, began)
+
+
+def _design(problem: Problem, request: _Request) -> _Designed:
+    """From the start to the best design of each drop, one chunk of drops at a time."""
+    method = request.method
+    init = request.init
+    remarks: list[str] = []
+    if isinstance(init, Design):
+        init = on_table(problem, fitted(problem, init, "init", start=True), remarks)
+        problem = admitting(problem, init, request.hold)
+    chunks = _plan_chunks(problem, method.working_bytes(problem), request.max_memory_gb)
+    searched = isinstance(method, FastSolver) and request.max_iterations is None
+    start = resolve_start(problem, init, request.seed, request.hold, searched)
+    runs = problem.drops * request.restarts
+    with stop_on_interrupt() as stop, progress_bar(runs, request.progress) as bar:
+        run = Run(
+            request.max_iterations,
+            request.seed,
+            request.workers,
+            start.warm,
+            stop,
+            bar,
+            request.hold,
+        )
+        parts = []
+        for drops in chunks:
+            chunk = problem if len(chunks) == 1 else problem[drops]
+            design = start.build(chunk, drops)
+            parts.append(_solve_chunk(method, chunk, drops, design, run, request.restarts, remarks))
+    said = (*start.remarks, *remarks)
+    return _Designed(problem, _joined(parts), method.name, start.name, request.hold, said)
+
+
+def _optimize_from_pilots(
+    problem: Problem, pilots: Pilots, request: _Request, began: float
+) -> Result:
+    """Only the pilots and the final score read the true channel."""
+    check_pilots(pilots, problem)
+    known = estimated(pilots, problem, request.seed)
+    designed = _design(known.problem, request)
+    outcome = designed.best.outcome
+    if pilots.last_slot and Status.INTERRUPTED not in outcome.status:
+        known = after_last_slot(pilots, problem, known, outcome.design, request.seed)
+        only_precoder = request._replace(init=outcome.design, hold=HOLDABLE, restarts=1)
+        refined = _design(known.problem, only_precoder).best.outcome
+        outcome = dataclasses.replace(outcome, design=refined.design)
+
+    # The true channel decides which drops miss their minimum rates.
+    status = [Status.STALLED if it == Status.QOS_NOT_MET else it for it in outcome.status]
+    outcome = dataclasses.replace(outcome, status=tuple(status))
+    true = admitting(problem, outcome.design, request.hold)
+    chunks = _plan_chunks(true, 0, request.max_memory_gb)
+    scores = [score(true[drops], outcome.design[drops]) for drops in chunks]
+    on_true_channel = designed._replace(
+        problem=true,
+        best=Scored(outcome, _joined_scores(scores)),
+        remarks=(*known.remarks, *designed.remarks),
+    )
+    result = _assemble(problem, on_true_channel, began)
+    return dataclasses.replace(result, pilot_slots=known.slots, nmse=known.nmse)
 
 
 def evaluate(problem: Problem, design: Design) -> Result:
@@ -136,9 +219,10 @@ def evaluate(problem: Problem, design: Design) -> Result:
         for drops in _plan_chunks(problem, 0, None):
             judged = score(problem[drops], design[drops])
             parts.append(Scored(unchanged(design[drops], judged.figure, Status.EVALUATED), judged))
-        result = _assemble(problem, parts, began, "none", "given")
-        said = (f"The design breaks {it}." for it in _broken(problem, design, result.feasible))
-        return dataclasses.replace(result, remarks=tuple(said))
+        scored = _joined(parts)
+        broken = _broken(problem, design, scored.score.buildable)
+        remarks = tuple(f"The design breaks {limit}." for limit in broken)
+        return _assemble(problem, _Designed(problem, scored, "none", "given", (), remarks), began)
 
 
 def _broken(problem: Problem, design: Design, valid: torch.Tensor) -> list[str]:
@@ -224,11 +308,19 @@ def _final_status(problem: Problem, outcome: Outcome, judged: Score) -> tuple[St
     return tuple(status)
 
 
-def _assemble(
-    problem: Problem, parts: Sequence[Scored], began: float, solver: str, init: str
-) -> Result:
+def _joined_scores(scores: Sequence[Score]) -> Score:
+    return Score._make(torch.cat(parts) for parts in zip(*scores, strict=True))
+
+
+def _joined(parts: Sequence[Scored]) -> Scored:
     outcome = join_outcomes([part.outcome for part in parts])
-    judged = Score._make(map(torch.cat, zip(*(part.score for part in parts), strict=True)))
+    return Scored(outcome, _joined_scores([part.score for part in parts]))
+
+
+def _assemble(asked: Problem, designed: _Designed, began: float) -> Result:
+    """The result for the problem that the user `asked` about."""
+    problem = designed.problem
+    outcome, judged = designed.best
     stack = problem.stack
     design = outcome.design
     if stack.is_discrete:
@@ -236,7 +328,7 @@ def _assemble(
     # The sum rate's figure leaves the weights out.
     value = judged.merit if problem.criterion.structure.is_sum_rate else judged.figure
     return Result(
-        problem=problem,
+        problem=asked,
         design=design,
         rates=judged.rates,
         feasible=judged.buildable & (judged.shortfall == 0),
@@ -246,9 +338,11 @@ def _assemble(
         power_gain=power_gain(problem, design),
         failures=outcome.failures,
         seconds=time.perf_counter() - began,
-        solver=solver,
-        init=init,
+        solver=designed.solver,
+        init=designed.init,
+        hold=designed.hold,
         stages=outcome.stages,
+        remarks=tuple(dict.fromkeys(designed.remarks)),
         subcarrier_rates=judged.subcarrier_rates,
         probe_dbm=dbm_of(judged.probe_w),
         objective_value=value,

@@ -229,7 +229,7 @@ def with_many_layers(settings):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("torchsim_format", lambda _: 4, "format 4.*newer torchsim"),
+        ("torchsim_format", lambda _: 5, "format 5.*newer torchsim"),
         ("torchsim_format", None, "expected a result saved by torchsim"),
         ("morph", None, "'morph' is missing"),
         ("rates", lambda rates: rates[:1], r"rates of shape \[2, 2\]"),
@@ -251,3 +251,14 @@ def test_a_truncated_result(tmp_path):
     (tmp_path / "run.npz").write_bytes((FIXTURES / "result_v1_paths.npz").read_bytes()[:-100])
     with pytest.raises(ValueError, match=r"run\.npz: the file is truncated"):
         load_result(tmp_path / "run.npz")
+
+
+def test_result_format_4_keeps_the_pilots_and_the_true_rates():
+    loaded = torchsim.load_result(FIXTURES / "result_v4_pilots.npz")
+    assert loaded.pilot_slots == 4
+    assert loaded.nmse.tolist() == pytest.approx([0.8109, 0.7952], abs=1e-4)
+    assert "4 slots of pilots" in repr(loaded) and "NMSE of -1.0 dB" in repr(loaded)
+    again = torchsim.evaluate(loaded.problem, loaded.design)
+    torch.testing.assert_close(again.rates, loaded.rates)
+    assert again.feasible.tolist() == loaded.feasible.tolist() == [False, True]
+    assert again.nmse is None and again.pilot_slots == 0

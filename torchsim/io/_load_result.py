@@ -52,7 +52,7 @@ def load_result(path: PathLike) -> Result:
             "precoder": (drops, *band, settings["geometry"]["antennas"], users),
             "rates": (drops, users),
             "subcarrier_rates": (drops, subcarriers, users),
-            **dict.fromkeys(("failures", "objective_value"), (drops,)),
+            **dict.fromkeys(("failures", "objective_value", "nmse"), (drops,)),
         }
         _check_shapes(record, drops, shapes)
         stages = zip(settings.get("stage_names", ()), settings.get("stage_starts", ()), strict=True)

@@ -47,6 +47,9 @@ class Result:
         subcarrier_rates: [B, F, K] bit/s/Hz.
         probe_dbm: [B, P], the signal power that each probe receives.
         objective_value: [B], the objective with its weights; for `"min-power"`, dBm.
+        pilot_slots: The number of pilot slots, or 0 if the channel was known. With pilots,
+            `history` is what the solver saw on the estimate; all else is for the true channel.
+        nmse: [B] with pilots, else `None`: ‖estimate − channel‖² / ‖channel‖² at the last layer.
     """
 
     problem: Problem
@@ -67,6 +70,8 @@ class Result:
     subcarrier_rates: Tensor = None  # type: ignore[assignment]
     probe_dbm: Tensor = None  # type: ignore[assignment]
     objective_value: Tensor = None  # type: ignore[assignment]
+    pilot_slots: int = 0
+    nmse: Tensor | None = None
 
     def __post_init__(self) -> None:
         """Files of formats 1 and 2 have one subcarrier, no probes and no objective value."""
@@ -126,7 +131,8 @@ class Result:
     @property
     def notes(self) -> tuple[str, ...]:
         """The warnings and hints that are printed under the table."""
-        problem, notes = self.problem, list(self.remarks)
+        problem = self.problem
+        notes = list(self.remarks)
         if amplifying := int((self.power_gain > MOST_POWER_GAIN).sum()):
             notes.append(problem.stack.amplification_note(amplifying, problem.drops))
         left_out = (~self.served & (problem.user_weights > 0)).any(1) & (self.iterations > 0)
@@ -176,23 +182,21 @@ class Result:
             table.append([str(drop), *(_cell(values[drop]) for values in columns.values())])
         if problem.drops > _DROPS_SHOWN:
             table.append(["..."] + [""] * len(columns))
-        means = (
-            v.mean() if isinstance(v, Tensor) and v.ndim == 1 else "" for v in columns.values()
-        )
-        table.append(["mean", *map(_cell, means)])
+        table.append(["mean", *map(_mean_cell, columns.values())])
         total = f"{int(self.feasible.sum())} of {problem.drops} feasible, {self.seconds:.2f} s"
-        return "\n".join([self._title(), *aligned(table), total, *self.notes])
+        return "\n".join([*self._heading(), *aligned(table), total, *self.notes])
 
     def _columns(self) -> dict[str, Any]:
-        problem, one_user = self.problem, self.problem.criterion.structure.one_user
+        """By their headings; `None` for a column that this result does not show."""
+        problem = self.problem
+        one_user = problem.criterion.structure.one_user
         qos = ["none"] * problem.drops
         if problem.min_rate is not None:
             missed = (qos_shortfall(self.rates, problem.thresholds) > 0).tolist()
             qos = ["not met" if short else "met" for short in missed]
         by_subcarrier = self.subcarrier_rates.sum(2) if problem.stack.subcarriers > 1 else None
         return {
-            "start": self.history[:, 0],
-            "final": self.history[:, -1],
+            **self._objective_columns(),
             "mean subcarrier": None if by_subcarrier is None else by_subcarrier.mean(1),
             "worst subcarrier": None if by_subcarrier is None else by_subcarrier.amin(1),
             "per stream" if one_user else "per user": self.rates,
@@ -203,25 +207,49 @@ class Result:
             "status": self.status,
         }
 
+    def _objective_columns(self) -> dict[str, Tensor]:
+        if self.nmse is None:
+            return {"start": self.history[:, 0], "final": self.history[:, -1]}
+        is_sum = self.problem.criterion.structure.is_sum_rate
+        true = self.sum_rate if is_sum else self.objective_value
+        return {"on estimate": self.history[:, -1], "true": true}
+
     @property
     def _chose_power(self) -> bool:
         structure = self.problem.criterion.structure
         chooses = structure.chooses_power or self.problem.max_probe_dbm is not None
         return chooses and not structure.saves_power  # there, "final" is the power
 
-    def _title(self) -> str:
-        problem = self.problem
+    def _heading(self) -> list[str]:
+        """The lines above the table."""
+        setting = ", ".join(self._setting())
+        lines = [f"{setting}; solver {self.solver}, start {self.init}; rates in bit/s/Hz"]
+        if self.nmse is not None:
+            lines.append(
+                f"Designed from {self.pilot_slots} slots of pilots, whose estimate has a mean NMSE "
+                f"of {10 * self.nmse.mean().log10():.1f} dB. The rates are on the true channel."
+            )
         objective = self.problem.criterion
-        band = self.problem.stack.hardware.band
-        budget = f"{problem.power_dbm:g} dBm"
-        terms = [
-            problem.stack.label,
-            *([problem.stack.atom_label] if problem.stack.model._has_stack else []),
-            f"at most {budget}" if self._chose_power or objective.structure.saves_power else budget,
-            f"one user with {problem.users} antennas"
-            if objective.structure.one_user
-            else f"{problem.users} users",
-        ]
+        if not objective.structure.is_sum_rate:
+            lines.append(f"{', '.join(self._objective_columns())}: {objective.label}")
+        return lines
+
+    def _setting(self) -> list[str]:
+        problem = self.problem
+        stack = problem.stack
+        structure = problem.criterion.structure
+        band = stack.hardware.band
+        terms = [stack.label]
+        if stack.model._has_stack:
+            terms.append(stack.atom_label)
+        if self._chose_power or structure.saves_power:
+            terms.append(f"at most {problem.power_dbm:g} dBm")
+        else:
+            terms.append(f"{problem.power_dbm:g} dBm")
+        if structure.one_user:
+            terms.append(f"one user with {problem.users} antennas")
+        else:
+            terms.append(f"{problem.users} users")
         if band.subcarriers > 1:
             terms.append(
                 f"{band.subcarriers} subcarriers over {band.bandwidth_hz / 1e9:g} GHz at "
@@ -233,10 +261,12 @@ class Result:
             )
         if self.hold and problem.stack.model._has_stack:
             terms.append(f"{' and '.join(self.hold)} held")
-        title = f"{', '.join(terms)}; solver {self.solver}, start {self.init}; rates in bit/s/Hz"
-        if objective.structure.is_sum_rate:
-            return title
-        return f"{title}\nstart, final: {objective.label}"
+        return terms
+
+
+def _mean_cell(column: Any) -> str:
+    is_one_number_per_drop = isinstance(column, Tensor) and column.ndim == 1
+    return _cell(column.mean()) if is_one_number_per_drop else ""
 
 
 def _cell(value: Tensor | str) -> str:

@@ -29,7 +29,7 @@ class Format(NamedTuple):
     reader: str
 
 
-RESULT_FORMAT = Format("torchsim_format", 3, "optimize", "load_result")
+RESULT_FORMAT = Format("torchsim_format", 4, "optimize", "load_result")
 FIT_FORMAT = Format("torchsim_fit_format", 2, "fit", "load_fit")
 
 
