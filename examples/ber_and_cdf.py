@@ -68,10 +68,11 @@ for point in report.summary["ber"]:
     assert abs(point["ber"] * bits - expected) < 5 * np.sqrt(expected) + 3, point
 
 with plt.rc_context({"figure.figsize": (3.5, 2.8), "font.size": 8, "axes.grid": True}):
-    figure = report.figure("ber", log=True, title="16-QAM: simulation, and the formula (dotted)")
+    figure = report.figure("ber", log=True, title="16-QAM; crosses show the formula")
     for name in study.vary["architecture"]:
         curve = [point for point in report.summary["ber"] if point["architecture"] == name]
-        figure.axes[0].plot(study.vary["snr_db"], [point["formula"] for point in curve], "k:")
+        formula = [point["formula"] for point in curve]
+        figure.axes[0].plot(study.vary["snr_db"], formula, "kx", markersize=8, markeredgewidth=0.7)
     figure.savefig("runs/ber/ber.pdf")
 
 with plt.rc_context({"figure.figsize": (3.5, 2.4), "font.size": 8, "pdf.fonttype": 42}):

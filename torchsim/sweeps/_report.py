@@ -53,6 +53,8 @@ class SweepReport:
     ) -> Figure:
         """Draw a sweep with the present `rcParams`, at their `figure.figsize`.
 
+        It grows if the legend would take too much of it. `"shapes"` needs about 6 by 4.5 inches.
+
         Args:
             name: The sweep's name; not needed if there is only one.
             measure: The column of `results.csv` whose mean is drawn; by default that of the saved

@@ -11,7 +11,7 @@ from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.legend import Legend
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import Formatter, MaxNLocator
 from matplotlib.transforms import Bbox
 
 from torchsim.model._geometry import Geometry
@@ -155,6 +155,8 @@ def draw_band(
 ) -> None:
     """Shade the interval, down to 0 at most unless the quantity is `signed`."""
     low = mean - interval if signed else np.maximum(mean - interval, 0)
+    if axes.get_yscale() == "log":  # else the band would fall straight down at the point before
+        low = np.maximum(low, axes.get_ylim()[0])
     axes.fill_between(x, low, mean + interval, color=colour, alpha=0.15, linewidth=0)
 
 
@@ -174,7 +176,7 @@ def _set_ticks(axes: Axes, axis: Axis) -> None:
         gaps = np.diff(sorted(places))
         have_room = len(places) == 1 or gaps.min() * (_MOST_TICKS - 1) >= 0.99 * gaps.sum()
         if have_room and axes.get_xscale() == "linear":
-            axes.set_xticks(places, [shown(axis.key, place) for place in places])
+            axes.set_xticks(places, [Formatter.fix_minus(shown(axis.key, x)) for x in places])
         return
     texts = [shown(axis.key, value) for value in axis.places]
     width = max(_TICK_CHARACTERS // len(places), 4)
