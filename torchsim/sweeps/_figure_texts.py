@@ -92,6 +92,8 @@ def legend_entry(data: SweepData, key: str, value: Label) -> str:
     if not isinstance(data, MeasuredData):
         if key == "bits":
             return text if value == "continuous" else f"{text}-bit"
+        if key == "pilots":
+            return "known channel" if value == "none" else text
         if key == "init":
             return f"{text} start"
     return text if key in _SELF_EXPLAINING else f"{key} = {text}"
@@ -112,6 +114,8 @@ def _design_conditions(data: SweepData) -> list[str]:
     parts = []
     if "solver" not in changing:
         parts.append(f"solver {shown('solver', fixed.get('solver', 'fast'))}")
+    if fixed.get("pilots", "none") != "none":
+        parts.append("designed from pilots")
     if fixed.get("passive") == "true":
         parts.append("passive")
     if fixed.get("propagation", "diffraction") != "diffraction":

@@ -17,6 +17,8 @@ from torchsim.model._design import Design
 from torchsim.model._geometry import Geometry
 from torchsim.model.channels._channel import Channel
 from torchsim.model.dipoles._model import Dipoles, with_dipole_loss
+from torchsim.pilots._designing import check_pilots
+from torchsim.pilots._pilots import Pilots
 from torchsim.problem._buildable import fitted
 from torchsim.problem._groups import PARTS
 from torchsim.problem._hold import HOLDABLE, admitting
@@ -41,6 +43,7 @@ from torchsim.sweeps._settings import (
     built,
     defaults,
     is_object,
+    pilots_from,
     plain,
 )
 from torchsim.sweeps._sweep_start import SweepStart
@@ -50,7 +53,14 @@ from torchsim.warmstart._shipped import shipped_digest
 # The settings, in groups, with their defaults.
 _GEOMETRY = defaults(Geometry)
 PROBLEM = {name: option.default for name, option in options_of(Problem).items()}
-METHOD = {"solver": "fast", "init": "zf", "max_iterations": None, "restarts": 1, "hold": ()}
+METHOD = {
+    "solver": "fast",
+    "init": "zf",
+    "max_iterations": None,
+    "restarts": 1,
+    "hold": (),
+    "pilots": None,
+}
 _BAND = defaults(Band)
 _ERROR_SIZES = ("gain_error_db", "angle_error")
 _OTHERS = ("error_samples", "dipole_loss", "baseline", "baseline_samples", "device")
@@ -68,6 +78,7 @@ class Method:
     max_iterations: int | None
     restarts: int
     hold: tuple[str, ...]
+    pilots: Pilots | None
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Method":
@@ -81,20 +92,27 @@ class Method:
             max_iterations=max_iterations,
             restarts=check.integer("restarts", given["restarts"]),
             hold=checked_parts("hold", given["hold"], HOLDABLE),
+            pilots=pilots_from(given["pilots"]),
         )
 
-    def arguments(self, first_drop: int, drops: int, copies: int) -> dict[str, Any]:
-        return {
+    def arguments(self, seed: int, first_drop: int, drops: int, copies: int) -> dict[str, Any]:
+        """For some drops of the series that has this `seed`."""
+        arguments = {
             "solver": self.solver,
             "init": self.start.on(first_drop, drops, copies),
             "max_iterations": self.max_iterations,
             "restarts": self.restarts,
             "hold": self.hold,
         }
+        if self.pilots is not None:  # a drop has its own noise, whichever task it is in
+            arguments["pilots"] = self.pilots._in_series(seed, first_drop)
+        return arguments
 
     def check_fits(self, problem: Problem, copies: int) -> None:
         if hasattr(self.solver, "check"):
             self.solver.check(problem)
+        if self.pilots is not None:
+            check_pilots(self.pilots, problem)
         init = self.start.on(0, problem.drops // copies, copies)
         if isinstance(init, Design):
             init = fitted(problem, init, "init")
@@ -103,13 +121,16 @@ class Method:
 
     @property
     def description(self) -> dict[str, Any]:
-        return {
+        description = {
             "solver": attributes(self.solver) | {"class": type(self.solver).__name__},
             "init": self.start.description,
             "max_iterations": self.max_iterations,
             "restarts": self.restarts,
             "hold": list(self.hold),
         }
+        if self.pilots is not None:
+            description["pilots"] = "sha256:" + self.pilots._fingerprint()
+        return description
 
 
 @dataclass(frozen=True)
@@ -189,6 +210,11 @@ class Job(BaseJob):
 
     def _check(self) -> None:
         exact = self.smallest_problem()
+        if self.errors.sizes and self.method.pilots is not None:
+            raise ValueError(
+                f"pilots, {', '.join(self.errors.sizes)}: expected one of them, got both; each is "
+                "a model of what the design knows of the channel"
+            )
         self.errors.check_fits(exact)
         problem = self.errors.added_to(exact, seed=0)
         if self.baseline:
@@ -355,6 +381,8 @@ def _fingerprints(drops: Drops, problem: dict[str, Any], method: Method) -> dict
             found[name] = value.code
         elif is_object(value) and type(value) not in (Dipoles, *KNOWN_KINDS):
             found[name] = value
+    if type(method.pilots) is not Pilots:  # a subclass may estimate in its own way
+        found["pilots"] = method.pilots
     found["drops"] = drops.code
     found["init"] = method.start.code
     return {name: fingerprint(code) for name, code in found.items() if code is not None}

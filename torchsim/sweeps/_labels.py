@@ -4,6 +4,7 @@ import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from torchsim.pilots._pilots import Pilots
 from torchsim.problem._options import options_of
 from torchsim.problem._problem import Problem
 from torchsim.sweeps._settings import KNOWN_KINDS, TomlText, attributes, is_object, plain
@@ -59,6 +60,8 @@ def _plain_label(value: Any) -> Label:
 
 def _object_label(value: Any) -> str:
     """Its name with as many attributes as fit; for our own kinds, those that are not defaults."""
+    if isinstance(value, Pilots):
+        return _pilots_label(value)
     shown = attributes(value)
     name = shown.pop("name")
     if type(value) in KNOWN_KINDS:
@@ -67,6 +70,11 @@ def _object_label(value: Any) -> str:
     while shown and len(f"{name}({describe(shown)})") > _LONGEST_LABEL:
         shown.popitem()
     return f"{name}({describe(shown)})" if shown else name
+
+
+def _pilots_label(pilots: Pilots) -> str:
+    slots = f"{pilots.slots}+1" if pilots.last_slot else pilots.slots
+    return f"{slots} slot(s), {pilots.power_dbm:g} dBm, {pilots.method}"
 
 
 def numbered(labels: Sequence[Label]) -> list[Label]:

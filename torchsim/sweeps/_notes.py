@@ -16,7 +16,7 @@ def result_notes(plan: Plan, data: SweepData) -> list[str]:
     notes = _amplification(plan, data)
     if isinstance(data, MeasuredData):
         return notes + _doubtful_values(data)
-    return notes + _remarks(data)
+    return notes + _knowing_baselines(plan) + _remarks(data)
 
 
 def start_notes(plan: Plan) -> list[str]:
@@ -75,6 +75,13 @@ def _amplification(plan: Plan, data: SweepData) -> list[str]:
         f"{note} It happens at {len(amplifying)} of {len(data.points)} points; the mean gain is "
         f"highest at {describe(worst.labels)}, with {gain:.3g}."
     ]
+
+
+def _knowing_baselines(plan: Plan) -> list[str]:
+    jobs = [point.job for point in plan.points if isinstance(point.job, Job)]
+    if any(job.baseline for job in jobs) and any(job.method.pilots is not None for job in jobs):
+        return ["The baselines use no pilots: they know the true channel."]
+    return []
 
 
 def _remarks(data: SweepData) -> list[str]:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torchsim._support import _checks as check
 from torchsim.io._load_atom import load_atom
 from torchsim.model._band import Band
+from torchsim.pilots._pilots import Pilots
 from torchsim.problem._built_ins import BUILT_INS
 from torchsim.solvers._registry import SOLVERS, resolve_solver
 
@@ -120,6 +121,14 @@ def built(key: str, value: Any) -> Any:
         return kind(**check.table(key, options, defaults(kind)))
     if key == "solver":
         return resolve_solver(value)
+    return value
+
+
+def pilots_from(value: Any) -> Pilots | None:
+    if isinstance(value, str):
+        return Pilots.load(located(value))
+    if not isinstance(value, Pilots | None):
+        raise check.expected("pilots", "a Pilots or the path of a checkpoint", value)
     return value
 
 

@@ -35,6 +35,8 @@ def solve_task(task: Task) -> Arrays:
             raise KeyboardInterrupt
         if job.errors.sizes:
             arrays = _arrays(task, result, _on_unseen_errors(job, exact, result, seed + 1))
+        elif job.method.pilots is not None:
+            arrays = _arrays(task, result, result) | {"nmse": result.nmse.numpy(force=True)}
         else:
             arrays = _arrays(task, result, result) | _first_order_slopes(result)
         if job.fingerprints:  # what `still_holds` needs
@@ -58,7 +60,7 @@ def _solved(task: Task, problem: Problem, seed: int) -> Result:
     run: dict[str, Any] = {"seed": seed, "device": job.device, "workers": 1, "progress": False}
     if job.baseline:
         return baseline(problem, **job.baseline, **run)
-    method = job.method.arguments(task.first_drop, task.drops, job.errors.copies)
+    method = job.method.arguments(job.drops.seed, task.first_drop, task.drops, job.errors.copies)
     return optimize(problem, **method, **run)
 
 

@@ -146,6 +146,8 @@ class SweepData:
         if "probe_dbm" in arrays:  # format 1 has no probes
             for index, level in enumerate(arrays["probe_dbm"].T):
                 columns[f"probe_{index}_dbm"] = level
+        if "nmse" in arrays:
+            columns["nmse"] = arrays["nmse"]
         predicted = self.first_order(point)
         if predicted is not None:
             columns["first_order"] = predicted
@@ -190,8 +192,9 @@ class SweepData:
         row = _estimate(point, "sum_rate", "ci95", point.sum_rate)
         for name in _MEANS:
             row[name] = float(point.arrays[name].mean())
-        if "first_order" in columns:
-            row["first_order"] = float(columns["first_order"].mean())
+        for name in ("nmse", "first_order"):
+            if name in columns:
+                row[name] = float(columns[name].mean())
         if "objective_value" in columns:
             row |= _estimate(point, "objective_value", "objective_ci95", columns["objective_value"])
             row["used_power_dbm"] = float(columns["used_power_dbm"].mean())

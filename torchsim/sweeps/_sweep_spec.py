@@ -23,8 +23,8 @@ from torchsim.sweeps._settings import TomlText, built, is_object, is_scalar, pla
 
 _NAME = re.compile(r"[^\W_][\w -]{0,63}(?<! )")
 _MOST_POINTS = 10_000
-_FILE_SETTINGS = ("channel", "init", "atom", "probes")
-_OBJECT_SETTINGS = (*PROBLEM, "solver", "init", "scenario", "channel")
+_FILE_SETTINGS = ("channel", "init", "atom", "probes", "pilots")
+_OBJECT_SETTINGS = (*PROBLEM, "solver", "init", "scenario", "channel", "pilots")
 # Settings that act only where another one has been set.
 _NEEDS = {
     "dipole_loss": ("propagation",),
@@ -48,7 +48,7 @@ class Sweep:
     """Every combination of some settings, each solved on the same drops. `sweep` runs it.
 
     A setting is any argument of `Geometry`, `Problem`, `Band` or `sample_channels`, or one of
-    `solver`, `init`, `max_iterations`, `restarts`, `hold`, `device`, `baseline`,
+    `solver`, `init`, `max_iterations`, `restarts`, `hold`, `pilots`, `device`, `baseline`,
     `baseline_samples`, `dipole_loss`, `gain_error_db`, `angle_error` and `error_samples`. Each has
     its usual default, but `init` is `"zf"`.
 
