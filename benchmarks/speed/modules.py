@@ -61,6 +61,18 @@ class Plain(nn.Module):
         return h @ self.carry(None, phases, morph).mT
 
 
+class PlainLayer(nn.Module):
+    """One flat layer of `Plain`, as a module of its own."""
+
+    def __init__(self, gap: Tensor, phases: Tensor) -> None:
+        super().__init__()
+        self.gap = gap
+        self.phases = nn.Parameter(phases.detach().clone())
+
+    def forward(self, field: Tensor) -> Tensor:
+        return (field @ self.gap) * phasor(self.phases)
+
+
 def cases(side: int, drops: int, bent: bool) -> Iterator[tuple[str, Callable, Callable]]:
     """A name, our call and the plain one. Both give the same tensor."""
     geometry = torchsim.Geometry(atoms=(side, side))
@@ -81,6 +93,9 @@ def cases(side: int, drops: int, bent: bool) -> Iterator[tuple[str, Callable, Ca
     layers = nn.Sequential(*sim.layers)
     field = torch.randn(drops, geometry.antennas, dtype=torch.complex64)
     yield "Sequential", lambda: layers(field), lambda: plain.carry(field, phases, morph)
+    if not bent:  # six calls of a module cost more than one, whoever wrote them
+        plain_layers = nn.Sequential(*map(PlainLayer, plain.flat, phases))
+        yield "Sequential, against plain layers", lambda: layers(field), lambda: plain_layers(field)
 
     own_phases = nn.Parameter(6 * torch.rand(drops, *phases.shape))
     own_morph = nn.Parameter(0.4 * torch.rand(drops, *phases.shape) - 0.2) if bent else None

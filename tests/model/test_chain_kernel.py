@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.nn.utils.parametrize import register_parametrization
 
 import torchsim as ts
 from torchsim.model.diffraction._chain import Chain
@@ -95,6 +96,39 @@ def test_a_sim_and_its_layers_take_the_kernel(options, drops, monkeypatch):
     want = list(everything(torch.float64))
     monkeypatch.delattr(Chain, "in_torch")
     assert_near(list(everything(torch.float32)), want)
+
+
+@given(
+    atoms=st.tuples(st.integers(1, 5), st.integers(1, 4)),
+    antennas=st.sampled_from([1, 8, 11]),
+    batch=st.sampled_from([(), (1,), (6,), (3, 3)]),
+    layout=st.sampled_from(
+        [torch.clone, torch.conj, lambda x: x.repeat_interleave(2, -1)[..., ::2]]
+    ),
+)
+def test_rigid_layers_for_any_sizes_and_memory_layout(atoms, antennas, batch, layout):
+    geometry = ts.Geometry(2, atoms, antennas, gaps=0.8)
+    field = np.random.default_rng(0).normal(size=(*batch, antennas, 2)) @ [1, 1j]
+    found = []
+    for dtype in (torch.float32, torch.float64):
+        layers = torch.nn.Sequential(*drawn(ts.SIM(geometry, "rsim")).to(dtype).layers)
+        free = torch.as_tensor(field).to(dtype.to_complex()).requires_grad_()
+        result = layers(layout(free)).mul_(2)
+        by_result = layout(result.detach() + 1)
+        found.append(
+            [result, *torch.autograd.grad(result, [free, *layers.parameters()], by_result)]
+        )
+    assert_near(*found)
+
+
+def test_a_rigid_layer_checks_its_field_and_takes_a_parametrization():
+    layer = drawn(ts.SIMLayer(GEOMETRY))
+    field = torch.tensor([1j, 2])
+    for wrong in (field[:1], field[0], field.expand(0, 2), field * torch.nan, None):
+        with pytest.raises(ValueError, match="field: expected"):
+            layer(wrong)
+    register_parametrization(layer, "phases", torch.nn.Tanh())
+    assert_near([layer(field)], [layer.double()(field)])
 
 
 def test_constant_shapes_of_each_kind_and_a_channel_that_is_learned():

@@ -29,8 +29,15 @@ def run(operation: KernelOperation, *inputs: Tensor | None) -> Tensor:
     if torch.is_grad_enabled():
         for tensor in inputs:
             if tensor is not None and tensor.requires_grad:
-                return _Differentiable.apply(operation, *inputs)
+                return _apply(operation, *inputs)
     return operation.forward(False, *inputs)[0]
+
+
+def packed(tensor: Tensor) -> Tensor:
+    """A tensor whose memory holds just its numbers, in C order, for as long as it lives."""
+    if tensor.is_contiguous() and not (tensor.is_conj() or tensor.is_neg()):
+        return tensor
+    return tensor.resolve_conj().resolve_neg().contiguous()
 
 
 def array(tensor: Tensor) -> ndarray:
@@ -53,6 +60,10 @@ class _Differentiable(torch.autograd.Function):
         if torch.is_grad_enabled() or not is_plain(by_result):  # second or batched derivatives
             return None, *_by_autograd(ctx.operation, wanted, by_result, inputs)
         return None, *ctx.operation.backward(saved.numpy(), wanted, by_result, *inputs)
+
+
+# `Function.apply` only adds the support of `torch.func`, which plain tensors do not need.
+_apply = super(torch.autograd.Function, _Differentiable).apply  # type: ignore[misc]
 
 
 def _by_autograd(

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 from numpy import ndarray
 
 from torchsim.kernels._constants import BLOCK, IM, LANES, RE, TWO_PI
+from torchsim.kernels._interleaved import complex_pair, put_complex
 from torchsim.kernels._reference import reference
 from torchsim.kernels._simd import (
     add_product,
@@ -195,33 +196,24 @@ def _clear(field: ndarray) -> None:
 @inner
 def _read(job: Sweep, given: ndarray, field: ndarray) -> None:
     """Complex [C, atoms] to planar, conjugated in the second sweep."""
+    sign = -1.0 if job.is_second else 1.0
     for column in range(len(given)):
-        values = given[column]
-        re = field[column, RE]
-        im = field[column, IM]
-        for n in range(len(values)):
-            re[n] = values[n].real
-            im[n] = -values[n].imag if job.is_second else values[n].imag
+        for n in range(0, given.shape[1], LANES):
+            re, im = complex_pair(given, column, n)
+            put(field, column, n, (re, im * sign))
 
 
 @inner
-def _write(job: Sweep, field: ndarray, result: ndarray) -> None:
-    """The inverse of `_read`."""
+def _write(job: Sweep, field: ndarray, result: ndarray) -> Any:
+    """The inverse of `_read`. It gives the sum of the real parts."""
+    sign = -1.0 if job.is_second else 1.0
+    checksum = splat(0.0)
     for column in range(len(result)):
-        values = result[column]
-        re = field[column, RE]
-        im = field[column, IM]
-        for n in range(len(values)):
-            values[n] = complex(re[n], -im[n] if job.is_second else im[n])
-
-
-@inner
-def _sum_of(field: ndarray, atoms: int) -> Any:
-    found = splat(0.0)
-    for column in range(len(field)):
-        for n in range(0, atoms, LANES):
-            found += load(field, (column, RE, n))
-    return total(found)
+        for n in range(0, result.shape[1], LANES):
+            re, im = pair(field, column, n)
+            put_complex(result, column, n, (re, im * sign))
+            checksum += re
+    return total(checksum)
 
 
 @inner
@@ -235,7 +227,7 @@ def _sweep_shape(
     lines = job.lines
     plane = gaps if job.inward else 0
     field = fields[plane % len(fields)]
-    _clear(field)
+    _clear(field[designs * columns :])  # the columns that only fill a block
     for index in range(designs):
         _read(job, given[(shape * designs + index) % len(given)], field[index * columns :])
 
@@ -262,9 +254,10 @@ def _sweep_shape(
         plane = target
         field = arriving
 
+    checksum = 0.0
     for index in range(designs):
-        _write(job, field[index * columns :], result[shape * designs + index])
-    return _sum_of(field, result.shape[2])
+        checksum += _write(job, field[index * columns :], result[shape * designs + index])
+    return checksum
 
 
 @kernel

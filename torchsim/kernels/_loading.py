@@ -9,3 +9,10 @@ def chain_kernels() -> ModuleType:
     from torchsim.kernels import _chain
 
     return _chain
+
+
+@functools.cache
+def rigid_layer_kernels() -> ModuleType:
+    from torchsim.kernels import _rigid_layer
+
+    return _rigid_layer

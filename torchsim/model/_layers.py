@@ -2,19 +2,20 @@
 
 import warnings
 from collections import OrderedDict
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchsim._support import _checks as check
-from torchsim._support._tensors import at_least_single, has_values
+from torchsim._support._kernel_autograd import run
+from torchsim._support._tensors import at_least_single, has_values, is_plain
 from torchsim.model._band import Band
 from torchsim.model._geometry import Geometry
 from torchsim.model._hardware import resolve_controls
 from torchsim.model.atoms._atom import Atom
 from torchsim.model.atoms._phases import checked_bits, quantize
-from torchsim.model.diffraction._chain import chain_of
+from torchsim.model.diffraction._chain import chain_of, rigid_layer_of
 from torchsim.model.diffraction._gaps import gaps_between, moving_heights
 from torchsim.model.shapes._limits import LayerKind, kept_limits
 from torchsim.model.shapes._projection import projector
@@ -22,10 +23,17 @@ from torchsim.model.shapes._projection import projector
 _SHAPE_TOLERANCE = 1e-6
 
 
-class _Source(NamedTuple):
+def parameter(module: nn.Module, name: str) -> Tensor:
+    """As `getattr`, which takes a module ten times as long."""
+    found = module._parameters.get(name)
+    return getattr(module, name) if found is None else found  # such as a parametrization
+
+
+class _Source:
     """Marks a field with the layer that sent it. A saved field does not take the layer along."""
 
-    layer: "SIMLayer"
+    def __init__(self, layer: "SIMLayer") -> None:
+        self.layer = layer
 
     def __reduce_ex__(self, _: Any) -> tuple[Any, ...]:
         return OrderedDict, ()
@@ -121,25 +129,45 @@ class SIMLayer(nn.Module):
         Returns:
             [..., N], complex.
         """
-        self._check_model()
-        phases = at_least_single(self.phases)
-        if source_heights is None:
-            before = self._layer_before(field)
-            source_kind = "rigid" if before is None else before._kind
-            source = None if before is None or source_kind == "rigid" else before._atom_heights()
-        else:
-            source_kind, source = self._given_source(source_heights, phases)
-        field = self._checked_field(field, phases)
-        if self.atom is None and (self.index or source is None):
-            if self.bits is not None:
-                phases = quantize(phases, self.bits)
-            kinds = source_kind, self._kind
-            chain = chain_of(self.geometry, self.index, kinds, self.passive, False)
-            leaving = chain(field, phases, self._both_heights(source, phases))
-        else:
-            leaving = self._through_any(field, phases, source, source_kind)
+        if self._other_model or self.band is not None:
+            self._check_model()
+        phases = parameter(self, "phases")
+        source_kind: LayerKind = "rigid"
+        source = None
+        if source_heights is not None:
+            source_kind, source = self._given_source(source_heights, at_least_single(phases))
+        elif (before := self._layer_before(field)) is not None and before._kind != "rigid":
+            source_kind = before._kind
+            source = before._atom_heights()
+
+        is_rigid = source is None and self._kind == "rigid"
+        leaving = self._through_rigid(field, phases) if is_rigid else None
+        if leaving is None:
+            phases = at_least_single(phases)
+            field = self._checked_field(field, phases)
+            if self.atom is None and (self.index or source is None):
+                leaving = self._through_chain(field, phases, source, source_kind)
+            else:
+                leaving = self._through_any(field, phases, source, source_kind)
         leaving._torchsim_source = _Source(self)  # type: ignore[attr-defined]
         return leaving
+
+    def _through_rigid(self, field: check.ArrayLike, phases: Tensor) -> Tensor | None:
+        """By the kernel for a gap that never changes; `None` if that does not apply."""
+        if self.atom is not None or field is None or not is_plain(field, phases):
+            return None
+        operation = rigid_layer_of(self.geometry, self.index, self.passive)
+        if operation is None or not operation.takes(field, phases):
+            return None
+        return run(operation, field, phases if self.bits is None else quantize(phases, self.bits))
+
+    def _through_chain(
+        self, field: Tensor, phases: Tensor, source: Tensor | None, source_kind: LayerKind
+    ) -> Tensor:
+        if self.bits is not None:
+            phases = quantize(phases, self.bits)
+        chain = chain_of(self.geometry, self.index, (source_kind, self._kind), self.passive, False)
+        return chain(field, phases, self._both_heights(source, phases))
 
     def _check_model(self) -> None:
         has_subcarriers = self.band is not None and self.band.subcarriers > 1
@@ -179,10 +207,10 @@ class SIMLayer(nn.Module):
         """As a `Chain` takes them."""
         if source is not None:
             source = check.cast(source, like.device, like.dtype)
-            return torch.stack([source, self._atom_heights()]).unsqueeze(0)
+            return torch.stack([source, self._atom_heights()])
         if self._kind == "rigid":
             return None
-        return at_least_single(self._atom_heights()).view(1, 1, -1)
+        return at_least_single(self._atom_heights()).unsqueeze(0)
 
     def _through_any(
         self, field: Tensor, phases: Tensor, source: Tensor | None, source_kind: LayerKind
@@ -238,10 +266,10 @@ class FlexibleLayer(SIMLayer):
 
     @property
     def _kind(self) -> LayerKind:  # type: ignore[override]
-        return "flexible" if self.morph.shape[0] > 1 else "shifting"
+        return "flexible" if parameter(self, "morph").shape[0] > 1 else "shifting"
 
     def _atom_heights(self) -> Tensor:
-        morph = self.morph
+        morph = parameter(self, "morph")
         return morph if morph.shape[0] > 1 else morph.expand(self.geometry.atoms_per_layer)
 
     def _chain(self) -> dict[int, SIMLayer]:

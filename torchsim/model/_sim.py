@@ -12,7 +12,7 @@ from torchsim.model._band import Band
 from torchsim.model._design import Design, combine_designs
 from torchsim.model._geometry import Geometry
 from torchsim.model._hardware import Hardware
-from torchsim.model._layers import FlexibleLayer, SIMLayer
+from torchsim.model._layers import FlexibleLayer, SIMLayer, parameter
 from torchsim.model._propagation import Propagation
 from torchsim.model.atoms._atom import Atom
 from torchsim.model.atoms._controls import Controls
@@ -105,7 +105,8 @@ class SIM(nn.Module):
         check_fits(self.geometry, channel)
         limits = ShapeLimits.of(self.geometry, self.architecture, channel.matrix is not None)
         layers = self._stack()
-        angles = at_least_single(torch.stack([layer.phases for layer in layers])).unsqueeze(0)
+        angles = torch.stack([parameter(layer, "phases") for layer in layers])
+        angles = at_least_single(angles).unsqueeze(0)
         channel = channel._like(angles.device, angles.dtype)
         if is_chain(self.propagation, self.atom, self.band) and not channel._has_subcarriers:
             if self.bits is not None:

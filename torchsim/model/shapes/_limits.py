@@ -51,12 +51,14 @@ class ShapeLimits:
     architecture: str = "sfim"
     pinned: tuple[int, ...] = ()
     kinds: tuple[LayerKind, ...] = field(init=False, repr=False, compare=False)  # of each layer
+    moving: tuple[bool, ...] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         check.instance("geometry", self.geometry, Geometry)
         check.choice("architecture", self.architecture, ARCHITECTURES)
         kinds = tuple(self._kind(layer) for layer in range(self.geometry.layers))
         object.__setattr__(self, "kinds", kinds)
+        object.__setattr__(self, "moving", tuple(kind != "rigid" for kind in kinds))
 
     @classmethod
     def of(cls, geometry: Geometry, architecture: str, pinned_last: bool) -> "ShapeLimits":
@@ -71,10 +73,6 @@ class ShapeLimits:
         if self.architecture == "hsim" and 0 < layer < self.geometry.layers - 1:
             return "rigid"
         return "shifting" if self.architecture == "dsim" else "flexible"
-
-    @property
-    def moving(self) -> tuple[bool, ...]:
-        return tuple(kind != "rigid" for kind in self.kinds)
 
     @cached_property
     def changing(self) -> tuple[bool, ...]:
