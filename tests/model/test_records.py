@@ -1,5 +1,7 @@
 """`Channel` and `Design` in PyTorch's own tools."""
 
+from functools import partial
+
 import lightning
 import numpy as np
 import pytest
@@ -101,3 +103,19 @@ def test_directions_have_gain_one_and_derivatives_also_on_the_z_axis():
     assert directions.grad.isfinite().all()
     with pytest.raises(ValueError, match="directions: expected vectors that are not zero"):
         ts.Channel.from_directions([[0, 1, 0], [0, 0, 0]])
+
+
+@pytest.mark.parametrize("sample", [ts.sample_channels, partial(ts.sample_rayleigh, GEOMETRY)])
+def test_a_sampler_draws_the_same_in_any_precision_and_on_any_device(sample):
+    single = sample(2, dtype=torch.float32)
+    assert single.values.equal(sample(2).values.to(torch.complex64))
+    assert all(part.is_meta for part in tree_leaves(sample(2, device="meta")))
+
+
+def test_in_double_precision_a_drop_does_not_depend_on_its_batch():
+    geometry = ts.Geometry(layers=2)
+    channel = ts.sample_channels(5)
+    phases = np.random.default_rng(0).uniform(0, 6, (2, 36))
+    for options in ({}, {"band": ts.Band(28e9, 1e9, 2)}):
+        alone = ts.cascaded_channel(geometry, channel[0], phases, **options)
+        assert alone.equal(ts.cascaded_channel(geometry, channel, phases, **options)[:1])

@@ -221,9 +221,9 @@ def test_torch_steps_stay_on_the_device():
     (engine, state), pace = prepared("passive", "torch", "meta"), torch.ones(8, device="meta")
     engine.gradient(state, True)
     counts = []
-    for steps in (1, 3):  # what is sent once, before the steps, cancels
+    for steps in (1, 1, 3):  # the first run warms up; what each run sends before its steps cancels
         with HostTraffic() as traffic:
             engine.adam(state, pace.expand(steps, -1), True)
             engine.lbfgs(state, pace, steps, True)
         counts.append(traffic.count)
-    assert counts[0] == counts[1] and state.value.is_meta
+    assert counts[1] == counts[2] and state.value.is_meta

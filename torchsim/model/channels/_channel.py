@@ -445,21 +445,27 @@ def flat_paths(geometry: Geometry, channel: Channel) -> FlatPaths:
 
 def joined_receivers(first: Channel, second: Channel) -> tuple[Channel, ...]:
     """The receivers of both as one channel, so that they cross the stack together, if they can."""
-    if first.azimuth is not None and second.azimuth is not None:
+    if _form(first) != _form(second):
+        return first, second
+    if first.azimuth is not None:
         paths = max(first.values.shape[-1], second.values.shape[-1])
         has_delays = first.delay is not None or second.delay is not None
         first = _padded_paths(first, paths, has_delays)
         second = _padded_paths(second, paths, has_delays)
-    joined = {}
-    for field in dataclasses.fields(Channel):
-        one = getattr(first, field.name)
-        other = getattr(second, field.name)
-        if one is None and other is None:
-            continue
-        if one is None or other is None or one.ndim != other.ndim:
-            return first, second
-        joined[field.name] = torch.cat([one, other], -2)
+    joined = {
+        name: torch.cat([part, getattr(second, name)], -2)
+        for name, part in vars(first).items()
+        if part is not None
+    }
     return (Channel(**joined),)
+
+
+def _form(channel: Channel) -> str:
+    if channel.azimuth is not None:
+        return "paths"
+    if channel.positions is not None:
+        return "points"
+    return "matrices by subcarrier" if channel._has_subcarriers else "matrix"
 
 
 def _padded_paths(channel: Channel, paths: int, with_delays: bool) -> Channel:

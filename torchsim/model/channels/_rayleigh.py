@@ -34,6 +34,8 @@ def sample_rayleigh(
     path_loss_exponent: float = 3.5,
     frequency_hz: float = DEFAULT_FREQUENCY_HZ,
     k_db: float | None = None,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
 ) -> Channel:
     r"""Draw spatially correlated Rayleigh channels, for isotropic scattering in front of the stack.
 
@@ -60,6 +62,8 @@ def sample_rayleigh(
         k_db: The Rician factor κ in dB. A line of sight then has the share κ/(1 + κ) of the power,
             a uniform phase, and a direction that is uniform over the half-space in front. With
             `paths` it is one more path, the first. The scattered part keeps its draws.
+        dtype: The precision; `torch.float64` by default. The draws are the same in each.
+        device: Where the channel goes; the CPU by default.
 
     Returns:
         The channel.
@@ -93,7 +97,7 @@ def sample_rayleigh(
         turns, *direction = np.split(draws.reshape(drops, users, 3), 3, axis=2)
         sight = _in_front(amplitude * np.exp(2j * math.pi * turns), *direction)
         channel = _rician(geometry, sight, channel, k_db)
-    return channel
+    return channel.to(device, dtype)
 
 
 def _in_front(gain: np.ndarray, around: np.ndarray, down: np.ndarray) -> Channel:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchsim._support import _checks as check
 from torchsim._support._free_memory import free_bytes
@@ -78,6 +79,8 @@ def sample_channels(
     frequency_hz: float = DEFAULT_FREQUENCY_HZ,
     broadside: bool = False,
     delay_spread_s: float = 50e-9,
+    dtype: torch.dtype | None = None,
+    device: torch.device | str | None = None,
 ) -> Channel:
     r"""Draw drops of the paper's scenario: a line of sight, and scatterers that the users share.
 
@@ -105,9 +108,11 @@ def sample_channels(
             at y > 0. The paper's angles place them near the z axis.
         delay_spread_s: The mean of a scattered path's delay after the line of sight, which is
             exponential. The paper has no delays; only a `Band` uses them.
+        dtype: The precision; `torch.float64` by default. The draws are the same in each.
+        device: Where the channel goes; the CPU by default.
 
     Returns:
-        A path list [B, K, 1 + scatterers] with the line of sight first, in float64 on the CPU.
+        A path list [B, K, 1 + scatterers] with the line of sight first.
 
     Example:
         >>> sample_channels(10, users=2, seed=1)
@@ -146,4 +151,5 @@ def sample_channels(
         azimuth, zenith = azimuth - math.pi / 2, math.pi / 2 - zenith
     late = uniform_draws(seed, first_drop, drops, users * scatterers, _DELAY_STREAM)
     late = -delay_spread_s * np.log1p(-late.reshape(drops, users, scatterers))
-    return Channel.from_paths(gain, azimuth, zenith, np.insert(late, 0, 0.0, axis=2))
+    delay = np.insert(late, 0, 0.0, axis=2)
+    return Channel.from_paths(gain, azimuth, zenith, delay).to(device, dtype)

@@ -285,7 +285,7 @@ def chain_cascade(
         if kinds[-1] != "rigid":
             last = morph[:, -1]
     h = channel._receivers(geometry).at_layer(last)
-    inward = not starts_at_antennas(geometry, designs, h)
+    inward = not starts_at_antennas(geometry, designs, h, angles)
     chain = chain_of(geometry, 0, ("rigid", *kinds), passive, inward)
     if inward:
         return chain(h, angles, morph)

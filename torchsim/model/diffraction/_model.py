@@ -73,7 +73,8 @@ class Diffraction(Propagation):
         planes = moving_heights(("rigid", *kinds), morph)  # the antennas come first
         gaps = gaps_between(geometry, 0, planes, self.passive, morph)
         h = channel._receivers(geometry).at_layer(planes[-1])
-        if not starts_at_antennas(geometry, max(len(transmission), len(morph)), h):
+        designs = max(len(transmission), len(morph))
+        if not starts_at_antennas(geometry, designs, h, transmission):
             return seen_from_layers(gaps, transmission, h)[0]
         _, leaving = through_layers(gaps, transmission, unit_feeds(geometry, h.device, h.dtype))
         return at_users(h, leaving[-1])

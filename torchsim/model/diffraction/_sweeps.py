@@ -35,9 +35,15 @@ def through_layers(
     return arriving, leaving
 
 
-def starts_at_antennas(geometry: Geometry, designs: int, h: Tensor) -> bool:
-    """Whether fewer fields must cross the gaps from the antennas than from the users of `h`."""
+def starts_at_antennas(geometry: Geometry, designs: int, h: Tensor, phases: Tensor) -> bool:
+    """Whether fewer fields must cross the gaps from the antennas than from the users of `h`.
+
+    The solvers magnify the rounding of plain double precision. There, the other drops of a batch
+    must not change the direction.
+    """
     drops, users, _ = h.shape
+    if h.dtype is torch.complex128 and not phases.requires_grad:
+        return geometry.antennas < users
     return designs * geometry.antennas < max(designs, drops) * users
 
 
