@@ -1,3 +1,4 @@
+import importlib.util
 import signal
 from pathlib import Path
 
@@ -8,6 +9,10 @@ from hypothesis import settings
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)
+
+# On Windows, ARM Linux and Python 3.14, cvxpylayers is installed only with the extra `convex`.
+if importlib.util.find_spec("cvxpylayers") is None:
+    collect_ignore = ["model/test_convex_projection.py"]
 
 
 @pytest.fixture(scope="session", autouse=True)
