@@ -33,7 +33,8 @@ def open_hdf5(path: Path, wanted: str | None, column_major: bool) -> Iterator[No
             ) from None
         raise
     with file:
-        names, budget = [name for name in file if not name.startswith("#")], Budget()
+        names = [name for name in file if not name.startswith("#")]  # MATLAB's own begin so
+        budget = Budget()
         yield {
             name: _node(_member(file, name), column_major, budget, 0)
             for name in only(wanted, names)

@@ -17,12 +17,23 @@ from scipy.io.matlab import matfile_version, whosmat
 from torchsim.io._guards import MAX_VALUES, Refusal, check_bytes, check_values
 from torchsim.io._stored import Budget
 
-_HEADER_BYTES, _TAG_BYTES = 128, 8
-_MATRIX, _COMPRESSED = 14, 15
+_HEADER_BYTES = 128
+_TAG_BYTES = 8  # each element begins with its type and its size
+
+# The types of elements, as the MAT-File Format numbers them.
+_MATRIX = 14
+_COMPRESSED = 15
 _DATA_TYPES = {*range(1, 8), 9, 12, 13, _MATRIX, 16, 17, 18}
-_CELL, _STRUCT, _OBJECT, _SPARSE, _OPAQUE = 1, 2, 3, 5, 17
+
+# The classes of matrices, in the lowest byte of their flags.
+_CELL = 1
+_STRUCT = 2
+_OBJECT = 3
+_SPARSE = 5
+_OPAQUE = 17
 _NUMERIC_CLASSES = range(6, 16)
 _LOGICAL_FLAG = 0x200
+
 _MAX_VARIABLE_BYTES = 17 * MAX_VALUES  # complex doubles, and room for their tags
 _HEAD_BYTES = 4096  # more than a variable's class, shape and name take, packed or not
 
@@ -45,8 +56,11 @@ def list_variables(path: Path) -> dict[str, Variable | None]:
                 name: Variable(name, shape) if kind == "double" else None
                 for name, shape, kind in whosmat(stream)
             }
-        order, budget, variables = _byte_order(stream), Budget(), dict[str, Variable | None]()
-        offset, end = _HEADER_BYTES, stream.seek(0, os.SEEK_END)
+        order = _byte_order(stream)
+        end = stream.seek(0, os.SEEK_END)
+        budget = Budget()
+        variables: dict[str, Variable | None] = {}
+        offset = _HEADER_BYTES
         while offset < end:
             budget.spend(1, 0)
             stream.seek(offset)
@@ -71,7 +85,8 @@ def _variable(head: memoryview, order: str, offset: int) -> tuple[str, Variable 
     flags = struct.unpack_from(f"{order}I", next(elements))[0]
     kind = flags & 0xFF
     shape = () if kind == _OPAQUE else _shape(next(elements), order)
-    name, is_container = bytes(next(elements)).decode("latin-1"), kind in (_CELL, _STRUCT)
+    name = bytes(next(elements)).decode("latin-1")
+    is_container = kind in (_CELL, _STRUCT)
     if flags & _LOGICAL_FLAG or not (is_container or kind in _NUMERIC_CLASSES):
         return name, None
     return name, Variable(name, shape, is_container, offset)
@@ -108,9 +123,14 @@ def _elements(name: str, content: memoryview, order: str) -> Iterator[tuple[int,
     offset = 0
     while offset + _TAG_BYTES <= len(content):
         kind, size = struct.unpack_from(f"{order}II", content, offset)
-        start, step = offset + _TAG_BYTES, _TAG_BYTES + size + -size % 8
-        if kind >> 16:  # up to four bytes share the tag
-            kind, size, start, step = kind & 0xFFFF, kind >> 16, offset + 4, _TAG_BYTES
+        if small_size := kind >> 16:  # up to four bytes stand in the tag's second half
+            kind &= 0xFFFF
+            size = small_size
+            start = offset + 4
+            step = _TAG_BYTES
+        else:
+            start = offset + _TAG_BYTES
+            step = _TAG_BYTES + size + -size % 8  # padded to a multiple of 8
         if kind not in _DATA_TYPES or start + size > len(content):
             raise _damaged(name)
         yield kind, content[start : start + size]

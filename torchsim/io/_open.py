@@ -19,17 +19,7 @@ _SUFFIX_BY_START = {b"MATLAB": ".mat", b"\x93NUMPY": ".npy", b"PK\x03\x04": ".np
 
 @contextmanager
 def opened(file: Path, variable: str | None = None) -> Iterator[str | Contents]:
-    suffix, start = file.suffix.lower(), guard.first_bytes(file)
-    if _HDF5_MARK in (start[:8], start[512:520]):
-        suffix = ".h5"
-    elif re.fullmatch(rb"[-+.\deE\s]+", start) and suffix == ".mat":
-        suffix = ".txt"  # MATLAB's `save -ascii` writes text under any name
-    elif b"/data.pkl" in start:
-        suffix = ".pt"
-    else:
-        suffix = next(
-            (to for mark, to in _SUFFIX_BY_START.items() if start.startswith(mark)), suffix
-        )
+    suffix = _suffix_by_content(file)
     limit = guard.MAX_FILE_BYTES if suffix in ARRAY_SUFFIXES else guard.MAX_CSV_BYTES
     guard.check_bytes("the file", file.stat().st_size, limit)
     if suffix in ARRAY_SUFFIXES:
@@ -37,6 +27,18 @@ def opened(file: Path, variable: str | None = None) -> Iterator[str | Contents]:
             yield by_name(root)
     else:
         yield decoded(file.read_bytes())
+
+
+def _suffix_by_content(file: Path) -> str:
+    suffix = file.suffix.lower()
+    start = guard.first_bytes(file)
+    if _HDF5_MARK in (start[:8], start[512:520]):  # MATLAB puts its own header first
+        return ".h5"
+    if suffix == ".mat" and re.fullmatch(rb"[-+.\deE\s]+", start):
+        return ".txt"  # MATLAB's `save -ascii` writes text under any name
+    if b"/data.pkl" in start:
+        return ".pt"
+    return next((to for mark, to in _SUFFIX_BY_START.items() if start.startswith(mark)), suffix)
 
 
 def _root(file: Path, suffix: str, wanted: str | None) -> AbstractContextManager[Node]:

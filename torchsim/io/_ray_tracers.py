@@ -93,8 +93,11 @@ def _from_rays(
     if not check.flag("keep_behind", keep_behind):
         gains = gains * (forward >= -_GRAZING)
         _report_blocked(rays.values.any(2), gains.any(2))
-    gains = gains * torch.exp(-2j * math.pi * (-left * origin[0] + up * origin[1]))
-    azimuth, zenith = forward.atan2(-left), forward.hypot(left).atan2(up)
+    # The phases are moved from the traced antenna to atom 0. The layer's x axis points to −left.
+    origin_x, origin_z = origin
+    gains = gains * torch.exp(-2j * math.pi * (-left * origin_x + up * origin_z))
+    azimuth = forward.atan2(-left)
+    zenith = forward.hypot(left).atan2(up)
     return conjugated(Channel.from_paths(gains, azimuth, zenith, rays.delay))
 
 
@@ -194,6 +197,7 @@ def _rotation(about_z: float, about_y: float, about_x: float) -> torch.Tensor:
     for angle, (a, b) in ((about_z, (0, 1)), (about_y, (2, 0)), (about_x, (1, 2))):
         turn = torch.eye(3, dtype=torch.float64)
         turn[a, a] = turn[b, b] = math.cos(angle)
-        turn[b, a], turn[a, b] = math.sin(angle), -math.sin(angle)
+        turn[b, a] = math.sin(angle)
+        turn[a, b] = -math.sin(angle)
         matrix = matrix @ turn
     return matrix

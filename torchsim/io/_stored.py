@@ -44,6 +44,7 @@ class Cell:
 
 # Text and other things that hold no numbers are `None`.
 Node: TypeAlias = Stored | Cell | dict[str, "Node"] | None
+Named: TypeAlias = Iterator[tuple[str, Stored | None]]  # every name under which a node is read
 
 
 @dataclass(frozen=True)
@@ -84,7 +85,8 @@ def _stacked(node: Node) -> Stored | None:
         return None
     if len(items) == 1:
         return items[0]
-    outer, inner = long_axes(node.shape), long_axes(items[0].shape)
+    outer = long_axes(node.shape)
+    inner = long_axes(items[0].shape)
     order = np.arange(len(items)).reshape(outer, order="F")
 
     def read() -> np.ndarray:
@@ -94,8 +96,11 @@ def _stacked(node: Node) -> Stored | None:
 
 
 def only(wanted: str | None, names: list[str]) -> list[str]:
+    """The `wanted` variable and those that tell of its axes; or all, if it is not there."""
+    if wanted is None or wanted not in names:
+        return names
     telling = [name for name in names if any(word.match(name) for word in AXIS_NAMES.values())]
-    return list(dict.fromkeys([wanted, *telling])) if wanted in names else names
+    return list(dict.fromkeys([wanted, *telling]))
 
 
 def _stems(name: str, part: str) -> Iterator[str]:
@@ -113,7 +118,8 @@ def _complex_pairs(fields: dict[str, Node]) -> Iterator[tuple[str, tuple[str, st
         stem = next((stem for stem in _stems(name, "real") if stem in imaginary), None)
         if stem is None or stem in fields:
             continue
-        real, imag = _stacked(fields[name]), _stacked(fields[imaginary[stem]])
+        real = _stacked(fields[name])
+        imag = _stacked(fields[imaginary[stem]])
         if real is not None and imag is not None and real.shape == imag.shape:
             yield stem, (name, imaginary[stem]), Stored(real.shape, partial(_joined, real, imag))
 
@@ -132,14 +138,9 @@ def _by_field(node: Node) -> dict[str, Node] | None:
     return {key: replace(node, items=[fields[key] for fields in items]) for key in items[0]}
 
 
-def _walk(name: str, node: Node, is_part: bool) -> Iterator[tuple[str, Stored | None]]:
+def _walk(name: str, node: Node, is_part: bool) -> Named:
     if isinstance(node, dict):
-        parts: set[str] = set()
-        for stem, names, joined in _complex_pairs(node):
-            parts.update(names)
-            yield from _walk(".".join(filter(None, (name, stem))), joined, is_part)
-        for key, child in node.items():
-            yield from _walk(f"{name}.{key}" if name else key, child, is_part or key in parts)
+        yield from _walk_fields(name, node, is_part)
         return
     whole = _stacked(node)
     if whole is not None and math.prod(whole.shape) != 0:
@@ -147,13 +148,27 @@ def _walk(name: str, node: Node, is_part: bool) -> Iterator[tuple[str, Stored | 
     elif not isinstance(node, Cell):
         yield name, None
     if isinstance(node, Cell):
-        fields = None if is_part else _by_field(node)
-        if fields is not None:
-            yield from _walk(name, fields, False)
-        is_part = is_part or whole is not None or fields is not None
-        for index, item in enumerate(node.items):
-            label = f"{{{index + 1}}}" if node.from_matlab else f"[{index}]"
-            yield from _walk(name + label, item, is_part)
+        yield from _walk_items(name, node, is_part, is_stacked=whole is not None)
+
+
+def _walk_fields(name: str, fields: dict[str, Node], is_part: bool) -> Named:
+    halves: set[str] = set()  # real and imaginary parts
+    for stem, names, joined in _complex_pairs(fields):
+        halves.update(names)
+        yield from _walk(".".join(filter(None, (name, stem))), joined, is_part)
+    for key, child in fields.items():
+        yield from _walk(f"{name}.{key}" if name else key, child, is_part or key in halves)
+
+
+def _walk_items(name: str, cell: Cell, is_part: bool, is_stacked: bool) -> Named:
+    """The items are parts if the cell is also read whole: as one array, or field by field."""
+    fields = None if is_part else _by_field(cell)
+    if fields is not None:
+        yield from _walk_fields(name, fields, is_part=False)
+    items_are_parts = is_part or is_stacked or fields is not None
+    for index, item in enumerate(cell.items):
+        label = f"{{{index + 1}}}" if cell.from_matlab else f"[{index}]"
+        yield from _walk(name + label, item, items_are_parts)
 
 
 def by_name(root: Node) -> Contents:

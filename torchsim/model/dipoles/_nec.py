@@ -204,7 +204,8 @@ class Element(NamedTuple):
             for port in row.nonzero()[0]:
                 is_loop, point = divmod(port, points)
                 segments = (1, 2, 3, 4) if is_loop else (2,)
-                tag, share = 2 * point + 1 + is_loop, row[port] / len(segments)
+                tag = 2 * point + 1 + is_loop
+                share = row[port] / len(segments)
                 cards += [_card("EX", 0, tag, at, 0, share.real, share.imag) for at in segments]
             cards += ["XQ", *requests]
         return "\n".join([*cards, "EN", ""])

@@ -95,12 +95,15 @@ class Wires(Propagation):
         assert isinstance(receivers, PlaneWaves | Points)
         kind: type[nec.NearProbes | nec.FarProbes]
         if isinstance(receivers, Points):
-            kind, places = nec.NearProbes, receivers._from_atom_0.unsqueeze(2)
+            kind = nec.NearProbes
+            places = receivers._from_atom_0.unsqueeze(2)
         else:
-            kind, places = nec.FarProbes, -receivers._cosines
+            kind = nec.FarProbes
+            places = -receivers._cosines
         stacks = self._stacks(geometry, responses, morph)
         places = places.expand(max(len(stacks), channel.drops), -1, -1, -1)
-        by_stack, fields = np.split(places.double().numpy(force=True), len(stacks)), []
+        by_stack = np.split(places.double().numpy(force=True), len(stacks))
+        fields = []
         for stack, own in zip(stacks, by_stack, strict=True):
             probes = kind(own.reshape(-1, 3))
             output = self._run(*stack, geometry.antennas, probes.cards())
@@ -147,7 +150,8 @@ class Wires(Propagation):
 
     def _run(self, positions: ndarray, alpha: ndarray, antennas: int, requests: list[str]) -> str:
         """NEC's output, with each antenna fed in turn."""
-        element, points = self._element, len(positions)
+        element = self._element
+        points = len(positions)
         impedances = np.array(nec.port_impedances(element))
         resistances = np.repeat(impedances.real, points)
         inverse = 1 / np.where(abs(alpha) < _LEAST_POLARISABILITY, _LEAST_POLARISABILITY, alpha)
@@ -166,7 +170,8 @@ class Wires(Propagation):
     def _keep(self, deck: str) -> None:
         if self.decks is None:
             return
-        folder, ratio = Path(self.decks), self._frequency_ratio
+        folder = Path(self.decks)
+        ratio = self._frequency_ratio
         folder.mkdir(parents=True, exist_ok=True)
         ending = ".nec" if ratio == 1 else f"-at-{ratio:.6g}.nec"
         for number in itertools.count(1):
