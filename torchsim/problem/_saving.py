@@ -17,16 +17,16 @@ from torchsim.problem._stack import Stack
 
 SETTINGS_KEY = "settings"
 RESULT_SUFFIXES = (".npz", ".mat", ".csv")
-_MAX_MAT_ARRAY_BYTES = 2**31 - 2**10
+_MAX_MAT_ARRAY_BYTES = 2**31 - 2**10  # the format's 2 GiB, less room for the array's header
 
 
 class Format(NamedTuple):
-    """A kind of saved result. `key` is the array that holds the version, and tells the kind."""
+    """A kind of saved result."""
 
-    key: str
+    key: str  # of the array that holds the version, and so tells the kind
     version: int
-    maker: str
-    reader: str
+    maker: str  # for messages: the function that returns such a result
+    reader: str  # and the one that loads it
 
 
 RESULT_FORMAT = Format("torchsim_format", 4, "optimize", "load_result")
@@ -44,25 +44,30 @@ def save_fields(
     frequency_hz = _carrier(fields["problem"].stack, frequency_hz)
     record = record_of({**fields, "frequency_hz": frequency_hz, "torchsim_version": __version__})
     target = check_writable(path, RESULT_SUFFIXES, overwrite=check.flag("overwrite", overwrite))
+    suffix = target.suffix.lower()
+    version = {kind.key: kind.version}
     with atomic_path(target, overwrite=overwrite) as partial:
-        if target.suffix.lower() == ".csv":
+        if suffix == ".csv":
             write_hardware_table(fields, frequency_hz, partial)
+        elif suffix == ".npz":
+            _write_npz(record, version, partial)
         else:
-            write = _write_npz if target.suffix.lower() == ".npz" else _write_mat
-            write(record, {kind.key: kind.version}, partial)
+            _write_mat(record, version, partial)
 
 
 def _carrier(stack: Stack, frequency_hz: float | None) -> float:
-    own, known = stack.hardware.band.carrier_hz, getattr(stack.atom, "frequencies_hz", None)
-    if stack.band is None and known is not None:
-        own = known.item()
+    """`frequency_hz` or else the design's own. A design in wavelengths alone suits any carrier."""
+    own = stack.hardware.band.carrier_hz
+    of_table = getattr(stack.atom, "frequencies_hz", None)
+    if stack.band is None and of_table is not None:
+        own = of_table.item()
     if frequency_hz is None:
         return own
     frequency_hz = check.number("frequency_hz", frequency_hz, above=0)
-    if not math.isclose(frequency_hz, own) and (stack.subcarriers > 1 or known is not None):
-        raise check.expected(
-            "frequency_hz", f"None or the carrier of this design, {own:g}", frequency_hz
-        )
+    depends_on_carrier = stack.subcarriers > 1 or of_table is not None
+    if depends_on_carrier and not math.isclose(frequency_hz, own):
+        what = f"None or the carrier of this design, {own:g}"
+        raise check.expected("frequency_hz", what, frequency_hz)
     return frequency_hz
 
 
@@ -78,17 +83,24 @@ def _for_matlab(value: Any) -> Any:
         return {key: _for_matlab(item) for key, item in value.items()}
     if isinstance(value, str):
         return value
-    array = np.zeros((0, 0)) if value is None else np.asarray(value)
-    return array.astype({"i": float, "U": object}.get(array.dtype.kind, array.dtype), copy=False)
+    if value is None:
+        return np.zeros((0, 0))  # MATLAB's []
+    array = np.asarray(value)
+    if array.dtype.kind == "i":
+        return array.astype(float)
+    if array.dtype.kind == "U":
+        return array.astype(object)  # texts become a cell array
+    return array
 
 
 def _write_mat(record: Record, version: dict[str, Any], path: Path) -> None:
     import scipy.io  # slow to import, and the other formats do without it
 
-    arrays, settings = record.arrays, dict(record.settings)
-    for name, array in arrays.items():
+    for name, array in record.arrays.items():
         if array.nbytes > _MAX_MAT_ARRAY_BYTES:
             raise ValueError(f"{name} is over the 2 GiB that a .mat array holds; save as .npz")
-    variables = version | settings.pop("problem") | settings | arrays
+    settings = dict(record.settings)
+    of_problem = settings.pop("problem")  # each becomes a variable of its own
+    variables = version | of_problem | settings | record.arrays
     with path.open("wb") as stream:
         scipy.io.savemat(stream, _for_matlab(variables), oned_as="column")
