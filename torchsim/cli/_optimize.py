@@ -35,8 +35,10 @@ from torchsim.cli._hardware_flags import (
 )
 from torchsim.cli._option_flags import PARTS, add_options, options_from
 from torchsim.cli._output_flags import add_output, check_outputs, deliver
+from torchsim.cli._pilot_flags import add_pilots, pilots_from
 from torchsim.io._load_result import load_result
 from torchsim.model._design import Design
+from torchsim.pilots._pilots import Pilots
 from torchsim.problem._buildable import fitted
 from torchsim.problem._options import options_of
 from torchsim.problem._problem import Problem
@@ -51,6 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("problem")
     add_options(group, Problem)
     add_subcarriers(group.add_argument)
+    add_pilots(parser)
 
     group = parser.add_argument_group("solver")
     add = group.add_argument
@@ -78,7 +81,8 @@ def run(arguments: argparse.Namespace) -> int:
     _check_baseline(arguments)
     path, takes_problem = _saved_start(arguments)
     saved = None if path is None else load_result(path)
-    problem = _problem(arguments, saved.problem if saved and takes_problem else None, path)
+    saved_problem = saved.problem if saved and takes_problem else None
+    problem = _problem(arguments, saved_problem, path)
     start = None
     if saved is not None:
         taken = "design, but not the problem (--from takes both),"
@@ -88,17 +92,20 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.baseline is None:
             start = _start(saved, problem, arguments.error_samples or 1, takes_problem)
         print(f"Took the {taken} from {path}", flush=True)
-    result = _solved(arguments, problem, start)
+    pilots = pilots_from(arguments, problem, has_saved_users=saved_problem is not None)
+    result = _solved(arguments, problem, start, pilots)
     code = deliver(result, arguments)
     _suggest_dipoles(result, arguments.out)
     return code
 
 
-def _solved(arguments: argparse.Namespace, problem: Problem, start: Design | None) -> Result:
+def _solved(
+    arguments: argparse.Namespace, problem: Problem, start: Design | None, pilots: Pilots | None
+) -> Result:
     options = given(arguments, "solver", "workers", "hold", *RUNNING)
     if not problem.stack.model.differentiable:
         reason = f"--propagation {problem.stack.model.name} only scores a saved design as it is"
-        solving = ("solver", "hold", "restarts", "max_iterations", "baseline")
+        solving = ("solver", "hold", "restarts", "max_iterations", "baseline", "pilots")
         refuse(arguments, solving, f"does not apply: {reason}")
         if start is None:
             raise ValueError(f"{reason}; design with --propagation dipoles, and name it in --from")
@@ -106,7 +113,7 @@ def _solved(arguments: argparse.Namespace, problem: Problem, start: Design | Non
     if arguments.baseline is not None:
         options |= given(arguments, "samples", prefix="baseline_")
         return baseline(problem, arguments.baseline, **options)
-    return optimize(problem, init=start or arguments.init or "auto", **options)
+    return optimize(problem, init=start or arguments.init or "auto", pilots=pilots, **options)
 
 
 def _check_baseline(arguments: argparse.Namespace) -> None:
@@ -114,6 +121,7 @@ def _check_baseline(arguments: argparse.Namespace) -> None:
         refuse(arguments, ["baseline_samples"], "needs --baseline random")
     if arguments.baseline is not None:
         refuse(arguments, ["init", "hold"], "does not apply to --baseline, which has its own start")
+        refuse(arguments, ["pilots"], "does not apply to --baseline, which knows the channel")
     if arguments.baseline not in (None, "random") and _with_suffix(arguments.out, ".csv"):
         raise ValueError(f"--out: a .csv lists atoms, and --baseline {arguments.baseline} has none")
 

@@ -25,6 +25,7 @@ _SAME_IN_BOTH = (
 )
 _TOLERANCE = 1e-5  # wide enough for pilots in float32
 _LAST_SLOT_STREAM = 1
+_USELESS_NMSE = 0.8  # an estimate of zero has 1
 
 
 class Estimated(NamedTuple):
@@ -103,8 +104,8 @@ def estimated(pilots: Pilots, problem: Problem, seed: int, first_drop: int = 0) 
     true = problem.channel.to(torch.float64)
     heard = pilots.measure(true, seed, first_drop)
     estimate = _in_form_of(problem, pilots.estimate(heard))
-    remarks = _remarks(pilots, problem, estimate)
     error = _nmse(problem, estimate)
+    remarks = _remarks(pilots, problem, estimate, error)
     return Estimated(problem.replace(channel=estimate), error, remarks, pilots.slots, heard)
 
 
@@ -161,7 +162,7 @@ def _chunks(problem: Problem, *channels: Channel) -> list[slice]:
     return drop_slices(problem.drops, 4 * COMPLEX_BYTES * values)
 
 
-def _remarks(pilots: Pilots, problem: Problem, estimate: Channel) -> tuple[str, ...]:
+def _remarks(pilots: Pilots, problem: Problem, estimate: Channel, error: Tensor) -> tuple[str, ...]:
     remarks = []
     grid = pilots._grid.to(problem.device, torch.float64)
     if differences := pilots.prior.differences(grid, problem.channel.to(torch.float64)):
@@ -169,6 +170,11 @@ def _remarks(pilots: Pilots, problem: Problem, estimate: Channel) -> tuple[str, 
         remarks.append(
             f"These drops are unlike those that the pilots were made for: {ways}. "
             "Train the pilots on drops like these, or give such drops as their prior."
+        )
+    if error.mean() > _USELESS_NMSE:
+        remarks.append(
+            "The estimate misses most of the channel. The pilots need more slots, more power, "
+            "a prior or training."
         )
     if problem.probes is not None:
         remarks.append("Probes send no pilots, so their channel is taken as known.")

@@ -41,7 +41,7 @@ class Grid(NamedTuple):
         # Depth tells directions apart only near the layer's plane, so it counts half.
         size = max(max(geometry.atoms) * geometry.atom_spacing, aperture.depth / 2)
         step = min(_STEP_IN_BEAMWIDTHS / size, _WIDEST_STEP)
-        behind = prior is not None and _share_behind(prior) > _SHARE_BEHIND
+        behind = prior is not None and share_behind(prior) > _SHARE_BEHIND
         return cls(geometry, _spiral(step, lowest_y=-1.0 if behind else 0.0), False)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> "Grid":
@@ -87,7 +87,7 @@ def departures(channel: Channel) -> Tensor | None:
     return -unit_vectors(channel.azimuth, channel.zenith)
 
 
-def _share_behind(channel: Channel) -> float:
+def share_behind(channel: Channel) -> float:
     directions = departures(channel)
     if directions is None:
         return 0.0

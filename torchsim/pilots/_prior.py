@@ -8,11 +8,14 @@ from torch import Tensor, nn
 
 from torchsim._support._complex import squared
 from torchsim.model.channels._channel import Channel
-from torchsim.pilots._grid import Grid, departures
+from torchsim.pilots._grid import Grid, departures, share_behind
 
 # A user's power is taken to be one of these levels, counted from the typical power.
 LEVEL_STEP_DB = 6.0
 _LEVELS_EACH_WAY = 12
+# Without past drops, lower levels are unlikely. Else a user who is not heard would get the lowest
+# level and an estimate of nearly zero, to which a fair design would give all its power.
+_AUDIBLE_LEVELS_BELOW = 2
 # No direction and no level is ruled out, so that an unexpected user is still found.
 _SURPRISE = 0.01
 _LEVEL_SURPRISE = 1e-4
@@ -22,7 +25,7 @@ _SPREAD = 2.0  # n users are each spread over this many radians / √n, about th
 
 # Drops are unlike the prior beyond these limits.
 _RARE = 0.02  # a direction's chance, over that of a typical user's direction
-_STRAY_SHARE = 0.2  # of the users
+_STRAY_SHARE = 0.2  # of the users, or of their power
 _OTHER_SHARE = 0.3  # difference of the strongest path's mean share of the power
 
 
@@ -101,12 +104,13 @@ class Prior(nn.Module):
         # As many users as the layer shows area to each direction.
         chance = directions[:, 1].clamp(min=0) + _SURPRISE
         chance = chance / chance.sum()
-        levels = 2 * _LEVELS_EACH_WAY + 1
+        level_chance = chance.new_ones(2 * _LEVELS_EACH_WAY + 1)
+        level_chance[: _LEVELS_EACH_WAY - _AUDIBLE_LEVELS_BELOW] = 0
         self.register_buffer("chance", chance)
         self.register_buffer("others", (1 - _STRONG_SHARE) * chance)
         self.register_buffer("strong_share", chance.new_tensor(_STRONG_SHARE))
         self.register_buffer("typical_db", chance.new_tensor(typical_db))
-        self.register_buffer("level_chance", chance.new_full((levels,), 1 / levels))
+        self.register_buffer("level_chance", level_chance / level_chance.sum())
         self.register_buffer("users", chance.new_tensor(0, dtype=torch.long))
 
     def fit(self, grid: Grid, channel: Channel) -> None:
@@ -140,6 +144,9 @@ class Prior(nn.Module):
     def differences(self, grid: Grid, channel: Channel) -> list[str]:
         """Clauses that say how the drops are far from those that were fitted."""
         if self.users == 0:
+            behind = share_behind(channel)
+            if behind > _STRAY_SHARE:
+                return [f"{behind:.0%} of the power leaves backwards, not to the front"]
             return []
         paths = Paths.of(grid, channel[: max(_MOST_USERS // channel.users, 1)])
         users = len(paths.power)

@@ -16,7 +16,7 @@ from torchsim.training._recipe import Recipe
 from torchsim.training._trainee import Figures, Trainee
 
 _PRIOR_DROPS = 2000
-_PHASE_RATE = 20.0  # over the recipe's learning rate; phases need far larger steps than weights
+_PHASE_RATE = 15.0  # over the recipe's learning rate; phases need far larger steps than weights
 _BETAS = (0.9, 0.99)  # gradients shrink as the settings settle, so Adam must forget early ones
 # In bit/s/Hz for each user. On the rate alone, the estimator learns to understate the channel by a
 # fifth, which makes the precoder careful and the estimate wrong.

@@ -46,7 +46,7 @@ PILOT_DEFAULTS = {
     "epochs": 10,
     "batches_per_epoch": 250,
     "batch_size": 32,
-    "learning_rate": 0.01,
+    "learning_rate": 0.02,
     "validation_drops": 512,
 }
 
