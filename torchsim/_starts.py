@@ -134,6 +134,11 @@ def _learned_start(problem: Problem, network: Network) -> Start:
     remarks = []
     if isinstance(network, GeneralWarmStart):
         remarks = list(network._remarks(problem))
+    if not shipped_start_serves(problem):
+        remarks.append(
+            "The start designs for the paper's model, so it may be weak with "
+            f"propagation={problem.stack.model.name!r}. A network of your own can be trained there."
+        )
     for remark in remarks:
         warnings.warn(remark, stacklevel=4)  # the caller of `optimize`
 

@@ -105,6 +105,12 @@ def test_it_is_said_when_the_trained_origin_is_not_used(run, change, words):
     assert caught[0].filename == __file__
 
 
+def test_it_is_said_that_a_trained_start_does_not_know_dipoles(run):
+    with pytest.warns(UserWarning, match="may be weak with propagation='dipoles'") as caught:
+        result = start(PROBLEM[:2].replace(propagation="dipoles"), run[0])
+    assert caught[0].filename == __file__ and "may be weak" in str(result)
+
+
 def test_a_version_2_run_folder_resumes_with_its_origin(tmp_path, capsys):
     folder = shutil.copytree(Path(__file__).parent / "fixtures" / "run-v2", tmp_path / "run")
     stored = ts.WarmStart.load(folder / "best.safetensors")

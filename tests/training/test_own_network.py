@@ -125,6 +125,13 @@ def test_on_a_table_the_loss_has_a_gradient_and_at_the_states_is_their_rate(prop
     assert -own.loss(0, CPU)[0].item() == pytest.approx(result.sum_rate.mean().item(), rel=1e-6)
 
 
+def test_a_toml_recipe_finds_its_table_beside_it(tmp_path):
+    (tmp_path / "cell.csv").write_text("state,s21_mag,s21_deg\n0,0.9,0\n1,0.5,-180\n")
+    (tmp_path / "recipe.toml").write_text('atom = "cell.csv"')
+    recipe = ts.Recipe.load(tmp_path / "recipe.toml")
+    assert recipe.bits is None and recipe.atom.s21.real.tolist() == pytest.approx([0.9, -0.5])
+
+
 def test_a_folder_knows_its_table(tmp_path):
     def train(atom):
         recipe = dataclasses.replace(RECIPE, atom=atom)

@@ -64,8 +64,9 @@ def climbed_shares(g: Tensor, weights: Tensor, diagonal: bool) -> Tensor:
     ahead = equal.scatter(1, alone.argmax(1, keepdim=True), _HEAD_START)
     both = torch.cat([equal, ahead])
     log_power, value = _climb(g.repeat(2, 1, 1), weights.repeat(2, 1), diagonal, both)
-    from_equal, from_ahead = value.chunk(2)
-    return share_of(torch.where(from_equal >= from_ahead, *log_power.chunk(2)))
+    from_equal, from_ahead = log_power.chunk(2)
+    equals_value, aheads_value = value.chunk(2)
+    return share_of(torch.where(equals_value >= aheads_value, from_equal, from_ahead))
 
 
 def final_shares(problem: Problem, g: Tensor, share: Tensor) -> Tensor:

@@ -100,7 +100,8 @@ class RandomDrops(StartDrops):
         else:
             users, power_dbm = np.atleast_1d(recipe.users, recipe.power_dbm)
             task = random_task(random, tuple(users), tuple(power_dbm))
-        fields = task.recipe_fields | changes | {"init": None, "random_geometries": 0}
+        plain: dict[str, Any] = {"init": None, "random_geometries": 0}
+        fields = task.recipe_fields | changes | plain
         return StartDrops(dataclasses.replace(recipe, **fields), None), task.demanding
 
     def lesson(self, batch: int) -> Lesson:
