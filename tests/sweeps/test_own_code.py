@@ -9,6 +9,7 @@ import sys
 import threading
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pytest
 import torch
@@ -43,15 +44,22 @@ WAYS = {
     "argument": "it = lambda x{X}, y: x{X} - y",
     "half": "it = torch.tensor([{X}], dtype=torch.bfloat16)",
     "sparse": "it = torch.tensor([0, {X}]).to_sparse()",
+    "methods": "class A:\n def z(s): return {X}\n def a(s): return s.z()\nit = A()",
+    "tuple": "class A(typing.NamedTuple):\n x: int\nit = A({X})",
+    "frozen": "@dataclasses.dataclass(frozen=True)\nclass A:\n x: int = {X}\nit = A",
     "cycle": "def it(r): return it(r - 1) if r else {X}",
 }
-IMPORTS = "import dataclasses, functools, types, numpy as np, torch, torchsim\n"
+IMPORTS = "import dataclasses, functools, types, typing, numpy as np, torch, torchsim\n"
+
+
+def built(way, x, above=""):
+    names = {"__name__": "__main__"}
+    exec(IMPORTS + above + WAYS[way].format(X=x), names)
+    return names["it"]
 
 
 def made(way, x, above=""):
-    names = {"__name__": "__main__"}
-    exec(IMPORTS + above + WAYS[way].format(X=x), names)
-    return fingerprint(names["it"])
+    return fingerprint(built(way, x, above))
 
 
 @pytest.mark.parametrize("way", WAYS)
@@ -59,12 +67,20 @@ def test_a_fingerprint_follows_the_code_and_its_data_and_nothing_else(way):
     assert made(way, 1) == made(way, 1, "# a comment\nunused = 3\n") != made(way, 2)
 
 
-def test_a_fingerprint_is_the_same_in_another_process():
-    code = "import test_own_code as t; print(*(t.made(way, 1) for way in t.WAYS))"
+def test_a_fingerprint_is_the_same_in_another_process_and_for_a_workers_copy():
+    code = (
+        "import pickle, sys, test_own_code as t; print(*(t.made(way, 1) for way in t.WAYS));"
+        "print(*map(t.fingerprint, pickle.load(sys.stdin.buffer)))"
+    )
     paths = os.pathsep.join([str(Path(__file__).parent), *sys.path])
     environment = os.environ | {"PYTHONPATH": paths, "PYTHONHASHSEED": "7"}
-    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, text=True)
-    assert printed.split() == [made(way, 1) for way in WAYS]
+    # Pickle looks for a cache by its name, and copies a class without its slots.
+    sendable = [way for way in WAYS if way not in ("decorated", "slots")]
+    sent = cloudpickle.dumps([built(way, 1) for way in sendable])
+    printed = subprocess.check_output([sys.executable, "-c", code], env=environment, input=sent)
+    ways = [*WAYS, *sendable]
+    found = zip(ways, printed.decode().split(), strict=True)
+    assert [way for way, there in found if there != made(way, 1)] == []
 
 
 def test_an_object_that_hides_its_state_is_equal_to_no_other():

@@ -128,8 +128,8 @@ def _is_installed(package: str, file: str | None) -> bool:
 
 
 def _members(owner: Any) -> list[tuple[str, Any]]:
-    """Without what Python adds for itself."""
-    members = vars(owner).items()
+    """Without what Python adds for itself. Sorted, as a copy on a worker has another order."""
+    members = sorted(vars(owner).items())
     return [(k, v) for k, v in members if callable(v) or not k.startswith(("__", "_abc_"))]
 
 
