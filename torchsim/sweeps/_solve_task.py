@@ -35,7 +35,7 @@ def solve_task(task: Task) -> Arrays:
             raise KeyboardInterrupt
         if job.errors.sizes:
             arrays = _arrays(task, result, _on_unseen_errors(job, exact, result, seed + 1))
-        elif job.method.pilots is not None:
+        elif result.nmse is not None:  # designed from pilots
             arrays = _arrays(task, result, result) | {"nmse": result.nmse.numpy(force=True)}
         else:
             arrays = _arrays(task, result, result) | _first_order_slopes(result)

@@ -50,7 +50,8 @@ class Sweep:
     A setting is any argument of `Geometry`, `Problem`, `Band` or `sample_channels`, or one of
     `solver`, `init`, `max_iterations`, `restarts`, `hold`, `pilots`, `device`, `baseline`,
     `baseline_samples`, `dipole_loss`, `gain_error_db`, `angle_error` and `error_samples`. Each has
-    its usual default, but `init` is `"zf"`.
+    its usual default, but `init` is `"zf"`. A function or module that is the `init` gets the
+    problem of each block of drops; a `Design` or a `Result` gives each drop its own start.
 
     With `scenario="rayleigh"`, the arguments of `sample_rayleigh` take the place of those of
     `sample_channels`; with `channel`, the path of a file, those of `load_channel` do. `channel` may
