@@ -180,12 +180,15 @@ def test_workers_run_the_function_unless_their_copy_of_it_differs(tmp_path, monk
     module.SCALE = 3  # a worker imports the module anew
 
     def measure(drops, seed, first_drop, scale):
-        return {"x": [scale()] * drops, "process": [os.getpid()] * drops}
+        return {"x": [scale()] * drops, "process": [os.getpid()] * drops, "drawn": draw(size=drops)}
+
+    draw = stats.norm.rvs  # it holds NumPy's global generator
 
     with pytest.warns(UserWarning, match="solved here, one at a time"):
         report = run(tmp_path, measure, {"scale": [module.scale, lambda: 4]}, workers=2)
     changed, same = report.summary["a"]
     assert (changed["x"], same["x"]) == (3, 4) and changed["process"] != same["process"]
+    assert changed["drawn"] == same["drawn"]
 
 
 def test_ctrl_c_inside_optimize_stops_the_sweep(tmp_path):

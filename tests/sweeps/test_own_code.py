@@ -4,12 +4,12 @@ import functools
 import importlib
 import multiprocessing
 import os
+import pickle
 import subprocess
 import sys
 import threading
 from pathlib import Path
 
-import cloudpickle
 import numpy as np
 import pytest
 import torch
@@ -17,6 +17,7 @@ import torch
 import torchsim
 from torchsim import Sweep, sweep
 from torchsim.sweeps._fingerprint import fingerprint
+from torchsim.sweeps._sending import Parcel
 from torchsim.sweeps._sweep_data import SweepData
 from torchsim.sweeps._sweep_plots import curves_figure
 
@@ -47,6 +48,8 @@ WAYS = {
     "methods": "class A:\n def z(s): return {X}\n def a(s): return s.z()\nit = A()",
     "tuple": "class A(typing.NamedTuple):\n x: int\nit = A({X})",
     "frozen": "@dataclasses.dataclass(frozen=True)\nclass A:\n x: int = {X}\nit = A",
+    "scipy": "from scipy.stats import norm\nit = lambda r: norm.sf({X} * r)",
+    "draws": "from numpy.random import rand\nfrom random import gauss\nit = rand, gauss, {X}",
     "cycle": "def it(r): return it(r - 1) if r else {X}",
 }
 IMPORTS = "import dataclasses, functools, types, typing, numpy as np, torch, torchsim\n"
@@ -76,7 +79,7 @@ def test_a_fingerprint_is_the_same_in_another_process_and_for_a_workers_copy():
     environment = os.environ | {"PYTHONPATH": paths, "PYTHONHASHSEED": "7"}
     # Pickle looks for a cache by its name, and copies a class without its slots.
     sendable = [way for way in WAYS if way not in ("decorated", "slots")]
-    sent = cloudpickle.dumps([built(way, 1) for way in sendable])
+    sent = pickle.dumps(Parcel([built(way, 1) for way in sendable]))
     printed = subprocess.check_output([sys.executable, "-c", code], env=environment, input=sent)
     ways = [*WAYS, *sendable]
     found = zip(ways, printed.decode().split(), strict=True)

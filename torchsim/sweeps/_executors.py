@@ -19,6 +19,7 @@ import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 
 from torchsim.sweeps._measure import Measurement
+from torchsim.sweeps._sending import Parcel
 from torchsim.sweeps._solve_task import solve_task, still_holds
 from torchsim.sweeps._tasks import Arrays, Task
 
@@ -113,7 +114,7 @@ def _until_a_crash(waiting: deque[Task], workers: int, lost: list[Task]) -> Fini
     try:
         while running or waiting:
             while waiting and len(running) < workers:
-                future = pool.submit(_attempt_on_worker, waiting[0])
+                future = pool.submit(_attempt_on_worker, Parcel(waiting[0]))
                 running[future] = waiting.popleft()
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 error = future.exception()
@@ -140,7 +141,9 @@ def _on_cluster(tasks: Sequence[Task], address: str) -> Finished:
         raise OSError(f"scheduler: expected a Dask scheduler at {address!r}: {error}") from None
     with client:
         # Dask hands the tasks of a worker that dies to the others.
-        running = {client.submit(_attempt_on_worker, task, pure=False): task for task in tasks}
+        running = {
+            client.submit(_attempt_on_worker, Parcel(task), pure=False): task for task in tasks
+        }
         for future in as_completed(running, loop=client.loop):
             try:
                 outcome = future.result()

@@ -21,6 +21,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchsim.sweeps._own_functions import GLOBAL_GENERATORS
+
 
 def content_hash(path: str | Path) -> str:
     with Path(path).open("rb") as file:
@@ -60,6 +62,9 @@ def _parts(item: Any) -> Iterable[Any]:
         return ["dict", *item.items()]
     if type(item) in (list, tuple, set, frozenset):
         return [type(item).__name__, *item]
+    for name, generator in GLOBAL_GENERATORS.items():
+        if item is generator:  # its present state changes no result
+            return ["global generator", name]
     if isinstance(item, Tensor):
         values = item.to_dense()
         if item.dtype == torch.bfloat16:  # NumPy has no such type

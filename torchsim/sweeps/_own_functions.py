@@ -13,6 +13,12 @@ import torch
 from torchsim._support import _checks as check
 
 BLOCK_ARGUMENTS = ("drops", "seed", "first_drop")
+# Those that each task seeds. The user's code may hold one: every distribution of SciPy does.
+GLOBAL_GENERATORS: dict[str, Any] = {
+    "random": vars(random)["_inst"],
+    "numpy": vars(np.random.mtrand)["_rand"],
+    "torch": torch.default_generator,
+}
 
 
 @dataclass(frozen=True)
