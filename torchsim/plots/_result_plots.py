@@ -1,7 +1,7 @@
 """The views of one drop of a result."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -27,6 +27,7 @@ from torchsim.plots._figures import (
     tidy,
 )
 from torchsim.plots._hardware_views import draw_spectrum, draw_states
+from torchsim.plots._overlay import overlaid_convergence
 from torchsim.problem._result import Result
 
 _WIDTH = 12.0
@@ -69,12 +70,17 @@ def plot_result(
 
 
 def plot_convergence(
-    result: Result, path: PathLike | None = None, *, drop: int = 0, overwrite: bool = False
+    result: Result | Sequence[Result] | Mapping[str, Result],
+    path: PathLike | None = None,
+    *,
+    drop: int = 0,
+    overwrite: bool = False,
 ) -> Figure:
     """The objective by iteration, of one drop and on average, with the solver's stages.
 
     Args:
-        result: A result of `optimize`, `evaluate` or `load_result`.
+        result: A result of `optimize`, `evaluate` or `load_result`. Several results with the same
+            objective are drawn in one panel, without the stages: a list, or a dict by label.
         path: If given, the figure is saved there. The suffix picks PNG, PDF or SVG.
         drop: The drop to show, counted from 0.
         overwrite: Replace the file if it exists.
@@ -82,7 +88,10 @@ def plot_convergence(
     Returns:
         The matplotlib figure.
     """
-    return _plot([_CONVERGENCE], result, path, drop, overwrite, width=5.5)
+    if not isinstance(result, list | tuple | Mapping):
+        return _plot([_CONVERGENCE], result, path, drop, overwrite, width=5.5)  # type: ignore[arg-type]
+    check_figure_path(path, overwrite)
+    return save_figure(overlaid_convergence(result, drop), path, overwrite)
 
 
 def plot_shapes(
