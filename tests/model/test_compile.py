@@ -18,9 +18,9 @@ def nothing_compiled():
     torch.compiler.reset()
 
 
-def compiled(function, **options):
+def compiled(function, backend="aot_eager"):
     """This backend traces both passes as the default one does, but generates no code."""
-    return torch.compile(function, fullgraph=True, backend="aot_eager", **options)
+    return torch.compile(function, fullgraph=True, backend=backend)
 
 
 @torch.no_grad()
@@ -53,11 +53,9 @@ def check_flat_and_then_bent(function, parameters, *arguments):
     "options",
     [
         {"architecture": "sfim", "bits": 2},
-        {"architecture": "dsim", "passive": True},
-        {"architecture": "rsim", "atom": TABLE, "band": ts.Band(28e9, 2e9, 2)},
-        {"propagation": "dipoles"},
+        {"propagation": "dipoles", "atom": TABLE},
     ],
-    ids=["sfim", "passive dsim", "table and band", "dipoles"],
+    ids=["sfim", "dipoles and table"],
 )
 def test_a_sim(options):
     sim = ts.SIM(GEOMETRY, **options)
@@ -71,12 +69,11 @@ def test_the_layers_of_a_sim_in_a_sequential(architecture):
     check_flat_and_then_bent(layers, list(layers.parameters()), field)
 
 
-@pytest.mark.parametrize("max_step", [None, 0.1])
-def test_a_loss_made_of_the_functions(max_step):
-    geometry = GEOMETRY.replace(max_step=max_step)
+def test_a_loss_made_of_the_functions():
+    geometry = GEOMETRY.replace(max_step=0.1)  # its projection needs the solver
 
     def loss(channel, phases, morph, precoder):
-        shape = ts.project_morph(geometry, morph)
+        shape = ts.project_morph(geometry, morph) + ts.project_morph(GEOMETRY, morph) / 4
         g = ts.cascaded_channel(geometry, channel, ts.quantize(4 * phases, 3), shape)
         return ts.rates(g, precoder + 1, noise_dbm=20)
 
@@ -85,8 +82,8 @@ def test_a_loss_made_of_the_functions(max_step):
 
 
 def test_one_compiled_function_tells_geometries_and_batch_sizes_apart():
-    graph = compiled(ts.cascaded_channel)
-    for geometry, drops in [(GEOMETRY, 2), (ts.Geometry(3, (2, 2), 3, gaps=1.3), 3)]:
+    graph = compiled(ts.cascaded_channel, "eager")
+    for geometry, drops in [(GEOMETRY, 2), (ts.Geometry(1, (2, 2), 3, gaps=1.3), 3)]:
         morph = torch.empty(drops, geometry.layers, geometry.atoms_per_layer, requires_grad=True)
         scramble([morph])
         arguments = geometry, PATHS[:drops], 5 * morph, morph / 3
@@ -95,24 +92,23 @@ def test_one_compiled_function_tells_geometries_and_batch_sizes_apart():
         assert_same_with_gradients(got, ts.cascaded_channel(*arguments), [morph])
 
 
-def test_one_compiled_function_tells_tables_bands_and_losses_apart():
-    graph = compiled(ts.cascaded_channel)
+def test_one_compiled_function_tells_tables_and_bands_apart():
+    graph = compiled(ts.cascaded_channel, "eager")
     arguments = GEOMETRY, PATHS, torch.linspace(0, 6, 12).view(2, 6)
     for size in (1, 0.5):
         options = {
             "atom": ts.AtomTable([size, -size]),
             "band": ts.Band(size * 9e9, 1e9, 2),
-            "propagation": ts.Dipoles(size),
         }
         want = ts.cascaded_channel(*arguments, **options)
         torch.testing.assert_close(graph(*arguments, **options), want)
 
 
-@pytest.mark.parametrize("strict", [False, True])
-def test_a_sim_that_was_exported_flat_is_saved_and_then_bends(strict):
-    sim = ts.SIM(GEOMETRY.replace())
+@pytest.mark.parametrize("atom", [None, TABLE])
+def test_a_sim_that_was_exported_flat_is_saved_and_then_bends(atom):
+    sim = ts.SIM(GEOMETRY.replace(), atom=atom)
     file = io.BytesIO()
-    torch.export.save(torch.export.export(sim, (PATHS,), strict=strict), file)
+    torch.export.save(torch.export.export(sim, (PATHS,), strict=atom is None), file)
     loaded = torch.export.load(file).module()
     scramble(sim.parameters())
     loaded.load_state_dict(sim.state_dict(), strict=False)

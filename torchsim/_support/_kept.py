@@ -26,7 +26,7 @@ class Keeper:
 @contextmanager
 def untransformed() -> Iterator[None]:
     """What is kept outlives the caller's modes: it must be no inference, mapped or fake tensor."""
-    with torch.inference_mode(False), torch.no_grad(), torch._C._DisableFuncTorch():
+    with torch.inference_mode(False), torch._C._DisableFuncTorch():
         fake_mode = torch._C._unset_dispatch_mode(FAKE_MODE)
         try:
             yield

@@ -210,7 +210,7 @@ class SIMLayer(nn.Module):
             return torch.stack([source, self._atom_heights()])
         if self._kind == "rigid":
             return None
-        return at_least_single(self._atom_heights()).unsqueeze(0)
+        return at_least_single(torch.stack([self._atom_heights()]))  # a copy: `project_` may follow
 
     def _through_any(
         self, field: Tensor, phases: Tensor, source: Tensor | None, source_kind: LayerKind
