@@ -23,6 +23,7 @@ from torchsim.problem._buildable import broken_limits, fitted
 from torchsim.problem._hold import HOLDABLE, admitting, with_held
 from torchsim.problem._memory import planned_chunks
 from torchsim.problem._options import checked_parts
+from torchsim.problem._own_model import check_own_model
 from torchsim.problem._plain_designs import random_start
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
@@ -132,6 +133,7 @@ def optimize(
         if device is not None:
             problem = problem.replace(channel=problem.channel.to(check.usable_device(device)))
         check.signal_to_noise(problem.scaled_channel.values)
+        check_own_model(problem)
         if pilots is None:
             return _assemble(problem, _design(problem, request), began)
         if isinstance(pilots, str | os.PathLike):
@@ -163,7 +165,9 @@ def _design(problem: Problem, request: _Request) -> _Designed:
         )
         parts = []
         for drops in chunks:
-            chunk = problem if len(chunks) == 1 else problem[drops]
+            # What a wide band's `Downlink` keeps must not outlive the run, so that gets a copy.
+            is_whole = len(chunks) == 1 and not problem.stack.has_wide_band
+            chunk = problem if is_whole else problem[drops]
             design = start.build(chunk, drops)
             parts.append(_solve_chunk(method, chunk, drops, design, run, request.restarts, remarks))
     said = (*start.remarks, *remarks)
@@ -215,6 +219,7 @@ def evaluate(problem: Problem, design: Design) -> Result:
     check.instance("problem", problem, Problem)
     with plain_tensors(), one_torch_thread():
         design = fitted(problem, design)
+        check_own_model(problem)
         parts = []
         for drops in _plan_chunks(problem, 0, None):
             judged = score(problem[drops], design[drops])

@@ -357,3 +357,15 @@ def test_a_stack_that_begins_with_no_secret_stream_finds_one():
     options = {"probes": near, "objective": "secrecy", "propagation": "dipoles"}
     result = torchsim.optimize(Problem(geometry, sample_channels(4, 2), "rsim", **options), **QUICK)
     assert not result.history[2:, 0].any() and (result.objective_value > 0.3).all()
+
+
+def test_a_probe_has_the_lowest_noise_of_its_drops_users():
+    geometry = Geometry(layers=1, atoms=(3, 3), antennas=3)
+    channel, probes = (
+        torchsim.sample_channels(2, users=2),
+        torchsim.sample_channels(2, users=1, seed=1),
+    )
+    noise_dbm = [[-120, -100], [-95, -110]]
+    problem = Problem(geometry, channel, probes=probes, noise_dbm=noise_dbm, objective="secrecy")
+    link = problem.downlink.link(*[torch.ones(2, 1, 3, 3, dtype=torch.complex128)] * 2)
+    assert link.probe_noise_w[:, 0].tolist() == pytest.approx([1e-15, 1e-14], rel=1e-9, abs=0)

@@ -8,6 +8,7 @@ from torchsim._support import _checks as check
 
 SPEED_OF_LIGHT = 299_792_458.0
 DEFAULT_FREQUENCY_HZ = 28e9
+MAX_SUBCARRIERS = 16_384  # four times the widest carrier of 5G or Wi-Fi
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Band:
     Args:
         carrier_hz: The frequency at which the geometry's lengths are wavelengths.
         bandwidth_hz: The width of the whole band.
-        subcarriers: F.
+        subcarriers: F, at most 16,384. The time of a design grows in proportion to it.
 
     Example:
         >>> Band(10e9, 2e9, 2).frequencies_hz
@@ -36,7 +37,7 @@ class Band:
         vars(self).update(
             carrier_hz=check.number("carrier_hz", self.carrier_hz, above=0),
             bandwidth_hz=check.number("bandwidth_hz", self.bandwidth_hz, at_least=0),
-            subcarriers=check.integer("subcarriers", self.subcarriers),
+            subcarriers=check.integer("subcarriers", self.subcarriers, 1, MAX_SUBCARRIERS),
         )
         if self.bandwidth_hz >= 2 * self.carrier_hz:
             what = f"less than twice the carrier of {self.carrier_hz:g} Hz"
@@ -45,13 +46,18 @@ class Band:
     @property
     def frequencies_hz(self) -> tuple[float, ...]:
         """The frequency of each subcarrier."""
-        places = ((index + 0.5) / self.subcarriers - 0.5 for index in range(self.subcarriers))
-        return tuple(self.carrier_hz + self.bandwidth_hz * place for place in places)
+        return tuple(self._frequency_hz(index) for index in range(self.subcarriers))
 
     @property
     def ratios(self) -> tuple[float, ...]:
         """Each subcarrier's frequency over the carrier."""
-        return tuple(frequency / self.carrier_hz for frequency in self.frequencies_hz)
+        return tuple(self._ratio(index) for index in range(self.subcarriers))
+
+    def _frequency_hz(self, index: int) -> float:
+        return self.carrier_hz + self.bandwidth_hz * ((index + 0.5) / self.subcarriers - 0.5)
+
+    def _ratio(self, index: int) -> float:
+        return self._frequency_hz(index) / self.carrier_hz
 
 
 def nearest_subcarriers(given: int, wanted: int) -> list[int]:

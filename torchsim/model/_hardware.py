@@ -156,7 +156,7 @@ class Hardware:
         if overrides(self.model, "transfer", "_transfer_within"):
             limits = None
         for index, responses in enumerate(self.controls.responses(angles)):
-            ratio, rows = self.band.ratios[index], []
+            ratio, rows = self.band._ratio(index), []
             model, shape = self.model._at_frequency(ratio), morph * ratio
             for channel in channels:
                 stack = channel._at(self.band, index), responses, shape

@@ -5,13 +5,15 @@ The budget and every noise are then 1.
 """
 
 import dataclasses
+from collections import deque
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsim._support._complex import squared
+from torchsim._support._tensors import has_values
 from torchsim.kernels._constants import SINR_FLOOR, TINY
 from torchsim.model._rates import rate_of, root_watts
 from torchsim.model.channels._channel import Channel, joined_receivers
@@ -23,6 +25,12 @@ from torchsim.problem._stack import Stack
 _FULL_SCALE_SNR = 8.0  # from here on, a rate in nats has a size near 1
 _TYPICAL_SNR = 3.0  # a rate of 2 bit/s/Hz
 _TYPICAL_LEAK = 0.02  # of an amplitude; with none, a score of the leaks would have no gradient
+
+
+class _Known(NamedTuple):
+    angles: Tensor
+    morph: Tensor
+    g: Tensor
 
 
 class Downlink:
@@ -56,6 +64,7 @@ class Downlink:
         probe_noise_dbm = torch.where(probe_noise_dbm.isnan(), lowest_noise_dbm, probe_noise_dbm)
         every_noise_dbm = torch.cat([noise_dbm, probe_noise_dbm], 1).to(stack.device)
         self._root_noise = root_watts(every_noise_dbm)  # [B, K + P], in √W
+        self._known: deque[_Known] = deque(maxlen=2)  # a start and its rival
 
     @cached_property
     def user_channel(self) -> Channel:
@@ -88,7 +97,22 @@ class Downlink:
         return (snr / _FULL_SCALE_SNR).clamp(TINY, 1)
 
     def cascade(self, angles: Tensor, morph: Tensor) -> Tensor:
-        """G [B, F, K + P, M] of the `receivers` for float64 [B or 1, L, N], in chunks of drops."""
+        """G [B, F, K + P, M] of the `receivers` for float64 [B or 1, L, N]. Do not change it.
+
+        A run asks for the G of one design several times. Over a wide band that would take most of
+        its time, so the latest answers are kept there.
+        """
+        needs_gradient = angles.requires_grad or morph.requires_grad
+        if not self._stack.has_wide_band or needs_gradient or not has_values(angles):
+            return self._cascade_in_chunks(angles, morph)
+        for known in self._known:
+            if _same(known.angles, angles) and _same(known.morph, morph):
+                return known.g
+        g = self._cascade_in_chunks(angles, morph)
+        self._known.append(_Known(angles.clone(), morph.clone(), g))
+        return g
+
+    def _cascade_in_chunks(self, angles: Tensor, morph: Tensor) -> Tensor:
         stack = self._stack
         parts = []
         for drops in drop_slices(stack.drops, self.bytes_per_drop, device=stack.device):
@@ -146,3 +170,8 @@ class Downlink:
 def _rows(values: Tensor, drops: slice) -> Tensor:
     """One row serves every drop."""
     return values if len(values) == 1 else values[drops]
+
+
+def _same(one: Tensor, other: Tensor) -> bool:
+    """One row stands for every drop."""
+    return bool((one == other).all())

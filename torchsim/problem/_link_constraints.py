@@ -18,6 +18,7 @@ from torchsim.problem._constraints import TOLERANCE, Constraint, Constraints, De
 from torchsim.problem._downlink import Downlink
 from torchsim.problem._link import Link
 from torchsim.problem._status import Status
+from torchsim.problem.objectives._objective import Objective
 
 RATIO_ROOM = 3e-4  # in ln power; a null magnifies the rounding of G in float32
 _RATE_ROOM = 1 + 2e-5  # so that a rate that is met in float32 still holds in float64
@@ -68,19 +69,23 @@ class MinimumRates(LinkConstraint):
 
     Args:
         thresholds: [B, K] bit/s/Hz, zero for a user without a minimum rate.
+        objective: If there is one, the rates are its `reported_rates`, and not those of the link.
     """
 
     sign = 1.0
     status = Status.QOS_NOT_MET
     name = "minimum rates"
 
-    def __init__(self, thresholds: Tensor, downlink: Downlink) -> None:
+    def __init__(self, thresholds: Tensor, downlink: Downlink, objective: Objective | None) -> None:
         self.count = thresholds.shape[1]
         self._thresholds = thresholds
         self._downlink = downlink
+        self._objective = objective
 
     def measures(self, link: Link) -> Tensor:
-        return sinr_of(link.rates)
+        if self._objective is None:
+            return sinr_of(link.rates)
+        return sinr_of(self._objective.reported_rates(link).mean(1).clamp(min=0))
 
     def demand(self) -> Demand:
         """The margin and the stiffness follow the size of the levels, so they suit any SNR."""

@@ -42,7 +42,8 @@ from torchsim.problem._stack import (
 )
 from torchsim.problem._unsaved import Unsaved
 from torchsim.problem.objectives._named import OBJECTIVES, resolve_objective
-from torchsim.problem.objectives._objective import Objective, try_out
+from torchsim.problem.objectives._objective import Objective, try_out, try_out_rates
+from torchsim.problem.objectives._power_sum import PowerSum, recognised_power_sum
 
 PRECODINGS = ("full", "diagonal")
 _ZF_SINR_SHARE = 0.95  # the paper's rule for the minimum rates
@@ -150,6 +151,8 @@ class Problem:
         self.criterion.check_problem(self)
         if not isinstance(self.criterion, Unsaved):
             try_out(self.criterion, lambda rows: self.downlink.typical_link(rows))
+            if self.limited_objective is not None:
+                try_out_rates(self.criterion, self.downlink.typical_link(1))
 
     def _checked_probes(self) -> Channel | None:
         if self.probes is None:
@@ -235,6 +238,15 @@ class Problem:
         return resolve_objective(self.objective)
 
     @cached_property
+    def power_sum(self) -> PowerSum | None:
+        # The closed form of a user's objective, if any. In a group, the outer function counts too.
+        if not self.criterion._is_function_of_rates or self.shared:
+            return None
+        weights = self._per_user(1.0 if self.weights is None else self.weights)
+        found = recognised_power_sum(self.criterion, weights)
+        return found and found._replace(scales=found.scales.to(self.device))
+
+    @cached_property
     def downlink(self) -> Downlink:
         return Downlink(
             self.stack,
@@ -250,7 +262,14 @@ class Problem:
         least_dbm = self._per_probe(self.min_probe_dbm)
         most_dbm = self._per_probe(self.max_probe_dbm)
         limits = [ProbeLimits(least_dbm, most_dbm, self.drops, self.device)]
-        return LinkConstraints(MinimumRates(self.thresholds, self.downlink), limits)
+        rates = MinimumRates(self.thresholds, self.downlink, self.limited_objective)
+        return LinkConstraints(rates, limits)
+
+    @property
+    def limited_objective(self) -> Objective | None:
+        # The objective, if it reports rates of its own, to which `min_rate` then applies.
+        has_own_rates = type(self.criterion).reported_rates is not Objective.reported_rates
+        return self.criterion if has_own_rates and self.min_rate is not None else None
 
     @property
     def is_constrained(self) -> bool:

@@ -22,6 +22,7 @@ from torchsim.model.shapes._limits import ARCHITECTURES, ShapeLimits
 from torchsim.problem._options import Bounds, Option, Sizes, check_options, options_of
 
 MOST_POWER_GAIN = 1 + 1e-6  # that of a lossless stack, with room for rounding
+_WIDE_BAND = 64  # subcarriers
 
 ARCHITECTURE = Option(
     "choice", "rigid, shifting, outer layers morph, or all morph", "sfim", ARCHITECTURES
@@ -130,6 +131,11 @@ class Stack:
     def subcarriers(self) -> int:
         """F, the number of subcarriers."""
         return self.hardware.band.subcarriers
+
+    @property
+    def has_wide_band(self) -> bool:
+        # With so many subcarriers, the solver designs the stack on a few of them.
+        return self.subcarriers >= _WIDE_BAND
 
     @property
     def is_discrete(self) -> bool:

@@ -44,6 +44,8 @@ def _papers_objective(problem: Problem) -> dict[str, Any]:
     objective = problem.criterion.structure
     if objective.is_sum_rate:
         return {}
+    if problem.power_sum is not None and problem.power_sum.exponent == 1:
+        return {"objective": "sum-rate", "weights": problem.power_sum.scales}
     if objective.above_sum_rate:
         return {"objective": "sum-rate"}
     # The sum rate may shape the stack for few users, which is a poor start for fairer objectives.

@@ -221,9 +221,9 @@ class Channel:
         if self.matrix is not None:
             return self
         if self.positions is not None:
-            return Channel(self.gain, positions=self.positions * band.ratios[subcarrier])
+            return Channel(self.gain, positions=self.positions * band._ratio(subcarrier))
         gain = self.values
-        offset_hz = band.frequencies_hz[subcarrier] - band.carrier_hz
+        offset_hz = band._frequency_hz(subcarrier) - band.carrier_hz
         if self.delay is not None and offset_hz:
             gain = gain * phasor(TWO_PI * offset_hz * self.delay)
         return Channel(gain, self.azimuth, self.zenith)

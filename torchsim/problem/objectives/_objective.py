@@ -1,5 +1,6 @@
 """What makes one design better than another: the interface of an objective."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -77,6 +78,11 @@ class Objective:
             return Structure(by_duality=True)
         return Structure(chooses_power=True)
 
+    @property
+    def _is_function_of_rates(self) -> bool:
+        """Whether a user wrote it as `value`."""
+        return type(self).score is Objective.score and self.structure == Structure(by_duality=True)
+
     def value(self, rates: Tensor, weights: Tensor) -> Tensor:
         """An objective of the rates alone. It must not fall when a rate rises.
 
@@ -94,7 +100,8 @@ class Objective:
     def score(self, link: Link) -> Tensor:
         """Any objective of a `Link`; by default `value`.
 
-        If you write it, the precoder is a free variable and may use less than the budget.
+        If you write it, the precoder is a free variable and may use less than the budget. A score
+        of the channels alone gets the MMSE precoder with equal shares of the whole budget.
 
         Args:
             link: The channels, the precoder, and what follows from them.
@@ -122,7 +129,7 @@ class Objective:
         return score
 
     def reported_rates(self, link: Link) -> Tensor:
-        """[B, F, K]: the rates that results report; by default those of the link."""
+        """[B, F, K]: the rates that results report and `min_rate` limits; by default the link's."""
         return link.subcarrier_rates
 
     def rate_scales(self, weights: Tensor, min_rates: Tensor) -> Tensor:
@@ -184,7 +191,7 @@ def score_slopes(
         if not found.requires_grad:
             raise ValueError(
                 f"objective: expected {objective.name} to be a differentiable torch function of "
-                "the rates, got a result without a gradient"
+                "the rates or the link, got a result without a gradient"
             )
         return found.detach(), *torch.autograd.grad(found.sum(), inputs, materialize_grads=True)
 
@@ -197,15 +204,50 @@ def try_out(objective: Objective, typical_link: Callable[[int], Link]) -> None:
     with torch.inference_mode(False):
         # The number of rows differs from K, so that a sum over the wrong axis shows.
         users = typical_link(1).weights.shape[1]
-        link = typical_link(users + 1)
+        link = _with_leaves(typical_link(users + 1), "precoder", "channel", "probe_channel")
         with torch.enable_grad():
-            link.precoder.requires_grad_()
             if structure.by_duality:
                 rates = torch.linspace(1, 3, link.weights.numel()).to(link.weights)
                 link._known(rates.view(-1, users) + 0 * link.rates, link.power_w)
         score_slopes(objective, link, link.precoder)
         if structure.by_duality:
             _require_rising(objective, typical_link(_TRIED_ROWS))
+
+
+def try_out_rates(objective: Objective, link: Link) -> None:
+    """Refuse `reported_rates` on which no minimum rate can be enforced."""
+    with torch.inference_mode(False), torch.enable_grad():
+        link = _with_leaves(link, "channel", "precoder")
+        found = objective.reported_rates(link)
+    shape = link.channel.shape[:3]
+    if not isinstance(found, Tensor) or found.shape != shape or not found.requires_grad:
+        got = f"{list(found.shape)}" if isinstance(found, Tensor) else type(found).__name__
+        raise ValueError(
+            f"min_rate: expected {objective.name}.reported_rates, to which it applies, to be a "
+            f"differentiable torch function with a result {list(shape)}, got {got}"
+            + " without a gradient"
+            * (isinstance(found, Tensor) and not found.requires_grad)
+        )
+
+
+def reads_precoder(objective: Objective, link: Link) -> bool:
+    """Whether the score depends on the precoder."""
+    with torch.inference_mode(False), torch.enable_grad():
+        link = _with_leaves(link, "precoder")
+        found = objective.score(link)
+        if not found.requires_grad:
+            return False
+        (slope,) = torch.autograd.grad(found.sum(), link.precoder, allow_unused=True)
+    return slope is not None
+
+
+def _with_leaves(link: Link, *names: str) -> Link:
+    """A copy that autograd can use, also in inference mode, with a gradient for these parts."""
+    parts = {field.name: getattr(link, field.name) for field in dataclasses.fields(link)}
+    copies = {name: part.clone() for name, part in parts.items() if isinstance(part, Tensor)}
+    for name in names:
+        copies[name].requires_grad_()
+    return dataclasses.replace(link, **copies)
 
 
 def _require_rising(objective: Objective, link: Link) -> None:

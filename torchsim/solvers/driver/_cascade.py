@@ -48,7 +48,6 @@ class Cascade:
         self.fixed = fixed
         self._controls = stack.controls
         self._receivers = [channel.users for channel in channels]
-        self._held: Tensor | None = None
         self._subcarriers = []
         for index, ratio in enumerate(hardware.band.ratios):
             limits = hardware.limits_at(stack.limits, index)
@@ -81,12 +80,6 @@ class Cascade:
         assert self.fixed is not None
         g, _ = self._cross(self._controls.responses(angles), self.fixed)
         return g
-
-    def held(self, angles: Tensor) -> Tensor:
-        """`values` for a caller whose angles stay too, so that they are computed once."""
-        if self._held is None:
-            self._held = self.values(angles)
-        return self._held
 
     def _cross(self, responses: Tensor, morph: Tensor) -> tuple[Tensor, list[list[Pullback]]]:
         """G, and a pull-back for each subcarrier and channel."""

@@ -218,7 +218,8 @@ class Engine:
         return fixed.equal(group_first(fixed, self._group))
 
     def _landscape(self, state: State, shaping: bool) -> GoalLandscape:
-        cascades = [self.cascade(state, stack, shaping) for stack in self._variables.stacks]
+        stacks = [] if self.goal.held_g else self._variables.stacks
+        cascades = [self.cascade(state, stack, shaping) for stack in stacks]
         return GoalLandscape(self.goal, state, cascades, shaping)
 
     def _by_group(self, rows: Tensor) -> Tensor:

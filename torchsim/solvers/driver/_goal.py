@@ -46,6 +46,7 @@ class Goal(ABC):
         state: The first point of each drop.
         start: The same points as an `Offer`.
         hold: The parts that take no steps.
+        held_g: For all drops, if no stack can change at all.
     """
 
     variables: Variables
@@ -54,6 +55,7 @@ class Goal(ABC):
     state: State
     start: Offer
     hold: tuple[str, ...] = ()
+    held_g: Sequence[Tensor] | None = None
 
     @abstractmethod
     def judge(self, state: State, g: Sequence[Tensor], x: Tensor, gradient: Tensor) -> Judgement:

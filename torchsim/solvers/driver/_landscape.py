@@ -19,7 +19,7 @@ class GoalLandscape:
     variables, a group is one drop.
 
     Args:
-        cascades: One for each stack, for the rows of `state`.
+        cascades: One for each stack, for the rows of `state`; none if the goal has `held_g`.
         shaping: Whether the shapes move.
     """
 
@@ -29,15 +29,16 @@ class GoalLandscape:
         self._goal = goal
         self._variables = goal.variables
         self._state = state
-        self._stacks = list(zip(goal.variables.stacks, cascades, strict=True))
+        self._cascades = cascades
+        self._held_g = [g[state.drop] for g in goal.held_g or ()]
         self._shaping = shaping
         self._weights = PenaltyWeights._make(state.penalty_weights.unbind(1))
 
     def evaluate(self, x: Tensor) -> Evaluation:
         by_drop = x.view(self._state.x.shape)
         gradient = torch.zeros_like(by_drop)
-        if "phases" in self._goal.hold and not self._shaping:
-            judged = self._with_held_stacks(by_drop, gradient)
+        if self._held_g:
+            judged = self._goal.judge(self._state, self._held_g, by_drop, gradient)
         else:
             judged = self._through_stacks(by_drop, gradient)
         self._goal.freeze(gradient)
@@ -48,16 +49,11 @@ class GoalLandscape:
         value = judged.value.view(groups, -1).sum(1)
         return Evaluation(value, gradient, judged.readings.reshape(groups, -1))
 
-    def _with_held_stacks(self, x: Tensor, gradient: Tensor) -> Judgement:
-        g = [cascade.held(stack.angles(x)) for stack, cascade in self._stacks]
-        return self._goal.judge(self._state, g, x, gradient)
-
     def _through_stacks(self, x: Tensor, gradient: Tensor) -> Judgement:
-        crossings = [cascade(stack.angles(x), stack.heights(x)) for stack, cascade in self._stacks]
+        stacks = list(zip(self._variables.stacks, self._cascades, strict=True))
+        crossings = [cascade(stack.angles(x), stack.heights(x)) for stack, cascade in stacks]
         judged = self._goal.judge(self._state, [each.g for each in crossings], x, gradient)
-        for (stack, cascade), crossing, by_g in zip(
-            self._stacks, crossings, judged.by_g, strict=True
-        ):
+        for (stack, cascade), crossing, by_g in zip(stacks, crossings, judged.by_g, strict=True):
             by_angle, by_height = crossing.pullback(by_g.to(crossing.g.dtype))
             stack.angles(gradient).copy_(by_angle)
             if cascade.fixed is None:

@@ -1,6 +1,6 @@
 """Precoders whose beams are variables, for all that duality and closed forms do not cover."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -77,13 +77,9 @@ class SteeredBeams(Precoding):
         share = self.shares(parts)
         beams = _beams(parts)
         loading = self._loading(g, share, parts.nulling)
-        identity = torch.eye(g.shape[3], dtype=g.dtype, device=g.device)
-        factor = torch.linalg.cholesky_ex(identity + g.mH @ (loading[..., None] * g)).L
-        matched = g[:, :, : self._problem.users].mH
-        whitened = torch.linalg.solve_triangular(factor, matched, upper=False)
-        # One solve applies L⁻ᴴ to both.
-        both = torch.cat([whitened, beams.mT], 3)
-        mmse, free = torch.linalg.solve_triangular(factor.mH, both, upper=True).mT.chunk(2, 2)
+        few_receivers = 2 * g.shape[2] < g.shape[3]
+        solve = _through_receivers if few_receivers else _through_antennas
+        mmse, free = solve(g, loading, beams)
         return unit_rows(unit_rows(mmse) + free).mT * share.unsqueeze(2)
 
     def _loading(self, g: Tensor, share: Tensor, nulling: Tensor | None) -> Tensor:
@@ -96,3 +92,40 @@ class SteeredBeams(Precoding):
         usual_snr = (of_users * gains[..., :users]).mean(2, keepdim=True)
         weight = (_NULLING_SCALE * nulling.double() + self._first_nulling).exp()
         return torch.cat([of_users, weight * usual_snr / gains[..., users:]], 2)
+
+
+class _Directions(NamedTuple):
+    """The two parts of `SteeredBeams`, each [B, F, K, M]."""
+
+    mmse: Tensor  # u_k, up to a positive factor
+    free: Tensor  # L⁻ᴴ b_k
+
+
+def _through_antennas(g: Tensor, loading: Tensor, beams: Tensor) -> _Directions:
+    """L is the Cholesky factor, so the time grows with M³."""
+    users = beams.shape[2]
+    identity = torch.eye(g.shape[3], dtype=g.dtype, device=g.device)
+    factor = torch.linalg.cholesky_ex(identity + g.mH @ (loading[..., None] * g)).L
+    whitened = torch.linalg.solve_triangular(factor, g[:, :, :users].mH, upper=False)
+    both = torch.cat([whitened, beams.mT], 3)  # one solve applies L⁻ᴴ to both
+    return _Directions(*torch.linalg.solve_triangular(factor.mH, both, upper=True).mT.chunk(2, 2))
+
+
+def _through_receivers(g: Tensor, loading: Tensor, beams: Tensor) -> _Directions:
+    """Only the span of the receivers' channels needs a solve, so the time grows with M.
+
+    With A = diag(√loading) G and the Cholesky factor CCᴴ = I + AAᴴ,
+
+        u_k ∝ Aᴴ (CCᴴ)⁻¹ e_k,    L⁻ᴴ = I − Aᴴ C⁻ᴴ (C + I)⁻¹ A.
+
+    The second is Andrews's square root of (I + AᴴA)⁻¹.
+    """
+    users = beams.shape[2]
+    a = (loading + TINY).sqrt()[..., None] * g
+    identity = torch.eye(g.shape[2], dtype=g.dtype, device=g.device)
+    c = torch.linalg.cholesky_ex(identity + a @ a.mH).L
+    for_mmse = torch.linalg.solve_triangular(c, identity[:, :users], upper=False)
+    for_free = torch.linalg.solve_triangular(c + identity, a @ beams.mT, upper=False)
+    both = torch.linalg.solve_triangular(c.mH, torch.cat([for_mmse, for_free], 3), upper=True)
+    mmse, in_span = (a.mH @ both).mT.chunk(2, 2)
+    return _Directions(mmse, beams - in_span)

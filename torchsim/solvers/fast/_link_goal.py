@@ -65,6 +65,10 @@ class LinkGoal(Goal):
         scale = torch.nn.functional.pad(route.merit.first_scales(), (0, other_measures))
         extras = 2 if route.merit.reads_score else 0  # the score and the elasticity
         self.state = State.at(x, self._demand(), scale, extras)
+        if "phases" in hold and ("morph" in hold or not self.layers.moves):
+            g = problem.downlink.cascade(problem.stack.angles_of(start), start.morph)
+            receivers = sum(channel.users for channel in route.chain.channels)
+            self.held_g = [g[:, :, :receivers]]
         judged = score(problem, start)
         self.start = Offer(self.state.drop, x, judged.shortfall, judged.merit, judged.figure)
 

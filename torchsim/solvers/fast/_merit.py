@@ -14,6 +14,7 @@ from torchsim.problem._link import Link
 from torchsim.problem._problem import Problem
 from torchsim.problem._utility import power_sum
 from torchsim.problem.objectives._objective import checked_score, score_slopes
+from torchsim.problem.objectives._power_sum import PowerSum
 
 _TYPICAL_ELASTICITY = 0.75  # d nats / d ln SINR of one user, on a typical link
 _TYPICAL_NATS = 4.0  # of a sum rate, for each unit of its elasticity
@@ -97,6 +98,20 @@ class RateSum(Merit):
         return Climb(*power_sum(reading.measures, scale, self.exponent))
 
 
+class RecognisedSum(RateSum):
+    """For a user's function of the rates that has the same best designs as this power sum."""
+
+    def __init__(self, problem: Problem, found: PowerSum) -> None:
+        super().__init__(problem, found.exponent)
+        self._scales = found.scales
+
+    def first_scales(self) -> Tensor:
+        """Such that the value is near K, as that of a sum rate is."""
+        typical_sinr = self._problem.downlink.sinr_order.expm1()
+        size, _ = power_sum(typical_sinr, self._scales, self.exponent)
+        return self._problem.users * self._scales / size[:, None]
+
+
 class SoftMinimum(RateSum):
     """With a negative exponent, the weakest of the scaled rates counts most.
 
@@ -143,12 +158,17 @@ class ScaledScore(Merit):
         problem = self._problem
         link = problem.downlink.typical_link(problem.drops, problem.user_weights)
         g = link.channel.requires_grad_()
+        probed = link.probe_channel.requires_grad_()
         w = link.precoder.requires_grad_()
-        _, by_g, by_w = score_slopes(problem.criterion, link, g, w, numbers=False)
+        _, by_g, by_probed, by_w = score_slopes(
+            problem.criterion, link, g, probed, w, numbers=False
+        )
         # ∂ score / ∂ ln |z|² = Re(∇z* · z) / 2, summed over a row of G or over a column of W.
         by_gain = (by_g.conj() * g.detach()).real.sum((1, 3)).abs().mean(1, keepdim=True) / 2
         by_power = (by_w.conj() * w.detach()).real.sum((1, 2)).abs().mean(1, keepdim=True) / 2
-        return torch.maximum(by_gain, by_power)
+        of_users = torch.maximum(by_gain, by_power)
+        of_probes = (by_probed.conj() * probed.detach()).real.sum((1, 2, 3)).abs()[:, None] / 2
+        return torch.where(of_users > 0, of_users, of_probes)
 
     def score(self, link: Link) -> Tensor:
         return checked_score(self._problem.criterion, link)

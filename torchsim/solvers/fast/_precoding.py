@@ -135,3 +135,12 @@ class ClosedForm(Precoding):
             best = problem.criterion.best_precoder(problem.downlink.link(g, whole_budget, drop))
         assert best is not None
         return best / root_watts(problem.power_dbm)
+
+
+class NoPrecoder(Precoding):
+    """For a score of the channels alone. It reports the rates of equal shares."""
+
+    def matrix(self, g: Tensor, parts: PrecoderParts, drop: Any = slice(None)) -> Tensor:
+        to_users = g[:, :, : self._problem.users].detach()
+        equal_shares = unit_rows(torch.ones_like(to_users[..., 0].real))
+        return from_shares(to_users, equal_shares, diagonal=False)

@@ -5,10 +5,18 @@ from dataclasses import dataclass
 from torchsim.kernels._constants import jit_enabled
 from torchsim.model.diffraction._model import kernel_covers, kernel_is_faster
 from torchsim.problem._problem import Problem
+from torchsim.problem.objectives._objective import reads_precoder
 from torchsim.solvers.fast._chains import AutogradChain, Chain, SinrChain
 from torchsim.solvers.fast._free_beams import SharedBeams, SteeredBeams
-from torchsim.solvers.fast._merit import Merit, RateSum, ScaledScore, SoftMinimum
-from torchsim.solvers.fast._precoding import ByDuality, ClosedForm, Diagonal, Power, Precoding
+from torchsim.solvers.fast._merit import Merit, RateSum, RecognisedSum, ScaledScore, SoftMinimum
+from torchsim.solvers.fast._precoding import (
+    ByDuality,
+    ClosedForm,
+    Diagonal,
+    NoPrecoder,
+    Power,
+    Precoding,
+)
 
 
 @dataclass(frozen=True)
@@ -67,7 +75,10 @@ def _needs_free_beams(problem: Problem) -> bool:
 
 def _sinrs_tell_all(problem: Problem) -> bool:
     """Whether K shares give the SINRs, and the value depends only on those and the power."""
-    return problem.criterion.structure.by_duality and not _needs_free_beams(problem)
+    limits_other_rates = problem.limited_objective is not None
+    return problem.criterion.structure.by_duality and not (
+        _needs_free_beams(problem) or limits_other_rates
+    )
 
 
 def _power(problem: Problem) -> Power:
@@ -82,6 +93,8 @@ def _power(problem: Problem) -> Power:
 
 def _merit(problem: Problem, power: Power) -> Merit:
     structure = problem.criterion.structure
+    if problem.power_sum is not None and problem.limited_objective is None:
+        return RecognisedSum(problem, problem.power_sum)
     if structure.exponent is None or (structure.saves_power and power is not Power.LEAST):
         return ScaledScore(problem)
     if not structure.is_minimum:
@@ -98,10 +111,9 @@ def _precoding_kind(problem: Problem) -> type[Precoding]:
         return SharedBeams
     if _sinrs_tell_all(problem):
         return ByDuality
-    if not problem.is_constrained and _has_closed_form(problem):
+    if problem.is_constrained:
+        return SteeredBeams
+    link = problem.downlink.typical_link(1)
+    if problem.criterion.best_precoder(link) is not None:
         return ClosedForm
-    return SteeredBeams
-
-
-def _has_closed_form(problem: Problem) -> bool:
-    return problem.criterion.best_precoder(problem.downlink.typical_link(1)) is not None
+    return SteeredBeams if reads_precoder(problem.criterion, link) else NoPrecoder

@@ -13,13 +13,12 @@ from torchsim.solvers.fast._route import choose_route
 from torchsim.solvers.fast._run import drive
 from torchsim.solvers.fast._settings import FastSettings
 
-_MOST_DESIGN_SUBCARRIERS = 63
 _DESIGN_SUBCARRIERS = 16  # a stack's response changes slowly over the band
 
 
 def solve(settings: FastSettings, problem: Problem, start: Design, run: Run) -> Outcome:
     stack_is_free = not holds_stack(run.hold)
-    if stack_is_free and problem.stack.subcarriers > _MOST_DESIGN_SUBCARRIERS:
+    if stack_is_free and problem.stack.has_wide_band:
         return _from_few_subcarriers(settings, problem, start, run)
     relative = _plain_relative(problem)
     if relative is not None:

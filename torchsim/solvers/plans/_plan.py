@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torchsim.solvers.driver._stages import Stage
 from torchsim.solvers.driver._trials import KEPT
 from torchsim.solvers.driver._variables import StepSizes
-from torchsim.solvers.plans._racing import races
+from torchsim.solvers.plans._racing import races, single_run
 from torchsim.solvers.plans._resonant import long_run, resonant_rounding
 from torchsim.solvers.plans._rounding import restarted_searches, rounding
 from torchsim.solvers.plans._settings import PlanSettings
@@ -34,6 +34,8 @@ def plan(settings: PlanSettings) -> list[Stage]:
         find_basin = races
         round_to_states = rounding
         polish = _POLISH
+    if settings.only_own_variables and any(stack.has_wide_band for stack in settings.stacks):
+        find_basin = single_run  # a trial would have to win on all subcarriers together
     stages = find_basin(settings)
     if settings.rounded:
         stages += round_to_states(settings) + restarted_searches(settings)

@@ -70,6 +70,11 @@ def races(settings: PlanSettings) -> list[Stage]:
     return stages[: settings.races]
 
 
+def single_run(settings: PlanSettings) -> list[Stage]:
+    """From equal amplitudes: a user who is silent in the start would seldom come back."""
+    return [_choosing(_race(settings, [Trial()], _SHAPE_RACE, (1,)), _EARLY_CHOICE)]
+
+
 def _start_can_be_tested(settings: PlanSettings) -> bool:
     """Rigid stacks, states and fair objectives have many near rivals, so no short test can tell.
 
