@@ -24,6 +24,7 @@ LAYERS = [
     "warmstart",
     "analysis",
     "fitting",
+    "maximizing",
     "io",
     "training",
     "plots",

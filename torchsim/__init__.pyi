@@ -14,6 +14,8 @@ from .io._load_result import load_fit as load_fit
 from .io._load_result import load_result as load_result
 from .io._ray_tracers import channel_from_deepmimo as channel_from_deepmimo
 from .io._ray_tracers import channel_from_rays as channel_from_rays
+from .maximizing._maximize import maximize as maximize
+from .maximizing._result import MaximizeResult as MaximizeResult
 from .model._band import Band as Band
 from .model._cascade import cascaded_channel as cascaded_channel
 from .model._design import Design as Design
@@ -45,6 +47,8 @@ from .plots._result_plots import plot_shapes as plot_shapes
 from .plots._result_plots import plot_spectrum as plot_spectrum
 from .plots._result_plots import plot_states as plot_states
 from .problem._link import Link as Link
+from .problem._mimo_rates import capacity as capacity
+from .problem._mimo_rates import uplink_rates as uplink_rates
 from .problem._precoders import wmmse as wmmse
 from .problem._precoders import zero_forcing as zero_forcing
 from .problem._problem import Problem as Problem

@@ -87,7 +87,8 @@ def optimize(
             `FastSolver(effort=4)`, or your own `Solver`.
         init: `"zf"` (flat, zero phases, zero-forcing), `"random"`, `"learned"`, `"auto"` (learned
             in the paper's model, else `"zf"`), a `Design`, a `WarmStart` or the path of a
-            checkpoint. A `Design` with one drop serves every drop.
+            checkpoint. A `Design` with one drop serves every drop. It may also be a function or a
+            module that takes the `Problem` and returns phases, `(phases, morph)` or a `Design`.
         max_iterations: The limit for each restart; by default the solver's own. 0 returns the
             start, moved within the limits and scored.
         restarts: The number of runs for each drop; the best is kept. Each run after the first

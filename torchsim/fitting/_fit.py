@@ -13,7 +13,6 @@ from torch import Tensor
 from torchsim._support import _checks as check
 from torchsim._support._runtime import one_torch_thread, plain_tensors, progress_bar
 from torchsim._support._signals import stop_on_interrupt
-from torchsim._support._tensors import where_rows
 from torchsim.fitting._error import compare, unit_matrices
 from torchsim.fitting._goal import FitGoal
 from torchsim.fitting._problem import FitProblem
@@ -26,12 +25,12 @@ from torchsim.model._propagation import Propagation
 from torchsim.model.atoms._atom import Atom
 from torchsim.model.channels._channel import Channel
 from torchsim.problem._memory import planned_chunks
-from torchsim.problem._score import is_better
 from torchsim.problem._status import Status
-from torchsim.solvers._protocol import padded_history
 from torchsim.solvers.driver._driver import Driver
 from torchsim.solvers.driver._engine import Engine
+from torchsim.solvers.driver._restarts import Ending, better_of, ending_of, join_endings
 from torchsim.solvers.driver._stepper import RESONANT_RULE
+from torchsim.solvers.driver._variables import Variables
 
 _START_SPREAD = 0.1  # radians; equal phases would keep the symmetries of the stack
 _START_STREAM = 3  # keeps these draws apart from others that have the same seed
@@ -51,19 +50,6 @@ class _Search(NamedTuple):
 class _Start(NamedTuple):
     angles: Tensor  # [B, L, N]
     morph: Tensor  # [B, L, N]
-
-
-class _Fits(NamedTuple):
-    """The best valid design of each item."""
-
-    angles: Tensor
-    morph: Tensor
-    shortfall: Tensor
-    merit: Tensor
-    iterations: Tensor
-    converged: Tensor
-    interrupted: Tensor
-    history: Tensor  # [B, T + 1, 2]: the NMSE and the efficiency after each iteration
 
 
 def fit(
@@ -218,10 +204,10 @@ def _random_start(problem: FitProblem, items: slice, seed: int, restart: int) ->
 
 def _best_of_restarts(
     problem: FitProblem, items: slice, given: _Start | None, search: _Search
-) -> _Fits:
+) -> Ending:
     chunk = problem[items]
 
-    def from_random(restart: int) -> _Fits:
+    def from_random(restart: int) -> Ending:
         start = _random_start(problem, items, search.seed, restart)
         return _run(chunk, start, search, restart, warm=False)
 
@@ -233,11 +219,11 @@ def _best_of_restarts(
     for restart in range(1, search.restarts):
         if search.limit == 0 or search.stop.is_set():
             break
-        best = _better_of(best, from_random(restart))
+        best = better_of(best, from_random(restart))
     return best
 
 
-def _run(problem: FitProblem, start: _Start, search: _Search, restart: int, warm: bool) -> _Fits:
+def _run(problem: FitProblem, start: _Start, search: _Search, restart: int, warm: bool) -> Ending:
     """One run of the driver through the stages. A `warm` start is the user's."""
     compiled = problem.device.type == "cpu" and jit_enabled()
     stages = schedule(problem, warm, search.effort, search.limit)
@@ -248,33 +234,10 @@ def _run(problem: FitProblem, start: _Start, search: _Search, restart: int, warm
     driver = Driver(engine, search.seed + restart, search.stop, search.advance)
     found = driver.solve(stages, search.limit)
     exact = goal.finished(found.best, stages[-1])
-    return _Fits(
-        angles=goal.layers.angles(found.best.x),
-        morph=goal.layers.heights(found.best.x),
-        shortfall=found.best.shortfall,
-        merit=found.best.merit,
-        iterations=found.iterations,
-        converged=found.converged | exact,
-        interrupted=~exact & found.interrupted,
-        history=found.history,
+    ending = ending_of(found)
+    return ending._replace(
+        converged=ending.converged | exact, interrupted=ending.interrupted & ~exact
     )
-
-
-def _better_of(old: _Fits, new: _Fits) -> _Fits:
-    """For each item. If `new` was interrupted, so is the search, whichever design is kept."""
-    old, new = _equally_long([old, new])
-    wins = is_better(new.shortfall, new.merit, old.shortfall, old.merit)
-    best = _Fits._make(where_rows(wins, *fields) for fields in zip(new, old, strict=True))
-    return best._replace(interrupted=best.interrupted | new.interrupted)
-
-
-def _equally_long(parts: list[_Fits]) -> list[_Fits]:
-    columns = max(part.history.shape[1] for part in parts)
-    return [part._replace(history=padded_history(part.history, columns)) for part in parts]
-
-
-def _joined(parts: list[_Fits]) -> _Fits:
-    return _Fits._make(torch.cat(fields) for fields in zip(*_equally_long(parts), strict=True))
 
 
 def _status(interrupted: bool, short: bool, converged: bool) -> str:
@@ -287,13 +250,6 @@ def _status(interrupted: bool, short: bool, converged: bool) -> str:
     return Status.ITERATION_LIMIT.value
 
 
-def _power_gain(problem: FitProblem, angles: Tensor, morph: Tensor) -> Tensor:
-    """[B]: the power that leaves the stack, as a mean over the inputs, each fed with 1 W."""
-    inputs = problem.geometry.antennas
-    each_input = torch.eye(inputs).to(problem.target).expand(len(angles), 1, -1, -1)
-    return problem.stack.hardware.radiated(angles, morph, each_input) / inputs
-
-
 def _best_scale(problem: FitProblem, response: Tensor) -> Tensor:
     """[B]: c = GᴴT / ‖G‖² = conj(tᴴu) ‖T‖/‖G‖, in the terms of `_error`; 0 where G is."""
     compared = compare(response, problem.unit_target)
@@ -303,16 +259,19 @@ def _best_scale(problem: FitProblem, response: Tensor) -> Tensor:
 
 
 def _assemble(
-    problem: FitProblem, chunks: list[slice], parts: list[_Fits], began: float
+    problem: FitProblem, chunks: list[slice], parts: list[Ending], began: float
 ) -> FitResult:
-    found = _joined(parts)
+    found = join_endings(parts)
+    (layers,) = Variables([problem.stack], {}).stacks
+    angles = layers.angles(found.x).contiguous()
+    morph = layers.heights(found.x).contiguous()
     responses = []
     power_gains = []
     for items in chunks:
-        responses.append(problem.response(found.angles[items], found.morph[items], items))
-        power_gains.append(_power_gain(problem, found.angles[items], found.morph[items]))
+        responses.append(problem.response(angles[items], morph[items], items))
+        power_gains.append(problem.stack.mean_power_gain(angles[items], morph[items]))
     response = torch.cat(responses)
-    phases, states = problem.stack.controls.setting(found.angles)
+    phases, states = problem.stack.controls.setting(angles)
     short = found.shortfall > 0
     status = map(_status, found.interrupted.tolist(), short.tolist(), found.converged.tolist())
     nmse, efficiency = found.history.unbind(2)
@@ -320,7 +279,7 @@ def _assemble(
     return FitResult(
         problem=problem,
         phases=phases,
-        morph=found.morph,
+        morph=morph,
         response=response,
         scale=_best_scale(problem, response),
         nmse_db=nmse_db[:, -1].clone(),

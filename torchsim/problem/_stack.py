@@ -150,6 +150,13 @@ class Stack:
         """`morph` [B, L, N], with a flat last layer if that is pinned."""
         return with_flat_last_layer(morph) if self.limits.pinned else morph
 
+    def mean_power_gain(self, angles: Tensor, morph: Tensor) -> Tensor:
+        # [B]: the power that leaves the stack, as a mean over the antennas, each fed with 1 W.
+        antennas = self.geometry.antennas
+        each_alone = torch.eye(antennas, dtype=torch.complex128, device=angles.device)
+        precoder = each_alone.expand(len(angles), self.subcarriers, -1, -1)
+        return self.hardware.radiated(angles, morph, precoder) / antennas
+
     @property
     def label(self) -> str:
         """The architecture and the model, for a title."""

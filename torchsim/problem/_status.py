@@ -17,6 +17,7 @@ class Status(StrEnum):
         EVALUATED: `"evaluated"`. From `evaluate`: the design meets all limits.
         INVALID: `"invalid design"`. From `evaluate`: the design breaks a hardware or power limit.
         PROBES_NOT_MET: `"probe level not met"`. As `QOS_NOT_MET`, for a limit on a probe.
+        CONSTRAINTS_NOT_MET: `"constraints not met"`. The same, for the constraints of `maximize`.
     """
 
     CONVERGED = "converged"
@@ -27,3 +28,4 @@ class Status(StrEnum):
     EVALUATED = "evaluated"
     INVALID = "invalid design"
     PROBES_NOT_MET = "probe level not met"
+    CONSTRAINTS_NOT_MET = "constraints not met"

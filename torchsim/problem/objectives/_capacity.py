@@ -7,28 +7,14 @@ from torch import Tensor
 
 from torchsim._support import _checks as check
 from torchsim._support._complex import unit_rows
-from torchsim.kernels._constants import TINY
 from torchsim.problem._link import Link
+from torchsim.problem._mimo_rates import water_filling
 from torchsim.problem.objectives._objective import Objective, Structure
-
-_WEAKEST_MODE = 1e-14  # of the strongest; a smaller eigenvalue is a rounding error, and may be < 0
 
 
 def _over_noise(link: Link) -> Tensor:
     """G/σ [B, F, K, M]."""
     return link.channel * link.noise_w.rsqrt()[:, None, :, None]
-
-
-def _water_filling(gains: Tensor, budget: Tensor) -> Tensor:
-    """The powers max(0, level − 1/gain) that add up to `budget`, for `gains` in falling order."""
-    strongest = gains[..., :1]
-    gains = gains.maximum(_WEAKEST_MODE * strongest + TINY)
-    floors = gains.reciprocal()
-    floors = floors - floors[..., :1]  # or at low SNR the budget would be lost in their rounding
-    # With the n strongest modes in use, level = (budget + their floors) / n. The lowest is right.
-    modes_in_use = torch.ones_like(floors).cumsum(-1)
-    levels = (budget + floors.cumsum(-1)) / modes_in_use
-    return (levels.amin(-1, keepdim=True) - floors).clamp(min=0)
 
 
 class Capacity(Objective):
@@ -59,7 +45,7 @@ class Capacity(Objective):
         rising = torch.linalg.eigh((g @ g.mH).nan_to_num(0, 0, 0))
         gains = rising.eigenvalues.flip(-1)
         u = rising.eigenvectors.flip(-1)
-        powers = _water_filling(gains, budget=link.power_w[:, None, None])
+        powers = water_filling(gains, budget=link.power_w[:, None, None])
         beams = unit_rows((g.mH @ u).mT).mT
         return beams * powers.sqrt().unsqueeze(-2)
 

@@ -1,0 +1,1 @@
+"""`maximize`: a user's function of several stacks' channels, as a goal of the one driver."""
