@@ -13,6 +13,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -28,10 +29,11 @@ def cases():
 
     import torchsim as ts
 
-    def solving(drops, init="zf", geometry=None, broadside=False, **options):
+    def solving(drops, init="zf", geometry=None, broadside=False, limit=None, **options):
         channel = ts.sample_channels(drops, seed=SEED, broadside=broadside)
         problem = ts.Problem(geometry or ts.Geometry(), channel, **options)
-        return lambda: ts.optimize(problem, init=init, workers=1).sum_rate.mean().item()
+        run = {"init": init, "workers": 1, "max_iterations": limit}
+        return lambda: ts.optimize(problem, **run).sum_rate.mean().item()
 
     def dft():
         line = (np.arange(4) - 1.5) / 2
@@ -41,6 +43,13 @@ def cases():
         outputs = ts.Channel.from_points(np.insert(ports, 1, 12 / 9, axis=1))
         target = np.kron(*[np.fft.fft(np.eye(4))] * 2)
         return ts.fit(geometry, outputs, target).nmse_db.item()
+
+    def first_run():
+        """`torchsim optimize` with no compiled kernel; the figure is its exit status."""
+        with tempfile.TemporaryDirectory() as cache:
+            command = [sys.executable, "-m", "torchsim", "optimize"]
+            settings = os.environ | {"NUMBA_CACHE_DIR": cache}
+            return subprocess.run(command, cwd=cache, env=settings, capture_output=True).returncode
 
     class Operations(TorchDispatchMode):
         count = 0
@@ -55,16 +64,23 @@ def cases():
             ts.optimize(problem, init="zf", solver=ts.FastSolver(backend="torch"), max_iterations=5)
         return counter.count
 
+    large = ts.Geometry(layers=4, atoms=(16, 16), gaps=1.0)
     found = {
         "batch": solving(16),
-        "function of the rates": solving(16, objective=lambda rates: rates.sum(1)),
+        "default start": solving(16, "auto"),
+        "default start, sum as a function": solving(16, "auto", objective=lambda r: r.sum(1)),
+        "default start, sum of logarithms": solving(16, "auto", objective=lambda r: r.log().sum(1)),
         "one drop": solving(1),
         "one drop, default start": solving(1, "auto"),
         "2 bits": solving(8, bits=2),
         "passive": solving(8, passive=True),
         "rigid": solving(16, architecture="rsim"),
         "dipoles": solving(4, broadside=True, propagation="dipoles"),
+        "large dipoles, 2 iterations": solving(
+            1, geometry=large, broadside=True, limit=2, propagation="dipoles", architecture="rsim"
+        ),
         "4x4 DFT fit (dB)": dft,
+        "first run": first_run,
         "torch operations": operations,
     }
     if not hasattr(ts, "Atom"):
@@ -89,18 +105,24 @@ def cases():
     }
 
 
+def cpu_seconds():
+    """Of this process and of the children that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
 def serve():
     """Answer each name on standard input with the figure and the CPU time of one run."""
     known = cases()
     print(json.dumps(list(known)), flush=True)
     for line in sys.stdin:
-        began = time.process_time()
+        began = cpu_seconds()
         figure = known[line.strip()]() if line.strip() in known else None
-        print(json.dumps([figure, time.process_time() - began]), flush=True)
+        print(json.dumps([figure, cpu_seconds() - began]), flush=True)
 
 
 def started(tree):
-    environment = os.environ | {"PYTHONPATH": str(tree), "OMP_NUM_THREADS": "1"}
+    environment = os.environ | {"PYTHONPATH": str(tree.resolve()), "OMP_NUM_THREADS": "1"}
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
     return subprocess.Popen([sys.executable, __file__, "--serve"], env=environment, **pipes)
 

@@ -100,7 +100,7 @@ def test_it_is_said_when_a_held_shape_had_to_be_changed():
 
 def test_each_drop_gets_its_own_start_when_the_drops_are_solved_in_parts(monkeypatch):
     whole = start(PROBLEM, lambda _: wild())
-    monkeypatch.setattr("torchsim._optimize._plan_chunks", lambda *_: [slice(0, 1), slice(1, 4)])
+    monkeypatch.setattr("torchsim._solving._plan_chunks", lambda *_: [slice(0, 1), slice(1, 4)])
     torch.testing.assert_close(start(PROBLEM, lambda _: wild()).rates, whole.rates)
 
 

@@ -76,9 +76,9 @@ def flexibility_gain(problem: Problem, design: Design) -> FlexibilityGain:
             f"problem: expected one antenna and one user, got {problem.geometry.antennas} "
             f"antenna(s) and {problem.users} user(s)"
         )
-    if not problem.stack.hardware.model._is_chain:
+    if not problem.stack.has_papers_model:
         raise check.expected("problem", "propagation='diffraction'", problem.stack.model.name)
-    if not problem.stack.hardware.is_ideal:
+    if not problem.stack.has_papers_atoms:
         raise ValueError("problem: expected ideal atoms at one frequency, got an atom or a band")
     if problem.channel.positions is not None:
         raise ValueError("problem: expected a channel of plane waves or a matrix, got points")

@@ -205,7 +205,7 @@ def _start(saved: Result, problem: Problem, copies: int, takes_problem: bool) ->
 def _suggest_dipoles(result: Result, outputs: list[str]) -> None:
     """After a power gain above 1: a whole command, if there is a file for it and it can work."""
     problem, files = result.problem, _with_suffix(outputs, ".npz")
-    if not (files and problem.stack.model._is_chain and (result.power_gain > 1).any()):
+    if not (files and problem.stack.has_papers_model and (result.power_gain > 1).any()):
         return
     try:
         problem.replace(propagation="dipoles", passive=False)

@@ -72,7 +72,7 @@ def _adam_stages(problem: FitProblem) -> list[FitStage]:
     A small error is easy to reach by letting almost no power through, and such a design is hard to
     leave.
     """
-    sizes = _CHAIN_STEPS if problem.stack.hardware.model._is_chain else _OTHER_STEPS
+    sizes = _CHAIN_STEPS if problem.stack.has_papers_model else _OTHER_STEPS
     height = 0.0
     if _shapes_move(problem):
         height = min(sizes.heights, problem.geometry.morph_range / 2)

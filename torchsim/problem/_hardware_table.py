@@ -74,7 +74,7 @@ def write_hardware_table(fields: Mapping[str, Any], frequency_hz: float, path: P
         writer = csv.writer(stream)
         writer.writerow(columns)
         writer.writerows(map(inert_text, line) for line in zip(*cells, strict=True))
-    if stack.model._is_chain:
+    if stack.has_papers_model:
         warnings.warn(
             "This table is from the paper's model, which has no coupling or reflections and does "
             "not conserve energy. Hardware may deliver far less, even where the power gain is "

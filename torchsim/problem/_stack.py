@@ -133,6 +133,16 @@ class Stack:
         return self.hardware.band.subcarriers
 
     @property
+    def has_papers_model(self) -> bool:
+        # The chain of gaps of Magbool et al., with or without `passive`.
+        return self.model._is_chain
+
+    @property
+    def has_papers_atoms(self) -> bool:
+        # Ideal atoms, at one frequency.
+        return self.hardware.is_ideal
+
+    @property
     def has_wide_band(self) -> bool:
         # With so many subcarriers, the solver designs the stack on a few of them.
         return self.subcarriers >= _WIDE_BAND
@@ -187,7 +197,7 @@ class Stack:
             advice = "Dipoles conserve energy, but need paths or points instead of a matrix"
         elif self.geometry.atom_spacing >= 1:
             advice = "Dipoles conserve energy, but need atoms less than a wavelength apart"
-        if self.model._is_chain:
+        if self.has_papers_model:
             return f"{advice}; passive=True (--passive) only limits the gain."
         return f"{advice}."
 

@@ -56,7 +56,7 @@ def _papers_objective(problem: Problem) -> dict[str, Any]:
 def carried_over(problem: Problem, design: Design) -> Design:
     """A valid design for `problem`, from one for `as_in_the_paper(problem)`."""
     design = made_buildable(problem, design)
-    if problem.stack.hardware.is_ideal:
+    if problem.stack.has_papers_atoms:
         return design
     # Other atoms and frequencies give another G, so the beams are made again. The users keep
     # about their powers.

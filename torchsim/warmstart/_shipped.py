@@ -29,7 +29,7 @@ def shipped_network(brief: bool) -> GeneralWarmStart:
 
 def shipped_start_serves(problem: Problem) -> bool:
     """It needs the paper's model, in which the stack is a chain of matrices."""
-    return problem.stack.model._is_chain
+    return problem.stack.has_papers_model
 
 
 def shipped_digest(problem: Problem) -> str | None:

@@ -244,7 +244,9 @@ def reads_precoder(objective: Objective, link: Link) -> bool:
 def _with_leaves(link: Link, *names: str) -> Link:
     """A copy that autograd can use, also in inference mode, with a gradient for these parts."""
     parts = {field.name: getattr(link, field.name) for field in dataclasses.fields(link)}
-    copies = {name: part.clone() for name, part in parts.items() if isinstance(part, Tensor)}
+    copies: dict[str, Any] = {
+        name: part.clone() for name, part in parts.items() if isinstance(part, Tensor)
+    }
     for name in names:
         copies[name].requires_grad_()
     return dataclasses.replace(link, **copies)

@@ -180,9 +180,9 @@ class _ScipLayer:
         model.includeEventhdlr(_StopWatcher(stopped), "stop", "ends the solve on Ctrl-C")
         try:
             model.optimize()
-            if model.getNSols() == 0:
+            best = model.getBestSol() if model.getNSols() else None
+            if best is None:
                 return None
-            best = model.getBestSol()
             one_hot = [[best[binary] for binary in choices] for choices in self._chosen]
             return self._levels[np.argmax(one_hot, 1)]
         except Exception:  # PySCIPOpt reports numerical trouble as a plain Exception

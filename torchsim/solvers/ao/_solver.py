@@ -18,7 +18,7 @@ def _refuse(what: str, reason: str) -> NoReturn:
 class _AlternatingOptimization(Settings):
     def check(self, problem: Problem) -> None:
         """Refuse what the paper's subproblems do not describe."""
-        if not problem.stack.hardware.model._is_chain:
+        if not problem.stack.has_papers_model:
             reason = "its steps need a channel that is linear in each layer's phase shifts"
             _refuse(f"propagation={problem.stack.model.name!r}", reason)
         objective = problem.criterion

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsim.solvers.driver._convergence import Convergence
 from torchsim.solvers.driver._engine import Engine
+from torchsim.solvers.driver._exactness import ShapeExactness
 from torchsim.solvers.driver._incumbent import Incumbent, Offer
 from torchsim.solvers.driver._iteration import iterate
 from torchsim.solvers.driver._race import Race
@@ -62,11 +63,8 @@ class Driver:
         self._resting = self._converged.clone()  # converged, or out of iterations
         self._stages: list[tuple[str, int]] = []
         self._reported = 0.0
-
-        # While a shape moves, lateral rows only nearly hold and passive norms are only estimated.
-        self._shaping_is_inexact = self._variables.has_lateral_rows or self._variables.is_passive
-        self._rows_are_exact = True
-        self._champions_are_exact = True
+        self._interrupted = False
+        self._exactness = ShapeExactness(engine)
 
     def solve(self, stages: list[Stage], limit: int) -> Found:
         """Each drop takes at most `limit` iterations."""
@@ -76,9 +74,13 @@ class Driver:
         for number, allowance in enumerate(allowances):
             random = np.random.default_rng([self._seed, _STAGE_STREAM, number])
             self._enter(allowance.stage, random)
-            if not self._run(allowance, random):
-                return self._found(interrupted=True)
-        return self._found(interrupted=False)
+            if allowance.stage.converges:
+                self._run_until_converged(allowance, random)
+            else:
+                self._run_for_set_length(allowance, random)
+            if self._interrupted:
+                break
+        return self._found()
 
     def _enter(self, stage: Stage, random: np.random.Generator) -> None:
         if not self._stages or self._stages[-1][0] != stage.name:
@@ -89,7 +91,7 @@ class Driver:
         if not state.size:
             return
         if not stage.shaping:
-            self._make_shape_exact(state)
+            self._exactness.restore(state)
         if stage.rounded:
             for stack in self._variables.stacks:
                 stack.round(state.x)
@@ -97,51 +99,50 @@ class Driver:
         has_costs = stage.pulls_to_states or stage.rounded or self._variables.has_lateral_rows
         if stage.trials and has_costs:
             self._engine.gradient(state, stage.shaping)
-        if stage.shaping and self._shaping_is_inexact:
-            self._rows_are_exact = False
-            self._champions_are_exact = False
+        if stage.shaping:
+            self._exactness.shapes_move()
         state.forget_steps()
 
     def _begin_race(self, stage: Stage, random: np.random.Generator) -> None:
         if self._race.has_begun:
             self._race.end()
-            self._rows_are_exact = self._champions_are_exact
+            self._exactness.back_to_champions()
         self._converged = self._goal.finished(self._incumbent.best, stage)
         self._resting = self._converged | (self._incumbent.iterations >= self._limit)
         self._race.begin(stage, self._resting, random)
 
-    def _make_shape_exact(self, state: State) -> None:
-        if self._rows_are_exact:
-            return
-        for stack in self._variables.stacks:
-            stack.meet_lateral_rows(state.x)
-        self._engine.fix_shape(state)
-        self._rows_are_exact = True
-
-    def _run(self, allowance: Allowance, random: np.random.Generator) -> bool:
-        """The iterations of one stage. It returns false if it was interrupted."""
+    def _run_for_set_length(self, allowance: Allowance, random: np.random.Generator) -> None:
+        """It counts its iterations even if every drop sits out, so that stages keep their place."""
         stage = allowance.stage
-        convergence = Convergence(self._goal, stage, self._incumbent)
         for iteration in range(allowance.iterations):
-            has_rows = self._race.rows.size > 0
-            if stage.converges and not has_rows:
-                break
-            if has_rows:
-                iterate(self._engine, self._race.rows, stage, iteration, random)
-            stopping = self._stop.is_set()
-            if has_rows:
-                self._review(stage, iteration, stopping or iteration == allowance.iterations - 1)
-            self._incumbent.close_iteration(~self._resting)
-            if stage.converges:
-                convergence.record(self._race.rows)
-                self._goal.update(self._race.rows, stage, settling=True)
-                self._retire(convergence, iteration)
-            elif has_rows:
+            self._iterate(allowance, iteration, random)
+            if self._race.rows.size:
                 self._goal.update(self._race.rows, stage, settling=stage.method == "lbfgs")
             self._report()
-            if stopping:
-                return False
-        return True
+            if self._interrupted:
+                return
+
+    def _run_until_converged(self, allowance: Allowance, random: np.random.Generator) -> None:
+        convergence = Convergence(self._goal, allowance.stage, self._incumbent)
+        for iteration in range(allowance.iterations):
+            if self._interrupted or not self._race.rows.size:
+                return
+            self._iterate(allowance, iteration, random)
+            convergence.record(self._race.rows)
+            self._goal.update(self._race.rows, allowance.stage, settling=True)
+            self._retire(convergence, iteration)
+            self._report()
+
+    def _iterate(self, allowance: Allowance, iteration: int, random: np.random.Generator) -> None:
+        """Take the steps of one iteration, and keep the best points."""
+        has_rows = self._race.rows.size > 0
+        if has_rows:
+            iterate(self._engine, self._race.rows, allowance.stage, iteration, random)
+        self._interrupted = self._stop.is_set()
+        if has_rows:
+            is_last = self._interrupted or iteration == allowance.iterations - 1
+            self._review(allowance.stage, iteration, is_last)
+        self._incumbent.close_iteration(~self._resting)
 
     def _review(self, stage: Stage, iteration: int, is_last: bool) -> None:
         """After an iteration: drop the trials that have lost, and offer the leaders as the best."""
@@ -160,22 +161,19 @@ class Driver:
     def _worth_offering(self, iteration: int) -> bool:
         if self._race.trials > 1 and self._race.has_ended_once:
             return False  # until they settle, later trials are behind the best point
-        if self._variables.is_passive and not self._rows_are_exact:
+        if self._variables.is_passive and not self._exactness.holds:
             return (iteration + 1) % _PASSIVE_CHECK_EVERY == 0
         return True
 
     def _offer(self, state: State, stage: Stage) -> None:
         """Points in hand may be between states or past a limit, so valid copies are offered."""
         between_states = bool(self._variables.discrete) and not stage.rounded
-        stale = between_states or not self._rows_are_exact
+        stale = between_states or not self._exactness.holds
         if stale:
             state = state.scratch()
             for stack in self._variables.stacks:
                 stack.round(state.x)
-        if not self._rows_are_exact:
-            for stack in self._variables.stacks:
-                stack.shrink_into_lateral_rows(state.x)
-            self._engine.fix_shape(state)
+            self._exactness.mend_copy(state)
         for offer in self._goal.offers(state, stage, self._engine.gradient, stale):
             self._incumbent.consider(offer)
 
@@ -200,13 +198,13 @@ class Driver:
         self._advance(done - self._reported)
         self._reported = done
 
-    def _found(self, interrupted: bool) -> Found:
+    def _found(self) -> Found:
         self._advance(self._drops - self._reported)
         return Found(
             best=self._incumbent.best,
             history=self._incumbent.history(),
             iterations=self._incumbent.iterations,
             converged=self._converged,
-            interrupted=interrupted,
+            interrupted=self._interrupted,
             stages=tuple(self._stages),
         )

@@ -9,11 +9,12 @@ from torch import Tensor
 from torchsim._support._tensors import has_values
 from torchsim.kernels._constants import MEMORY
 from torchsim.model._propagation import StateSearch
-from torchsim.problem._groups import group_first, group_mean, grouped
+from torchsim.problem._groups import group_first, grouped
 from torchsim.solvers.driver._cascade import Cascade
 from torchsim.solvers.driver._goal import Goal
 from torchsim.solvers.driver._landscape import GoalLandscape
-from torchsim.solvers.driver._level_search import MoveJudge, search_levels
+from torchsim.solvers.driver._level_search import search_levels
+from torchsim.solvers.driver._move_judge import MoveJudge
 from torchsim.solvers.driver._stack_variables import StackVariables
 from torchsim.solvers.driver._state import State
 from torchsim.solvers.driver._stepper import (
@@ -72,15 +73,15 @@ class Engine:
         self._store(state, found)
         return found.gradient.view(state.x.shape)
 
-    def adam(self, state: State, rates: Tensor, shaping: bool) -> None:
-        """Projected Adam steps with the learning rates [steps, R]."""
+    def adam(self, state: State, learning_rates: Tensor, shaping: bool) -> None:
+        """One projected Adam step for each row of `learning_rates` [steps, R]."""
         x = self._by_group(state.x)
         found = adam(
             self._landscape(state, shaping),
             x,
             velocity=self._by_group(state.velocity),
             spread=self._by_group(state.spread),
-            rates=rates.to(x).repeat(1, self._group),
+            learning_rates=learning_rates.to(x).repeat(1, self._group),
             row_sizes=x.new_tensor(self._variables.row_sizes * self._group),
             rule=self.adam_rule,
         )
@@ -151,33 +152,8 @@ class Engine:
         self.cascade(state, stack).search_states(search, rate_work)
 
     def move_judge(self, state: State, searched: StackVariables) -> MoveJudge:
-        """For a search over the states of one stack, while all else stays as it is."""
-        stacks = self._variables.stacks
-        cascade = self.cascade(state, searched)
-        sharing = self._group if "phases" in self._variables.shared else 1
-        others = {
-            stack: self.cascade(state, stack).values(stack.angles(state.x))
-            for stack in stacks
-            if stack is not searched
-        }
-
-        def values(own: Tensor, rows: slice) -> Tensor:
-            """`own` is [..., rows, F, K, M], with any leading axes."""
-            g = {
-                stack: each[rows].expand(*own.shape[:-3], -1, -1, -1)
-                for stack, each in others.items()
-            }
-            return self.goal.values(state, [g.get(stack, own) for stack in stacks], rows)
-
-        def value_at(angles: Tensor) -> Tensor:
-            return group_mean(values(cascade.values(angles), slice(None)), sharing)
-
-        def values_after(angles: Tensor, trials: Tensor) -> Tensor:
-            parts = [values(g, rows) for rows, g in cascade.single_moves(angles, trials)]
-            by_row = torch.cat(parts, -1).movedim(-1, 0)  # [B, T, L, N]
-            return group_mean(by_row, sharing).movedim(0, 1)
-
-        return MoveJudge(value_at, values_after)
+        cascades = {stack: self.cascade(state, stack) for stack in self._variables.stacks}
+        return MoveJudge(self.goal, state, cascades, searched)
 
     def median_move_loss(self, state: State) -> Tensor:
         """[B]: how much the value usually changes when one atom goes to its next state."""

@@ -1,24 +1,14 @@
 """A local search over the atoms' states that moves many atoms at once."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from torchsim._support._tensors import where_rows
 from torchsim.model.atoms._controls import Controls
+from torchsim.solvers.driver._move_judge import MoveJudge
 
 _ROUNDS = 3
 _SHARES = (1 / 2, 1 / 8, 0.0)  # of the gaining atoms that move together; at least one does
-
-
-class MoveJudge(NamedTuple):
-    # From angles [B, L, N] to the value [B].
-    value_at: Callable[[Tensor], Tensor]
-    # From angles and trials [T, B, L, N] to the values [T, B, L, N] if only that atom took its
-    # trial angle.
-    values_after: Callable[[Tensor, Tensor], Tensor]
 
 
 def search_levels(angles: Tensor, controls: Controls, judge: MoveJudge, slack: Tensor) -> Tensor:

@@ -108,11 +108,11 @@ class Passage:
         """[T, L, N, rows, K, M]. The rows may be the `row_slices` of another passage."""
         size = self._bundle
         bundles = slice(rows.start // size, math.ceil(rows.stop / size))
-        own_responses = responses[::size][bundles]
-        own_trials = trials[:, ::size][:, bundles]
+        own_responses = responses[::size][bundles]  # [bundles, C, L, N]
+        own_trials = trials[:, ::size][:, bundles]  # [T, bundles, C, L, N]
         moved = self._linearization(bundles).single_moves(own_responses, own_trials)
-        moved = moved.movedim(1, 3)  # [T, L, N, bundles, size · K, M]
-        by_drop = moved.reshape(*moved.shape[:3], -1, self._users, moved.shape[-1])
+        moved = moved.movedim(1, 3)  # from [T, bundles, L, N, ...] to [T, L, N, bundles, size·K, M]
+        by_drop = moved.unflatten(4, (size, self._users)).flatten(3, 4)  # [T, L, N, drops, K, M]
         first = bundles.start * size
         return by_drop[:, :, :, rows.start - first : rows.stop - first]
 

@@ -62,11 +62,11 @@ def adam(
     x: Tensor,
     velocity: Tensor,
     spread: Tensor,
-    rates: Tensor,
+    learning_rates: Tensor,
     row_sizes: Tensor,
     rule: AdamRule = PLAIN_RULE,
 ) -> Evaluation:
-    """One step for each row of learning `rates` [steps, R], which include the bias correction.
+    """One step for each row of `learning_rates` [steps, R], which include the bias correction.
 
     Args:
         velocity: the first moment, like `x`.
@@ -74,7 +74,7 @@ def adam(
         row_sizes: [R], the variables in each row; the rest is padding.
     """
     found = landscape.evaluate(x)
-    for rate in rates:
+    for rate in learning_rates:
         # m ← β₁m + (1 − β₁)∇,   v ← β₂v + (1 − β₂)∇²,   x ← project(x + rate · m / √v)
         velocity.lerp_(found.gradient, 1 - rule.momentum)
         squares = found.gradient.square()

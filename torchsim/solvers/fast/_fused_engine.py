@@ -110,8 +110,8 @@ class FusedEngine(Engine):
         self._steps(state, GRADIENT, shaping, unused_sizes, gradients)
         return gradients
 
-    def adam(self, state: State, rates: Tensor, shaping: bool) -> None:
-        self._steps(state, ADAM, shaping, rates, state.x)
+    def adam(self, state: State, learning_rates: Tensor, shaping: bool) -> None:
+        self._steps(state, ADAM, shaping, learning_rates, state.x)
 
     def lbfgs(self, state: State, scales: Tensor, steps: int, shaping: bool) -> None:
         self._steps(state, LBFGS, shaping, scales.expand(steps, -1), state.x)

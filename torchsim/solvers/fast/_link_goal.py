@@ -1,6 +1,11 @@
 """The goal of `optimize`: from G through the precoder to the link, objective and constraints.
 
-value = merit(objective) − cost(constraints)
+One step of the driver takes this way, with the parts that the `Route` chose:
+
+    1. The precoding turns G and its own variables into the link.
+    2. A `Reading` of the link has its measures, such as the SINRs, and perhaps its score.
+    3. `climb` gives value = merit(reading) − cost(constraints), and the slopes by the reading.
+    4. The chain rule takes those slopes back to G and to the precoder's variables.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -125,9 +125,10 @@ def _later_race(settings: PlanSettings) -> Stage:
     if settings.has_lateral_rows:  # they keep most atoms off their limits, so vary the phases
         depth = 1.0
         count = settings.scaled(_LATERAL_TRIALS)
-    drawn = random_trials(count)
-    drawn[1::2] = [replace(trial, depth=depth) for trial in drawn[1::2]]
-    trials = [Trial(depth=depth), drawn[0], Trial(phases="zero", depth=depth), *drawn[1:]]
+    new_phases = Trial(phases="random")
+    all_new = Trial(phases="random", own="random", depth=depth)
+    trials = [Trial(depth=depth), new_phases, Trial(phases="zero", depth=depth)]
+    trials += [all_new, new_phases] * math.ceil(count / 2)  # as many as the effort asks for
     return _race(settings, trials[:count], _LATER_RACE, _LATER_CUTS)
 
 

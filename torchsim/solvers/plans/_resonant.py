@@ -21,13 +21,27 @@ _WARM_SHARE = 0.25  # of the first steps; full ones would throw away a given sta
 _FIRST_ITERATIONS = 2  # a short first stage gives a good design early
 _MAIN_ITERATIONS = 8
 _MAIN_ITERATIONS_BEFORE_SEARCH = 2  # with coarse states, the search does most of the work
+_MAIN_PHASE_FACTOR = 1.6  # on the phases' step, once the first stage has left the start
+_MAIN_PHASE_FACTOR_WHILE_BENDING = 1.2  # the heights then turn the phases too
 
 _ATOMS_FOR_ONE_TRIAL = 216  # the trials grow with the square of this over the atoms
 _MOST_TRIALS = 6
 _SHAPED_TRIALS = 3
 
-_HOT = 0.2  # the temperatures of the search with up to 2 bits
+# Adam, while a growing cost pulls the angles to the states. The shares are those of `_STEPS`.
+_PULL_ITERATIONS = 8
+_PULL_WEIGHTS = (0.3, 10)
+_PULL_PHASE_SHARE = 0.75  # with up to 2 bits; finer states take shorter steps
+_PULL_HEIGHT_SHARE = 0.6
+_SHORT_PULL_ITERATIONS = 3  # where a search finishes the rounding
+_SHORT_PULL_WEIGHTS = (0.3, 3)
+
+# Annealing.
+_SEARCH_ITERATIONS = 5
+_HOT = 0.2  # the temperatures with up to 2 bits
 _COLD = 0.05
+_COOLING_POWER = 1.5  # finer states are colder by this power of the `coarseness`
+_TURNS = 4  # of a search and then steps on the heights
 
 
 def _step_sizes(settings: PlanSettings) -> StepSizes:
@@ -60,7 +74,7 @@ def long_run(settings: PlanSettings) -> list[Stage]:
         trials=(KEPT,),
     )
     search_follows = settings.coarseness >= 1 and settings.has_search_kernel
-    phase_factor = 1.2 if settings.moves else 1.6
+    phase_factor = _MAIN_PHASE_FACTOR_WHILE_BENDING if settings.moves else _MAIN_PHASE_FACTOR
     trials = _trials(settings)
     halving = Cut(0.25, keep=math.ceil(len(trials) / 2)), Cut(0.6, keep=1)
     main = Stage(
@@ -82,9 +96,13 @@ def resonant_rounding(settings: PlanSettings) -> list[Stage]:
     coarseness = min(settings.coarseness, 1)
     pull = Stage(
         "adam",
-        settings.scaled(8),
-        StepSizes(steps.own, 0.75 * coarseness * steps.phases, 0.6 * steps.heights),
-        level_penalty=(0.3, 10),
+        settings.scaled(_PULL_ITERATIONS),
+        StepSizes(
+            steps.own,
+            _PULL_PHASE_SHARE * coarseness * steps.phases,
+            _PULL_HEIGHT_SHARE * steps.heights,
+        ),
+        level_penalty=_PULL_WEIGHTS,
         row_penalty=STIFF_ROWS,
         trials=(KEPT,),
         essential=True,
@@ -92,15 +110,14 @@ def resonant_rounding(settings: PlanSettings) -> list[Stage]:
     if not settings.has_search_kernel:
         return [pull]
 
-    # The search finishes the rounding, so the pull can be short and weak.
-    stages = [replace(pull, iterations=settings.scaled(3), level_penalty=(0.3, 3))]
-    search = Stage("search", settings.scaled(5), AFTER_SEARCH, rounded=True)
-    hot = coarseness**1.5 * _HOT
-    cold = coarseness**1.5 * _COLD
+    iterations = settings.scaled(_SHORT_PULL_ITERATIONS)
+    stages = [replace(pull, iterations=iterations, level_penalty=_SHORT_PULL_WEIGHTS)]
+    search = Stage("search", settings.scaled(_SEARCH_ITERATIONS), AFTER_SEARCH, rounded=True)
+    heat = coarseness**_COOLING_POWER
     if not settings.moves:
-        return [*stages, replace(search, temperature=(hot, cold))]
+        return [*stages, replace(search, temperature=(heat * _HOT, heat * _COLD))]
     bend_steps = steps._replace(phases=0.0)
-    for temperature in pairwise(coarseness**1.5 * np.geomspace(_HOT, _COLD, 5)):
+    for temperature in pairwise(heat * np.geomspace(_HOT, _COLD, _TURNS + 1)):
         stages += [
             replace(search, iterations=settings.scaled(1), temperature=temperature),
             Stage("adam", settings.scaled(2), bend_steps, row_penalty=STIFF_ROWS, rounded=True),

@@ -1,4 +1,8 @@
-"""From continuous angles to the atoms' states."""
+"""From continuous angles to the atoms' states.
+
+The `coarseness` is 2 with 1 bit, 1 with 2 bits and ½ with 3 bits. Steps grow in proportion to it,
+and temperatures with its square.
+"""
 
 import math
 from dataclasses import replace
@@ -12,12 +16,22 @@ from torchsim.solvers.plans._common import AFTER_SEARCH, STIFF_ROWS, random_tria
 from torchsim.solvers.plans._racing import ONE_BIT, step_sizes
 from torchsim.solvers.plans._settings import PlanSettings
 
+_TWO_BITS = 1.0  # as a `coarseness`
+_THREE_BITS = 0.5
+
 # Adam, while a growing cost pulls the angles to the states.
 _PULL_ITERATIONS = 6
 _PULL_TRIALS = 3
 _PULL_WEIGHTS = (0.3, 10.0)
 _PHASE_STEP = 0.225  # radians, with 2 bits; finer states take shorter steps
 _OWN_STEP = 0.012  # the users are chosen by now
+_HEIGHT_SHARE = 0.6  # of the races' step; the basin is chosen too
+_PULL_CUT = 0.6  # the share of the stage after which the worse half of the trials goes
+
+# Adam on the heights alone, and a last search, once the atoms are in their states.
+_BEND_ITERATIONS = 4
+_BEND_HEIGHT_SHARE = 0.4
+_COLD_ITERATIONS = 2
 
 # Annealing. A move's loss grows with the square of its length, and so do these temperatures.
 _SEARCH_ITERATIONS = 8
@@ -43,12 +57,12 @@ def rounding(settings: PlanSettings) -> list[Stage]:
     pull = Stage(
         "adam",
         settings.scaled(_PULL_ITERATIONS),
-        StepSizes(_OWN_STEP, _PHASE_STEP * min(coarseness, 1.0), 0.6 * height_step),
+        StepSizes(_OWN_STEP, _PHASE_STEP * min(coarseness, _TWO_BITS), _HEIGHT_SHARE * height_step),
         level_penalty=_PULL_WEIGHTS,
         row_penalty=STIFF_ROWS,
         trials=(KEPT, *[replace(KEPT, phases="turned")] * (count - 1)),
         # With 1 bit, only the search shows which trial is good.
-        cuts=(Cut(0.6, better_half),) if coarseness < ONE_BIT else (),
+        cuts=(Cut(_PULL_CUT, better_half),) if coarseness < ONE_BIT else (),
         essential=True,
     )
     if not settings.has_search_kernel:
@@ -59,7 +73,7 @@ def rounding(settings: PlanSettings) -> list[Stage]:
     anneal = Stage(
         "search",
         # The coarser the states, the more of the work is left to the search.
-        settings.scaled(_SEARCH_ITERATIONS * max(coarseness, 0.5)),
+        settings.scaled(_SEARCH_ITERATIONS * max(coarseness, _THREE_BITS)),
         AFTER_SEARCH,
         temperature=(hot, cold),
         rounded=True,
@@ -67,23 +81,25 @@ def rounding(settings: PlanSettings) -> list[Stage]:
     )
     if not settings.moves:
         return [pull, anneal]
-    bend_steps = StepSizes(own=_OWN_STEP, heights=0.4 * height_step)
-    bend = Stage("adam", 4, bend_steps, row_penalty=STIFF_ROWS, rounded=True)
-    cold_search = replace(anneal, iterations=2, temperature=(cold, cold), cuts=())
+    bend_steps = StepSizes(own=_OWN_STEP, heights=_BEND_HEIGHT_SHARE * height_step)
+    bend = Stage("adam", _BEND_ITERATIONS, bend_steps, row_penalty=STIFF_ROWS, rounded=True)
+    cold_search = replace(anneal, iterations=_COLD_ITERATIONS, temperature=(cold, cold), cuts=())
     return [pull, anneal, bend, cold_search]
 
 
 def restarted_searches(settings: PlanSettings) -> list[Stage]:
     """For a small stack: annealing from many random states, beside the best ones so far."""
     coarseness = settings.coarseness
-    if settings.atoms > _MOST_SMALL_ATOMS * min(2 * coarseness, 1):  # fine states round well
+    most_atoms = _MOST_SMALL_ATOMS * min(coarseness / _THREE_BITS, 1)  # finer states round well
+    if settings.atoms > most_atoms:
         return []
     count = settings.scaled(min(_RESTART_ATOMS / settings.atoms, _MOST_RESTARTS))
     from_best = [KEPT, Trial(own="random")] * math.ceil(count / 8)
     trials = from_best + random_trials(count)
     # The best states need heat to leave their optimum; random ones may cool at once.
     heats = np.linspace(1, 0, len(trials)) ** 2
-    squared_move = min(max(coarseness, 0.5), 1) ** 2
+    move = min(max(coarseness, _THREE_BITS), _TWO_BITS)
+    squared_move = move**2
     race = Stage(
         "search",
         _RESTART_ITERATIONS,
