@@ -8,7 +8,7 @@ import torchsim
 from torchsim import Channel, Dipoles, Geometry, Problem, project_morph, sample_channels
 from torchsim.model._propagation import Linearization
 from torchsim.model.dipoles import _layered as layered
-from torchsim.model.dipoles._linearization import CompiledDipoles, LayeredDipoles
+from torchsim.model.dipoles._compiled import CompiledDipoles, LayeredDipoles
 from torchsim.model.dipoles._system import System
 from torchsim.model.shapes._limits import ShapeLimits
 

@@ -77,8 +77,10 @@ class SIMLayer(nn.Module):
         check.instance("geometry", geometry, Geometry)
         self.geometry = geometry
         self.index = check.integer("index", index, 0, geometry.layers - 1)
-        self.bits, self.passive = checked_bits(bits), check.flag("passive", passive)
-        self.atom, self.band = atom, band
+        self.bits = checked_bits(bits)
+        self.passive = check.flag("passive", passive)
+        self.atom = atom
+        self.band = band
         resolve_controls(atom, bits, band)
         self.phases = nn.Parameter(torch.zeros(geometry.atoms_per_layer))
         self._neighbours: dict[int, SIMLayer] = {}  # by index; they are no submodules
@@ -278,7 +280,8 @@ class FlexibleLayer(SIMLayer):
         for step in (-1, 1):
             layer: SIMLayer | None = self
             while layer is not None:
-                found[layer.index], layer = layer, layer._neighbours.get(layer.index + step)
+                found[layer.index] = layer
+                layer = layer._neighbours.get(layer.index + step)
         return found
 
     @torch.no_grad()

@@ -218,7 +218,9 @@ class Linearization:
     def __init__(
         self, propagation: Propagation, limits: ShapeLimits, channel: Channel, fixed: Tensor | None
     ) -> None:
-        self.propagation, self.limits, self.channel = propagation, limits, channel
+        self.propagation = propagation
+        self.limits = limits
+        self.channel = channel
         self.fixed = fixed
 
     def __call__(self, responses: Tensor, morph: Tensor) -> tuple[Tensor, Pullback]:
@@ -258,7 +260,8 @@ class Linearization:
             [T, B, L, N, K, M].
         """
         assert self.fixed is not None
-        geometry, moved = self.limits.geometry, []
+        geometry = self.limits.geometry
+        moved = []
         for trial in trials.flatten(3):
             for atom in range(trial.shape[2]):
                 changed = responses.flatten(2).clone()

@@ -64,9 +64,13 @@ class SIM(nn.Module):
     ) -> None:
         super().__init__()
         kinds = ShapeLimits(geometry, architecture).kinds
-        self.geometry, self.architecture, self.propagation = geometry, architecture, propagation
-        self.bits, self.passive = checked_bits(bits), check.flag("passive", passive)
-        self.atom, self.band = atom, band
+        self.geometry = geometry
+        self.architecture = architecture
+        self.propagation = propagation
+        self.bits = checked_bits(bits)
+        self.passive = check.flag("passive", passive)
+        self.atom = atom
+        self.band = band
         hardware = Hardware.of(self)
         hardware.require_gradient("SIM")
         hardware.check(None)

@@ -93,7 +93,9 @@ def _mark_users(
 
 
 def _draw_directions(figure: FigureBase, result: Result, drop: int) -> None:
-    problem, design, served = result.problem[drop], result.design[drop], result.served[drop]
+    problem = result.problem[drop]
+    design = result.design[drop]
+    served = result.served[drop]
     azimuth, zenith = user_directions(problem)
     turn, tilt = from_normal(azimuth, zenith)
     probes = np.zeros((2, 0))
@@ -102,7 +104,8 @@ def _draw_directions(figure: FigureBase, result: Result, drop: int) -> None:
     probe_turn, probe_tilt = from_normal(*probes)
     # The half-space in front, and as much behind it as shows every receiver.
     reach = max(90, 30 * math.ceil(np.degrees(max([*tilt, *probe_tilt])) / 30 - 1e-6))
-    turns, tilts = np.linspace(0, 2 * math.pi, 91), np.linspace(0, reach, reach // 2 + 1)
+    turns = np.linspace(0, 2 * math.pi, 91)
+    tilts = np.linspace(0, reach, reach // 2 + 1)
     in_front = beam_pattern(problem, design, *path_angles(turns, np.radians(tilts)[:, None]))
     all_round = beam_pattern(problem, design)
     peak = max(in_front.max(), all_round.max())
@@ -145,12 +148,16 @@ def _draw_directions(figure: FigureBase, result: Result, drop: int) -> None:
 
 
 def _draw_fields(figure: FigureBase, result: Result, drop: int) -> None:
-    problem, design = result.problem[drop], result.design[drop]
+    problem = result.problem[drop]
+    design = result.design[drop]
     assert problem.channel.positions is not None
-    geometry, positions = problem.geometry, problem.channel.positions[0].double().cpu().numpy()
-    planes, depth = Planes.through(positions), positions[:, 1]
+    geometry = problem.geometry
+    positions = problem.channel.positions[0].double().cpu().numpy()
+    planes = Planes.through(positions)
+    depth = positions[:, 1]
     probe_along, probe_y = _probes_in_plane(problem, planes, 1.3 * depth.max())
-    farthest, widest = max([*depth, *probe_y]), np.abs([*planes.along, *probe_along]).max()
+    farthest = max([*depth, *probe_y])
+    widest = np.abs([*planes.along, *probe_along]).max()
     half_layer = max(geometry.atoms) * geometry.atom_spacing / 2
     half_width = 1.3 * max(widest, half_layer, farthest / 4)
     along = np.linspace(-half_width, half_width, _FIELD_SAMPLES)
@@ -161,7 +168,8 @@ def _draw_fields(figure: FigureBase, result: Result, drop: int) -> None:
     through = "one antenna" if _is_one_user(result) else "its user"
     key = _key(result, "star; dots: other users in that plane", "crosses: probes, projected on it")
     title = f"Each stream's field in a plane through {through}{key}"
-    panels, fields = _panels(figure, result, drop, title), dict[float, np.ndarray]()
+    panels = _panels(figure, result, drop, title)
+    fields = dict[float, np.ndarray]()
     for user, axes in enumerate(panels):
         offset = planes.offset[user]
         if result.served[drop, user]:

@@ -22,7 +22,8 @@ _PROBE_ATOM_PAIRS = 2**19  # in one call; all probes of a large stack would not 
 
 def _probed(problem: Problem, probes: Channel, powers: Callable[[Channel], Tensor]) -> np.ndarray:
     """[K, probes], from `powers` [probes, K] of some probes at a time."""
-    geometry, probes = problem.geometry, probes.to(problem.device, torch.float64)
+    geometry = problem.geometry
+    probes = probes.to(problem.device, torch.float64)
     size = max(1, _PROBE_ATOM_PAIRS // (geometry.layers * geometry.atoms_per_layer))
     parts = (
         probes._map(lambda part, first=first: part[:, first : first + size])  # type: ignore[misc]
@@ -102,13 +103,15 @@ def user_directions(
 
 def from_normal(azimuth: np.ndarray, zenith: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where a path leaves to: its turn from +x towards +z, and its angle from the normal, +y."""
-    x, y = -np.cos(azimuth) * np.sin(zenith), -np.sin(azimuth) * np.sin(zenith)
+    x = -np.cos(azimuth) * np.sin(zenith)
+    y = -np.sin(azimuth) * np.sin(zenith)
     return np.arctan2(-np.cos(zenith), x), np.arccos(y.clip(-1, 1))
 
 
 def path_angles(turn: np.ndarray, tilt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The inverse of `from_normal`."""
-    x, z = np.cos(turn) * np.sin(tilt), np.sin(turn) * np.sin(tilt)
+    x = np.cos(turn) * np.sin(tilt)
+    z = np.sin(turn) * np.sin(tilt)
     return np.arctan2(-np.cos(tilt), -x), np.arccos(-z)
 
 

@@ -20,7 +20,8 @@ from torchsim.plots._figures import (
 )
 from torchsim.plots._result_plots import draw_phase_maps, draw_surfaces
 
-_WIDTH, _LAYER_COLUMNS = 12.0, 6
+_WIDTH = 12.0
+_LAYER_COLUMNS = 6
 _FAINTEST = 1e-3  # of the largest entry; the phase of a smaller one is left blank
 
 
@@ -60,7 +61,8 @@ def plot_fit(
 
 
 def _draw_course(figure: FigureBase, result: FitResult, item: int) -> None:
-    problem, used = result.problem, slice(int(result.iterations[item]) + 1)
+    problem = result.problem
+    used = slice(int(result.iterations[item]) + 1)
     curves = {"NMSE (dB)": result.history, "Efficiency (%)": 100 * result.efficiency_history}
     panels = panel_grid(figure, 2, 2)
     for axes, (label, values) in zip(panels, curves.items(), strict=True):

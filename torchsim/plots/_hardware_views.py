@@ -19,7 +19,8 @@ _MOST_CURVES = 8
 
 
 def draw_states(figure: FigureBase, result: Result, drop: int) -> None:
-    problem, table = result.problem, result.problem.atom
+    problem = result.problem
+    table = result.problem.atom
     if not isinstance(table, AtomTable):
         raise check.expected(
             "result", "one with an AtomTable as its atom", problem.stack.atom_label
@@ -27,8 +28,10 @@ def draw_states(figure: FigureBase, result: Result, drop: int) -> None:
     assert result.states is not None
     layers = result.states[drop].cpu().numpy()
     counts = np.stack([np.bincount(layer, minlength=len(table)) for layer in layers])
-    total, s21 = counts.sum(0), table._at(problem.band)[0, 0].conj()
-    used, grid = total > 0, figure.add_gridspec(1, 2, width_ratios=(1, 2))
+    total = counts.sum(0)
+    s21 = table._at(problem.band)[0, 0].conj()
+    used = total > 0
+    grid = figure.add_gridspec(1, 2, width_ratios=(1, 2))
     figure.suptitle(f"The design uses {used.sum()} of the table's {len(table)} states")
 
     axes: Any = figure.add_subplot(grid[0], projection="polar")
@@ -41,7 +44,8 @@ def draw_states(figure: FigureBase, result: Result, drop: int) -> None:
     axes.set_title("S21 at the carrier; larger dots have more atoms", fontsize=10)
     axes.legend(frameon=False, fontsize=8, loc="upper left", bbox_to_anchor=(0.9, 0.1))
 
-    axes, rows = figure.add_subplot(grid[1]), np.arange(len(table))
+    axes = figure.add_subplot(grid[1])
+    rows = np.arange(len(table))
     colours = colormaps["viridis"](np.linspace(0.1, 0.9, len(counts)))
     for layer, below in enumerate(counts.cumsum(0) - counts):
         axes.bar(rows, counts[layer], bottom=below, color=colours[layer], label=f"Layer {layer}")
@@ -62,11 +66,14 @@ def _short(control: str | float) -> str:
 
 
 def draw_spectrum(figure: FigureBase, result: Result, drop: int) -> None:
-    problem, band = result.problem, result.problem.stack.hardware.band
+    problem = result.problem
+    band = result.problem.stack.hardware.band
     if band.subcarriers == 1:
         raise check.expected("result", "one over a Band with several subcarriers", 1)
-    rates, axes = result.subcarrier_rates[drop].cpu().numpy(), figure.add_subplot()
-    gigahertz, total = np.array(band.frequencies_hz) / 1e9, rates.sum(1)
+    rates = result.subcarrier_rates[drop].cpu().numpy()
+    axes = figure.add_subplot()
+    gigahertz = np.array(band.frequencies_hz) / 1e9
+    total = rates.sum(1)
     one_user = problem.criterion.structure.one_user
     whole, part = ("Capacity", "Stream") if one_user else ("Sum rate", "User")
     marks: dict[str, Any] = {

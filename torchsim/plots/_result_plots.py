@@ -202,12 +202,14 @@ def _plot(
 
 
 def _draw_convergence(figure: FigureBase, result: Result, drop: int) -> None:
-    axes, history = figure.add_subplot(), result.history.cpu().numpy()
+    axes = figure.add_subplot()
+    history = result.history.cpu().numpy()
     axes.plot(history[drop], color=COLOURS[0], marker="o", markevery=[-1], label=f"Drop {drop}")
     if len(history) > 1:
         mean = f"Mean of {len(history)} drops"
         axes.plot(history.mean(0), "--s", color=COLOURS[1], markevery=[-1], label=mean)
-    problem, objective = result.problem, result.problem.criterion
+    problem = result.problem
+    objective = result.problem.criterion
     tidy(axes, "Iteration", axis_label(objective.label))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     _mark_stages(axes, result)

@@ -41,7 +41,8 @@ def quantize(phases: check.ArrayLike, bits: int | None) -> Tensor:
         >>> quantize([0.1, 1.5], bits=2)
         tensor([0.0000, 1.5708], dtype=torch.float64)
     """
-    phases, bits = check.tensor("phases", phases), checked_bits(bits)
+    phases = check.tensor("phases", phases)
+    bits = checked_bits(bits)
     if bits is None:
         return phases
     rounded = phase_levels(phases.detach(), bits).to(phases.dtype) * phase_step(bits)

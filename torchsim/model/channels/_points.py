@@ -49,7 +49,8 @@ class Points:
         return FlatPaths(h.unsqueeze(2), -self.positions[..., 1:2] / distance)
 
     def from_layer(self, heights: Tensor) -> tuple[Tensor, Tensor]:
-        gap, offset = self.positions[..., 1:2], -heights.unsqueeze(1)
+        gap = self.positions[..., 1:2]
+        offset = -heights.unsqueeze(1)
         path = self._lateral_squared, gap, offset, self.geometry.atom_area
         return self.gain * coefficient(*path), -self.gain * coefficient_slope(*path)
 
@@ -64,6 +65,7 @@ class Points:
         return self.gain * point_receivers(self._from_atom_0, positions)
 
     def from_antennas(self) -> Tensor:
-        geometry, gap = self.geometry, self.positions[..., 1:2] + sum(self.geometry.layer_gaps)
+        geometry = self.geometry
+        gap = self.positions[..., 1:2] + sum(self.geometry.layer_gaps)
         lateral = self._across_to(geometry.antenna_xz())
         return self.gain * coefficient(lateral, gap, torch.zeros_like(gap), geometry.antenna_area)

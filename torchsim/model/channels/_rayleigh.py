@@ -73,7 +73,8 @@ def sample_rayleigh(
         Channel(drops=10, users=2, atoms=36)
     """
     check.instance("geometry", geometry, Geometry)
-    drops, users = check.integer("drops", drops), check.integer("users", users)
+    drops = check.integer("drops", drops)
+    users = check.integer("users", users)
     near, far = checked_interval("user_distance_m", user_distance_m, above=0)
     path_loss = PathLoss.checked(path_loss_exponent, frequency_hz)
     if k_db is not None:

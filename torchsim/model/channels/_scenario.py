@@ -44,7 +44,8 @@ class PathLoss:
 
 
 def require_room_for_drops(drops: int, users: int, bytes_per_user: int, fixed: int = 0) -> None:
-    needed, free = drops * users * bytes_per_user + fixed, free_bytes()
+    needed = drops * users * bytes_per_user + fixed
+    free = free_bytes()
     if needed > free:
         raise MemoryError(
             f"drops: {drops} of {users} users need about {needed / 1e9:.3g} GB and "
@@ -54,7 +55,8 @@ def require_room_for_drops(drops: int, users: int, bytes_per_user: int, fixed: i
 
 def uniform_draws(seed: int, first_drop: int, drops: int, count: int, *stream: int) -> np.ndarray:
     """[drops, count] in [0, 1), from a stream of its own for each drop."""
-    seed, first_drop = check.integer("seed", seed, 0), check.integer("first_drop", first_drop, 0)
+    seed = check.integer("seed", seed, 0)
+    first_drop = check.integer("first_drop", first_drop, 0)
     indices = range(first_drop, first_drop + drops)
     return np.stack(
         [np.random.default_rng([seed, index, *stream]).random(count) for index in indices]
@@ -118,7 +120,8 @@ def sample_channels(
         >>> sample_channels(10, users=2, seed=1)
         Channel(drops=10, users=2, paths=6)
     """
-    drops, users = check.integer("drops", drops), check.integer("users", users)
+    drops = check.integer("drops", drops)
+    users = check.integer("users", users)
     scatterers = check.integer("scatterers", scatterers, 0)
     direct_bounds = [
         checked_interval("user_distance_m", user_distance_m, above=0),
@@ -148,7 +151,8 @@ def sample_channels(
     gain = amplitude * np.exp(2j * math.pi * own[..., 3:])
     if broadside:
         # A path's angles describe the reverse of its direction of departure: see docs/model.md.
-        azimuth, zenith = azimuth - math.pi / 2, math.pi / 2 - zenith
+        azimuth = azimuth - math.pi / 2
+        zenith = math.pi / 2 - zenith
     late = uniform_draws(seed, first_drop, drops, users * scatterers, _DELAY_STREAM)
     late = -delay_spread_s * np.log1p(-late.reshape(drops, users, scatterers))
     delay = np.insert(late, 0, 0.0, axis=2)

@@ -1,4 +1,14 @@
-"""The paper's closed-form gradient: one sweep from the users and one from the antennas."""
+"""The paper's closed-form gradient: one sweep from the users and one from the antennas.
+
+Cut the chain G = H Φ_L Ω_L ··· Φ_1 Ω_1 at layer l, as G = rows · Φ_l Ω_l · (the part before).
+For df = Re Σ S·dG, the rows of S are sent into the antennas as K fields. Summed over users,
+
+    df = Re Σ rows[n] · dΦ_l[n] · arriving[n]       for the responses, and
+    df = Re Σ after[n] · dΩ_l[n, m] · before[m]     for the gap,
+
+where `before` is the field that enters the gap, `arriving` = Ω_l·before, and `after` = rows·Φ_l.
+An entry of Ω_l depends on the atom's height less the source's.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -18,26 +28,28 @@ from torchsim.model.diffraction._sweeps import atom_products, seen_from_layers, 
 
 
 class Norm(NamedTuple):
-    """A gap's passive divisor [B, 1, 1]; d log(divisor) = Re Σ by_output·dΩ·input."""
+    """A gap's passive divisor [B, 1, 1], with d log(divisor) = Re Σ by_output·dΩ·input."""
 
     divisor: Tensor
-    by_output: Tensor | None
-    input: Tensor | None
+    by_output: Tensor
+    input: Tensor
 
 
 def exact_norm(layer: int, gap: Gap) -> Norm:
+    """With the strongest input v, σ = ‖Ωv‖ and d log σ = Re (Ωv)ᴴ·dΩ·v / σ²."""
     strongest = strongest_input(gap)
     divisor = passive_divisor(gap, strongest)
-    return Norm(divisor, gap.forward(strongest).conj() * (divisor > 1) / divisor**2, strongest)
+    amplifies = divisor > 1  # else the divisor stays at 1
+    return Norm(divisor, gap.forward(strongest).conj() * amplifies / divisor**2, strongest)
 
 
 class ShapedStack:
     """A stack of one shape, with the cascaded channel and its gradient for any phases.
 
     Args:
-        receivers: such as the result of `flat_paths`.
-        heights: per layer, [B or 1, N or 1].
-        norm: finds each gap's divisor in passive mode.
+        receivers: Such as the result of `flat_paths`.
+        heights: For each layer, [B or 1, N or 1].
+        norm: Finds each gap's divisor in passive mode.
     """
 
     def __init__(
@@ -48,12 +60,15 @@ class ShapedStack:
         passive: bool,
         norm: Callable[[int, Gap], Norm] = exact_norm,
     ) -> None:
-        self._builder, self._heights = builder, heights
+        self._builder = builder
+        self._heights = heights
         self.h, self._h_slope = receivers.from_layer(heights[-1])
         self.gaps = list(builder.each(range(len(heights)), heights))
-        self._norms = [norm(layer, gap) for layer, gap in enumerate(self.gaps) if passive]
-        for layer, found in enumerate(self._norms):
-            self.gaps[layer] = self.gaps[layer].divided(found.divisor)
+        self._norms: list[Norm] = []
+        if passive:
+            for layer, gap in enumerate(self.gaps):
+                self._norms.append(norm(layer, gap))
+                self.gaps[layer] = gap.divided(self._norms[layer].divisor)
 
     def rows(self, responses: Tensor) -> list[Tensor]:
         """`seen_from_layers` for the responses [B, L, N]; item 0 is the cascaded channel G."""
@@ -69,10 +84,10 @@ class ShapedStack:
         """
         arriving, leaving = through_layers(self.gaps, responses, sensitivity)
         by_response = atom_products(rows[1:], arriving)
-        if not any(moving):
-            return by_response, torch.zeros_like(by_response.real)
         by_height = torch.zeros_like(by_response.real)
-        by_height[:, -1] = (self._h_slope * leaving[-1]).real.sum(1)
+        if not any(moving):
+            return by_response, by_height
+        by_height[:, -1] = (self._h_slope * leaving[-1]).real.sum(1)  # the last layer also moves H
         self._add_gap_slopes(by_height, responses, rows, leaving, moving)
         if not all(moving):
             by_height *= by_height.new_tensor(moving)[:, None]
@@ -86,23 +101,27 @@ class ShapedStack:
         fields: Sequence[Tensor],
         moving: Sequence[bool],
     ) -> None:
-        layers = [k for k in range(len(self.gaps)) if any(moving[max(k - 1, 0) : k + 1])]
-        slopes = self._builder.each(layers, self._heights, coefficient_slope)
-        for layer, slope in zip(layers, slopes, strict=True):
-            after, before = rows[layer + 1] * responses[:, layer, None], fields[layer]
+        """Item l of `rows` and of `fields` is at the plane behind layer l."""
+        changing = [k for k in range(len(self.gaps)) if moving[k] or (k > 0 and moving[k - 1])]
+        slopes = self._builder.each(changing, self._heights, coefficient_slope)
+        for layer, slope in zip(changing, slopes, strict=True):
+            after = rows[layer + 1] * responses[:, layer, None]
+            before = fields[layer]
             if self._norms:
                 after, before = with_norm(self._norms[layer], after, before, fields[0] * rows[0])
             by_height[:, layer] += (after * slope.forward(before)).real.sum(1)
-            if layer:
+            if layer > 0:
                 by_height[:, layer - 1] -= (slope.backward(after) * before).real.sum(1)
 
 
-def with_norm(norm: Norm, after: Tensor, before: Tensor, scaled: Tensor) -> tuple[Tensor, Tensor]:
-    """The waves on both sides of a gap, with the derivative of its divisor as a few more users.
+def with_norm(norm: Norm, after: Tensor, before: Tensor, s_g: Tensor) -> tuple[Tensor, Tensor]:
+    """The waves on both sides of a passive gap Ω/divisor, given S·G by entry [B, ..., K, M].
 
-    `scaled` is sensitivity · G, [B, ..., K, M].
+        df = Re Σ (after / divisor)·dΩ·before − (Re Σ S·G) · d log(divisor).
+
+    By `Norm`, the second term has the form of the first, so it joins it as a few more users.
     """
-    assert norm.by_output is not None and norm.input is not None
-    by_log_scale = scaled.real.sum((-2, -1), keepdim=True)
+    by_log_scale = s_g.real.sum((-2, -1), keepdim=True)
     after = torch.cat([after / norm.divisor, -by_log_scale * norm.by_output], -2)
-    return after, torch.cat([before, norm.input.expand(*before.shape[:-2], -1, -1)], -2)
+    before = torch.cat([before, norm.input.expand(*before.shape[:-2], -1, -1)], -2)
+    return after, before

@@ -23,9 +23,10 @@ _FIRST_NORM_STEPS = 10  # that turn arbitrary vectors into singular ones
 def first_batch(stack: Stack, work: Work, drops: int) -> Batch:
     """One row for each drop, with divisors of 1."""
     layers, length = stack.area.shape
+    soft_norms = 0 if work.vectors is None else layers
     # Any vectors in general position will do; they are the same in every run.
-    shape = 0 if work.vectors is None else layers, BLOCK, 2, stack.atoms
-    images = padded(torch.from_numpy(np.random.default_rng(0).normal(size=shape)), length).numpy()
+    draws = np.random.default_rng(0).normal(size=(soft_norms, BLOCK, 2, stack.atoms))
+    images = padded(torch.from_numpy(draws), length).numpy()
     return Batch(np.arange(drops), np.ones((drops, layers)), images[None].repeat(drops, 0))
 
 
@@ -33,7 +34,8 @@ def laid_out(
     limits: ShapeLimits, channel: Channel, passive: bool, length: int
 ) -> tuple[Stack, Work]:
     """For rows of `length` numbers, a whole number of lanes that holds the atoms and antennas."""
-    geometry, layers = limits.geometry, limits.geometry.layers
+    geometry = limits.geometry
+    layers = limits.geometry.layers
     areas = np.array([[geometry.source_area(layer)] for layer in range(layers)])
     paths, along_y = flat_paths(geometry, channel)
     stack = Stack(
@@ -48,7 +50,8 @@ def laid_out(
         paths=planar(paths, length).numpy(),
         along_y=along_y.float().contiguous().numpy(),
     )
-    columns, feeds = (padded_length(count, BLOCK) for count in (channel.users, geometry.antennas))
+    columns = padded_length(channel.users, BLOCK)
+    feeds = padded_length(geometry.antennas, BLOCK)
     changing_norms = passive and any(limits.moving)
     return stack, Work(
         gaps=aligned_zeros(layers, length, 4, length),
@@ -80,40 +83,43 @@ class CompiledChain(ChainLinearization):
         passive: bool,
     ) -> None:
         super().__init__(propagation, limits, channel, fixed, passive)
-        geometry, drops = limits.geometry, channel.drops
+        geometry = limits.geometry
         self._length = padded_length(max(geometry.atoms_per_layer, geometry.antennas))
         stack, work = laid_out(limits, channel, passive, self._length)
-        batch = first_batch(stack, work, drops)
-        if passive:
-            shape = torch.from_numpy(0 * limits.upper)[None] if fixed is None else fixed.double()
-            batch.divisors[:] = passive_divisors(geometry, layer_heights(shape)).numpy()
-        self._arguments, self._shaping = (stack, work, batch), any(self._moving)
-        self._repeats = _FIRST_NORM_STEPS if passive and self._shaping else 1
-        self._rows = np.empty((drops, *work.rows.shape), np.float32)
+        self._batch = first_batch(stack, work, channel.drops)
+        self._layout = stack, work, self._batch
+        if passive:  # the exact divisors of the gaps that will not change
+            flat = torch.zeros(1, *limits.upper.shape, dtype=torch.float64, device="cpu")
+            shape = flat if fixed is None else fixed.double()
+            self._batch.divisors[:] = passive_divisors(geometry, layer_heights(shape)).numpy()
+        self._shaping = any(self._moving)
+        self._norm_steps = _FIRST_NORM_STEPS if passive and self._shaping else 1
+        self._kept_rows = np.empty((channel.drops, *work.rows.shape), np.float32)
 
     def _heights(self, morph: Tensor) -> np.ndarray:
         return padded(morph if self.fixed is None else self.fixed, self._length).numpy()
 
     def __call__(self, responses: Tensor, morph: Tensor) -> tuple[Tensor, Pullback]:
         transmission = responses[:, 0].resolve_conj().contiguous().numpy()
-        point = *self._arguments, transmission, self._heights(morph), self._shaping, self._rows
+        heights = self._heights(morph)
+        point = *self._layout, transmission, heights, self._shaping, self._kept_rows
         g = np.empty((len(morph), self.channel.users, self.limits.geometry.antennas), np.complex64)
-        images = self._arguments[2].images
-        for _ in range(self._repeats):
-            before = images.copy()
+        for _ in range(self._norm_steps):  # each pass advances the vectors of the soft norms
+            images_before = self._batch.images.copy()
             passes.cascades(*point, g)
-        self._repeats = 1
+        self._norm_steps = 1
 
         def pullback(sensitivity: Tensor) -> tuple[Tensor, Tensor]:
-            by_response, by_height = np.empty_like(transmission), np.zeros_like(point[4])
-            slopes = sensitivity.resolve_conj().contiguous().numpy()
-            images[:] = before  # so that the norms advance to the same vectors again
-            passes.gradients(*point, slopes, by_response, by_height)
-            by_all = for_all_responses(torch.from_numpy(by_response), responses)
-            return by_all, torch.from_numpy(by_height[..., : morph.shape[2]])
+            by_transmission = np.empty_like(transmission)
+            by_height = np.zeros_like(heights)
+            by_g = sensitivity.resolve_conj().contiguous().numpy()
+            self._batch.images[:] = images_before  # so that they advance to the same vectors again
+            passes.gradients(*point, by_g, by_transmission, by_height)
+            by_response = for_all_responses(torch.from_numpy(by_transmission), responses)
+            return by_response, torch.from_numpy(by_height[..., : morph.shape[2]])
 
         return torch.from_numpy(g), pullback
 
     def _search_states(self, search: StateSearch, rate_work: Any) -> None:
         assert self.fixed is not None
-        run_sweeps(*self._arguments, self._heights(self.fixed), search, rate_work)
+        run_sweeps(*self._layout, self._heights(self.fixed), search, rate_work)

@@ -16,10 +16,17 @@ from torchsim.model._geometry import Geometry, per_geometry
 from torchsim.model.diffraction._coefficient import coefficient
 from torchsim.model.shapes._limits import LayerKind
 
-FFT_MIN_ATOMS = 400
-_LANCZOS_STEPS = 120
+FFT_MIN_ATOMS = 400  # from here on, a flat gap is crossed by FFT and has no matrix
+_LANCZOS_STEPS = 120  # many, since a flat gap's largest singular values lie close together
 
 Coefficient = Callable[[Tensor, float, Tensor, float], Tensor]
+
+
+class Modes(NamedTuple):
+    """A gap's singular vectors on the side of its sources, the strongest first."""
+
+    gains: Tensor  # [B or 1, J], of power
+    fields: Tensor  # [B or 1, J, sources], of norm 1
 
 
 class Gap(Protocol):
@@ -34,11 +41,8 @@ class Gap(Protocol):
     def divided(self, divisor: Tensor) -> "Gap":
         """Ω / divisor, for a real divisor [B or 1, 1, 1]."""
 
-    def singular_inputs(self) -> tuple[Tensor, Tensor]:
-        """Power gains [B or 1, J], largest first, and their unit fields [B or 1, J, sources].
-
-        Neither carries a gradient.
-        """
+    def singular_inputs(self) -> Modes:
+        """Without a gradient."""
 
 
 class DenseGap(NamedTuple):
@@ -53,17 +57,20 @@ class DenseGap(NamedTuple):
     def divided(self, divisor: Tensor) -> "DenseGap":
         return DenseGap(self.matrix / divisor)
 
-    def singular_inputs(self) -> tuple[Tensor, Tensor]:
+    def singular_inputs(self) -> Modes:
         matrix = self.matrix.detach()
         return _descending_modes(matrix.mH @ matrix)
 
 
 class ConvolutionGap(NamedTuple):
+    """The grid is padded to twice its size, so that the FFT's convolution does not wrap round."""
+
     spectrum: Tensor  # [B or 1, 1, 2 Nz, 2 Nx]
 
     def forward(self, field: Tensor) -> Tensor:
         padded = self.spectrum.shape[-2:]
-        rows, columns = padded[0] // 2, padded[1] // 2
+        rows = padded[0] // 2
+        columns = padded[1] // 2
         plane = torch.fft.fft2(field.unflatten(-1, (rows, columns)), s=padded)
         return torch.fft.ifft2(plane * self.spectrum)[..., :rows, :columns].flatten(-2)
 
@@ -73,27 +80,31 @@ class ConvolutionGap(NamedTuple):
     def divided(self, divisor: Tensor) -> "ConvolutionGap":
         return ConvolutionGap(self.spectrum / divisor.unsqueeze(-1))
 
-    def singular_inputs(self) -> tuple[Tensor, Tensor]:
-        """By Rayleigh-Ritz on a Krylov space, since the matrix is never formed."""
-        gap, atoms = ConvolutionGap(self.spectrum.detach()), self.spectrum[0].numel() // 4
+    def singular_inputs(self) -> Modes:
+        """The matrix is never formed. So the modes are sought within the span of v, ΩᴴΩv,
+        (ΩᴴΩ)²v, ..., which is Lanczos's method.
+        """
+        gap = ConvolutionGap(self.spectrum.detach())
+        atoms = self.spectrum[0].numel() // 4
         # A chirp has a share in every symmetry class of the grid.
         chirp = torch.arange(atoms, device=gap.spectrum.device).square()
         vector = chirp.to(gap.spectrum.dtype).sin().expand(len(gap.spectrum), 1, atoms)
-        basis, images = vector[:, :0], []
+        basis = vector[:, :0]
+        images = []
         for _ in range(min(_LANCZOS_STEPS, atoms)):
-            for _ in range(2):
+            for _ in range(2):  # Gram–Schmidt stays orthogonal under rounding only if done twice
                 vector = unit_rows(vector - (vector @ basis.mH) @ basis)
             basis = torch.cat([basis, vector], 1)
             images.append(gap.forward(vector))
             vector = gap.backward(images[-1].conj()).conj()
         outputs = torch.cat(images, 1)
-        gains, mixes = _descending_modes(outputs.conj() @ outputs.mT)
-        return gains, unit_rows(mixes @ basis)
+        in_basis = _descending_modes(outputs.conj() @ outputs.mT)
+        return Modes(in_basis.gains, unit_rows(in_basis.fields @ basis))
 
 
-def _descending_modes(gram: Tensor) -> tuple[Tensor, Tensor]:
+def _descending_modes(gram: Tensor) -> Modes:
     values, vectors = torch.linalg.eigh(gram)
-    return values.flip(-1), vectors.mT.flip(-2)
+    return Modes(values.flip(-1), vectors.mT.flip(-2))
 
 
 class GapBuilder:
@@ -249,7 +260,7 @@ def simplest_shape(morph: Tensor) -> tuple[tuple[LayerKind, ...], Tensor]:
 
 def strongest_input(gap: Gap) -> Tensor:
     """[B or 1, 1, sources]: the unit field that the gap amplifies most, without a gradient."""
-    return gap.singular_inputs()[1][:, :1]
+    return gap.singular_inputs().fields[:, :1]
 
 
 def passive_divisor(gap: Gap, strongest: Tensor) -> Tensor:
@@ -258,15 +269,20 @@ def passive_divisor(gap: Gap, strongest: Tensor) -> Tensor:
 
 
 def made_passive(gap: Gap) -> Gap:
-    """The gap divided by max(1, its spectral norm)."""
+    """The gap divided by max(1, its spectral norm).
+
+    The norm's second derivative needs that of the strongest input v₁, an eigenvector of A = ΩᴴΩ.
+    Autograd through `eigh` would divide by zero, as a flat gap has equal singular values. So this
+    adds the first-order perturbation, which is zero in value, over the other eigenvalues λᵢ:
+
+        dv₁ = Σᵢ vᵢ · (vᵢᴴ·dA·v₁) / (λ₁ − λᵢ).
+    """
     gains, inputs = gap.singular_inputs()
     strongest = inputs[:, :1]
-    # First-order perturbation adds zero to the field, and makes the norm's second derivative right.
-    # Autograd through `eigh` would divide by zero, as a flat gap has equal singular values.
-    returned = gap.backward(gap.forward(strongest).conj()).conj()
+    a_v = gap.backward(gap.forward(strongest).conj()).conj()
     apart = (gains[:, :1] - gains).unsqueeze(1)
-    distinct = apart > torch.finfo(gains.dtype).eps ** 0.5 * gains[:, :1, None]
-    mixes = ((returned - returned.detach()) @ inputs.mH) / torch.where(distinct, apart, torch.inf)
+    is_distinct = apart > torch.finfo(gains.dtype).eps ** 0.5 * gains[:, :1, None]
+    mixes = ((a_v - a_v.detach()) @ inputs.mH) / torch.where(is_distinct, apart, torch.inf)
     return gap.divided(passive_divisor(gap, unit_rows(strongest + mixes @ inputs)))
 
 

@@ -35,7 +35,8 @@ class ChainLinearization(Linearization):
         passive: bool,
     ) -> None:
         super().__init__(propagation, limits, channel, fixed)
-        self._passive, self._receivers = passive, channel._receivers(limits.geometry)
+        self._passive = passive
+        self._receivers = channel._receivers(limits.geometry)
         self._moving = [moves and fixed is None for moves in limits.moving]
         self._builder = GapBuilder(limits.geometry)
         self._exact_norms: dict[int, Norm] = {}
@@ -48,7 +49,8 @@ class ChainLinearization(Linearization):
 
     @cached_property
     def _batched(self) -> BatchedStack | None:
-        limits, like = self.limits, self.channel.values.real
+        limits = self.limits
+        like = self.channel.values.real
         # On a CPU, a gap between flat layers is quicker from its table of distinct entries.
         dense = "flexible" in limits.kinds or not like.is_cpu
         if any(self._moving) and dense and limits.geometry.atoms_per_layer < FFT_MIN_ATOMS:
@@ -60,8 +62,9 @@ class ChainLinearization(Linearization):
             if layer not in self._exact_norms:
                 self._exact_norms[layer] = exact_norm(layer, gap)
             return self._exact_norms[layer]
-        images = self._images[layer] if layer in self._images else first_images(gap)
-        norm, self._images[layer] = soft_norm(gap, images)
+        if layer not in self._images:
+            self._images[layer] = first_images(gap)
+        norm, self._images[layer] = soft_norm(gap, self._images[layer])
         return norm
 
     def _built(self, heights: Sequence[Tensor]) -> ShapedStack:
@@ -76,7 +79,8 @@ class ChainLinearization(Linearization):
         return self._batched
 
     def __call__(self, responses: Tensor, morph: Tensor) -> tuple[Tensor, Pullback]:
-        stack, transmission = self._stack(morph), responses[:, 0]
+        stack = self._stack(morph)
+        transmission = responses[:, 0]
         rows = stack.rows(transmission)
 
         def pullback(sensitivity: Tensor) -> tuple[Tensor, Tensor]:
@@ -86,10 +90,16 @@ class ChainLinearization(Linearization):
         return rows[0], pullback
 
     def single_moves(self, responses: Tensor, trials: Tensor) -> Tensor:
-        """Each move changes G by a matrix of rank one."""
-        stack, transmission = self._fixed_stack, responses[:, 0]
+        """G is linear in each atom's transmission t, so a move changes it by a matrix of rank one:
+
+        ΔG[k, m] = (the channel from the atom to user k) · Δt · (the field at it from antenna m).
+        """
+        stack = self._fixed_stack
+        transmission = responses[:, 0]
         g, *rows = stack.rows(transmission)
         feeds = torch.eye(g.shape[2], dtype=g.dtype, device=g.device).expand(len(g), -1, -1)
-        fields, _ = through_layers(stack.gaps, transmission, feeds)
-        through_atom = torch.stack(rows, 1).mT[..., None] * torch.stack(fields, 1).mT[..., None, :]
-        return g[:, None, None] + through_atom * (trials[:, :, 0] - transmission)[..., None, None]
+        arriving, _ = through_layers(stack.gaps, transmission, feeds)
+        to_users = torch.stack(rows, 1).mT.unsqueeze(-1)  # [B, L, N, K, 1]
+        from_antennas = torch.stack(arriving, 1).mT.unsqueeze(-2)  # [B, L, N, 1, M]
+        change = (trials[:, :, 0] - transmission)[..., None, None]
+        return g[:, None, None] + to_users * from_antennas * change

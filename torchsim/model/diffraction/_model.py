@@ -87,19 +87,23 @@ class Diffraction(Propagation):
         return squared(leaving[-1]).sum((1, 2))
 
     def bytes_per_drop(self, limits: ShapeLimits, channel: Channel) -> int:
-        geometry, atoms = limits.geometry, limits.geometry.atoms_per_layer
+        """Counted in complex numbers. The factors are round allowances for temporaries."""
+        geometry = limits.geometry
+        atoms = geometry.atoms_per_layer
         paths = 1 if channel.matrix is not None else channel.values.shape[2]
-        dense = _dense_gaps(limits) if any(limits.moving) else 0
-        at_once = sum(limits.changing) if atoms < FFT_MIN_ATOMS else 0  # in float32
-        working = _WORKING_COPIES * max(1 + self.passive, at_once // 2)
-        matrices = (dense + working) * atoms**2 if dense else 0
+        matrices = 0
+        if any(limits.moving) and _dense_gaps(limits):
+            # A `BatchedStack` builds its gaps at once, but in float32, at half the size.
+            batched = sum(limits.changing) if atoms < FFT_MIN_ATOMS else 0
+            being_built = max(1 + self.passive, batched // 2)
+            matrices = _dense_gaps(limits) + _WORKING_COPIES * being_built
         per_atom = (
-            channel.users * (5 * paths + 4 * geometry.layers + 16)
-            + _WORKING_COPIES * geometry.antennas
-            + 2 * geometry.layers**2
-            + 400 * self.passive
+            channel.users * (5 * paths + 4 * geometry.layers + 16)  # steering, and both sweeps
+            + _WORKING_COPIES * geometry.antennas  # the first gap
+            + 2 * geometry.layers**2  # the projection's runs of layers
+            + 400 * self.passive  # the vectors of Lanczos's method
         )
-        return COMPLEX_BYTES * (matrices + per_atom * atoms + 8 * channel.users**2)
+        return COMPLEX_BYTES * (matrices * atoms**2 + per_atom * atoms + 8 * channel.users**2)
 
     def linearize(
         self, limits: ShapeLimits, channel: Channel, fixed: Tensor | None, compiled: bool

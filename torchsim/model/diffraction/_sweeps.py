@@ -28,7 +28,8 @@ def through_layers(
 
     Of the latter, item 0 is `feed` [B, C, M]. All others are [B, C, N].
     """
-    arriving, leaving = [], [feed]
+    arriving = []
+    leaving = [feed]
     for gap, response in zip(gaps, responses.unsqueeze(2).unbind(1), strict=True):
         arriving.append(gap.forward(leaving[-1]))
         leaving.append(arriving[-1] * response)

@@ -16,23 +16,34 @@ from torchsim.kernels._constants import DIPOLE_GAIN, TWO_PI
 
 PAIRS_AT_ONCE = 2**15  # their couplings stay in the cache
 
+X_AXIS = 0
+Y_AXIS = 1
+Z_AXIS = 2
+
 
 def _couplings(offset: Tensor, apart: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-    """G_ee, G_mm and G_em across `offset` [..., 3], from the source; 0 where not `apart`."""
+    """G_ee, G_mm and G_em across `offset` [..., 3], from the source; 0 where not `apart`.
+
+    For the distance r in the direction of the unit vector (x, y, z), with u = 1/kr, the wave
+    w = 1.5 u exp(jkr) and the near field v = u² − ju,
+
+        G_ee = w·(1 − v + (3v − 1) z²),   G_mm = w·(1 − v + (3v − 1) x²),   G_em = w·y·(1 + ju).
+    """
     squares = offset.square()
     squared_distance = squares.sum(-1)
     if apart is not None:
         squared_distance = torch.where(apart, squared_distance, 1)
     distance = squared_distance.sqrt()
-    inverse = (TWO_PI * distance).reciprocal()
-    size = DIPOLE_GAIN * (inverse if apart is None else inverse * apart)
+    u = (TWO_PI * distance).reciprocal()
+    size = DIPOLE_GAIN * (u if apart is None else u * apart)
     wave = size * phasor(TWO_PI * distance)
-    near = torch.complex(inverse.square(), -inverse)
-    broadside, towards_axis = wave * (1 - near), wave * (3 * near - 1)
-    electric = broadside + towards_axis * (squares[..., 2] / squared_distance)
-    magnetic = broadside + towards_axis * (squares[..., 0] / squared_distance)
-    along_y = offset[..., 1] / distance
-    return electric, magnetic, wave * torch.complex(along_y, along_y * inverse)
+    near = torch.complex(u.square(), -u)
+    broadside = wave * (1 - near)
+    towards_axis = wave * (3 * near - 1)
+    electric = broadside + towards_axis * (squares[..., Z_AXIS] / squared_distance)
+    magnetic = broadside + towards_axis * (squares[..., X_AXIS] / squared_distance)
+    y = offset[..., Y_AXIS] / distance
+    return electric, magnetic, wave * torch.complex(y, y * u)
 
 
 def green_matrix(positions: Tensor) -> Tensor:
@@ -45,13 +56,15 @@ def green_matrix(positions: Tensor) -> Tensor:
 def exciting_fields(positions: Tensor, moments: Tensor) -> Tensor:
     """G·`moments` [..., 2P, C], a few rows at a time, so that G is never in memory."""
     points = positions.shape[-2]
-    index, (a, b) = torch.arange(points, device=positions.device), moments.chunk(2, -2)
-    electric_fields, magnetic_fields = [], []
+    index = torch.arange(points, device=positions.device)
+    electric_moments, magnetic_moments = moments.chunk(2, -2)
+    electric_fields = []
+    magnetic_fields = []
     for rows in index.split(max(PAIRS_AT_ONCE // points, 1)):
         offset = positions[..., rows, None, :] - positions.unsqueeze(-3)
         electric, magnetic, cross = _couplings(offset, rows[:, None] != index)
-        electric_fields.append(electric @ a + cross @ b)
-        magnetic_fields.append(cross @ a + magnetic @ b)
+        electric_fields.append(electric @ electric_moments + cross @ magnetic_moments)
+        magnetic_fields.append(cross @ electric_moments + magnetic @ magnetic_moments)
     return torch.cat(electric_fields + magnetic_fields, -2)
 
 
@@ -68,13 +81,16 @@ def point_receivers(points: Tensor, positions: Tensor) -> Tensor:
 def element_pattern(directions: Tensor) -> Tensor:
     """[..., 2]: the root of an electric and a magnetic dipole's co-polar gain (Ludwig 3).
 
+        √1.5·(1 − z²/(1 + y))   and   √1.5·(1 − x²/(1 + y)).
+
     `directions` [..., 3] are unit vectors. Straight backwards, where the polarisation is
     undefined, the result is the mean over all ways to approach, which is 0.
     """
     x, y, z = directions.unbind(-1)
     across = torch.stack([z, x], -1).square()
-    # This is across / (1 + y), in a form that does not cancel behind the stack.
-    behind, sideways = (y < 0).unsqueeze(-1), across.sum(-1, keepdim=True)
+    # Behind the stack 1 + y would cancel, so there 1/(1 + y) is taken as (1 − y)/(x² + z²).
+    behind = (y < 0).unsqueeze(-1)
+    sideways = across.sum(-1, keepdim=True)
     undefined = behind & (sideways < (16 * torch.finfo(y.dtype).eps) ** 2)
     divisor = torch.where(behind, sideways, 1 + y.unsqueeze(-1))
     share = across * torch.where(behind, 1 - y.unsqueeze(-1), 1) / divisor.masked_fill(undefined, 1)
@@ -98,7 +114,7 @@ class FarField(NamedTuple):
 
     def with_slopes(self) -> "FarField":
         """The same, with 2P more `rows`: their derivatives by the height of their own point."""
-        slopes = 1j * self.wave_vectors[..., None, :, 1] * self.weights
+        slopes = 1j * self.wave_vectors[..., None, :, Y_AXIS] * self.weights
         return self._replace(weights=torch.cat([self.weights, slopes], -2))
 
 

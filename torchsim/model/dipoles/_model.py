@@ -10,13 +10,9 @@ from torchsim._support._tensors import is_constant
 from torchsim.model._geometry import Geometry, per_geometry
 from torchsim.model._propagation import COMPLEX_BYTES, Linearization, Propagation, suits_kernels
 from torchsim.model.channels._channel import Channel
-from torchsim.model.dipoles._fields import radiated
+from torchsim.model.dipoles._fields import Y_AXIS, radiated
 from torchsim.model.dipoles._layered import iterates, iteration_bytes, refined_moments
-from torchsim.model.dipoles._linearization import (
-    CompiledDipoles,
-    DipoleLinearization,
-    LayeredDipoles,
-)
+from torchsim.model.dipoles._linearization import DipoleLinearization
 from torchsim.model.dipoles._polarisability import Lattice, by_dipole
 from torchsim.model.dipoles._system import System, point_count
 from torchsim.model.shapes._limits import ShapeLimits
@@ -82,11 +78,15 @@ class Dipoles(Propagation):
         transparent = readable and (by_dipole(responses) == 1).all()
         if transparent:
             # Transparent atoms have no moments, so the usual start costs next to nothing.
-            responses, morph = responses[..., :0], morph[..., :0]
-        system, moments = System.of(geometry, self._lattice(geometry), responses, morph), None
+            responses = responses[..., :0]
+            morph = morph[..., :0]
+        system = System.of(geometry, self._lattice(geometry), responses, morph)
+        moments = None
         if readable and not transparent and iterates(geometry, responses):
             moments = refined_moments(geometry, system)
-        return system.positions, system.moments() if moments is None else moments
+        if moments is None:
+            moments = system.moments()
+        return system.positions, moments
 
     def transfer(
         self, geometry: Geometry, channel: Channel, responses: Tensor, morph: Tensor
@@ -133,10 +133,14 @@ class Dipoles(Propagation):
     def linearize(
         self, limits: ShapeLimits, channel: Channel, fixed: Tensor | None, compiled: bool
     ) -> Linearization:
-        kind = DipoleLinearization
-        if suits_kernels(channel, compiled):
-            kind = LayeredDipoles if iterates(limits.geometry, channel.values) else CompiledDipoles
-        return kind(self, limits, channel, fixed, self._lattice(limits.geometry))
+        lattice = self._lattice(limits.geometry)
+        if not suits_kernels(channel, compiled):
+            return DipoleLinearization(self, limits, channel, fixed, lattice)
+        from torchsim.model.dipoles._compiled import CompiledDipoles, LayeredDipoles  # and Numba
+
+        if iterates(limits.geometry, channel.values):
+            return LayeredDipoles(self, limits, channel, fixed, lattice)
+        return CompiledDipoles(self, limits, channel, fixed, lattice)
 
     def _step_scale(self, geometry: Geometry, phases: Tensor) -> Tensor:
         """Steps are even in the phase of what an atom scatters, not in that of its layer."""
@@ -150,7 +154,7 @@ class Dipoles(Propagation):
         system = System.of(geometry, self._lattice(geometry), no_atoms, no_atoms[:, 0].real)
         positions = system.positions.clone()
         if at_last_layer:
-            positions[..., 1] = 0
+            positions[..., Y_AXIS] = 0
         return channel._receivers(geometry).from_dipoles(positions) @ system.moments()
 
     def _notes(self, channel: Channel, real_atoms: bool) -> list[str]:
@@ -175,7 +179,8 @@ def _users_behind(channel: Channel) -> int:
     if channel.azimuth is None or channel.zenith is None:
         return 0
     strongest = channel.values.abs().argmax(2, keepdim=True)
-    return int(((channel.azimuth.sin() * channel.zenith.sin()).gather(2, strongest) > 0).sum())
+    leaves_backwards = channel.azimuth.sin() * channel.zenith.sin() > 0
+    return int(leaves_backwards.gather(2, strongest).sum())
 
 
 def with_dipole_loss(model: Any, loss: float) -> Any:

@@ -22,15 +22,18 @@ def lattice_sum(spacing: float) -> complex:
     """
     from scipy.special import erfc, erfi
 
-    k, split = TWO_PI, math.sqrt(math.pi) / spacing
+    k = TWO_PI
+    split = math.sqrt(math.pi) / spacing  # Ewald's parameter; with it both sums fall equally fast
     ratio = k / (2 * split)
     cells = np.arange(-_EWALD_REACH, _EWALD_REACH + 1)
     radii = np.hypot(cells[:, None], cells).ravel()
 
+    # The far part of each term, summed over diffraction orders. There ∇²/2k² is −order/2.
     order = (radii / spacing) ** 2
     decay = -1j * k * np.sqrt(1 - order + 0j)
     orders = (erfc(decay / (2 * split)) / (2 * decay) * (1 - order / 2)).sum() / spacing**2
 
+    # The near part is f(r)/4πr with f = Re(screened), and ∇²(f/r) = (f″ − f′/r + f/r²)/r.
     r = radii[radii > 0] * spacing
     screened = np.exp(1j * k * r) * erfc(r * split + 1j * ratio)
     gaussian = 2 * split / math.sqrt(math.pi) * np.exp(ratio**2 - (r * split) ** 2)
@@ -39,6 +42,7 @@ def lattice_sum(spacing: float) -> complex:
     laplacian = curvature - slope / r + screened.real / r**2
     neighbours = ((screened.real + laplacian / (2 * k**2)) / (4 * math.pi * r)).sum()
 
+    # The sum over orders holds the far part of the origin's own term, which this takes out.
     peak = split * math.exp(ratio**2)
     integral = peak + k * math.sqrt(math.pi) / 2 * (1j - erfi(ratio))
     origin = -(integral - peak * (split / k) ** 2) / (3 * math.pi**1.5)
@@ -75,7 +79,8 @@ class Lattice(NamedTuple):
 
     def phase_per_own_phase(self, phases: Tensor) -> Tensor:
         """dφ/dψ, where the atom alone would have 1/α = cot(ψ/2) − j(1 + loss)."""
-        sine, cosine = (phases / 2).sin(), (phases / 2).cos()
-        return (
-            sine.square() + (self.offset.real * sine + self.width * cosine).square()
-        ) / self.width
+        # From cot(ψ/2) = Δ + Γ·cot(φ/2).
+        sine = (phases / 2).sin()
+        cosine = (phases / 2).cos()
+        detuning = self.offset.real * sine + self.width * cosine
+        return (sine.square() + detuning.square()) / self.width

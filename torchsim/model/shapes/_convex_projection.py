@@ -49,13 +49,15 @@ class ConvexProjection:
     """Maps targets [B, size] for the `free_heights` to the nearest heights that are allowed."""
 
     def __init__(self, limits: ShapeLimits, constraints: Callable[[cp.Expression], Any]) -> None:
-        self._arguments, free = (limits, constraints), free_heights(limits)
-        y = cp.Variable(max(free.size, 1))
+        self._arguments = limits, constraints
+        free = free_heights(limits)
+        y = cp.Variable(max(free.size, 1))  # cvxpy needs one even if nothing moves
         to_atoms = sparse.eye(free.size + 1, y.size, format="csr")[free.index] * (free.size > 0)
         own = _checked(constraints(cp.reshape(to_atoms @ y, limits.upper.shape, order="C")))
         self._constraints = [free.matrix @ y >= free.rows.bound if free.size else y == 0, *own]
         # This is ½‖y − target‖² times `scale`, which keeps a distant target well conditioned.
-        scale, scaled_target = cp.Parameter(nonneg=True), cp.Parameter(y.size)
+        scale = cp.Parameter(nonneg=True)
+        scaled_target = cp.Parameter(y.size)
         objective = cp.Minimize(scale * cp.sum_squares(y) / 2 - scaled_target @ y)
         problem = cp.Problem(objective, self._constraints)
         self._variables = [y, *(other for other in problem.variables() if other is not y)]

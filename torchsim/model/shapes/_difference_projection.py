@@ -1,4 +1,9 @@
-"""The nearest valid shape under limits that each bound a difference of two heights."""
+"""The nearest valid shape under limits that each bound a difference of two heights:
+
+    minimise ½‖y − target‖²   such that   y[high] − y[low] >= bound   for each row.
+
+An array y has one more item than there are variables. That last one stands for the height zero.
+"""
 
 import warnings
 from typing import Any
@@ -13,36 +18,46 @@ from torch import Tensor
 from torchsim.kernels._jit import compiled
 from torchsim.model.shapes._free_heights import FreeHeights, OverRows
 
-_TOLERANCE = 1e-13
-_MAX_SWEEPS = 5000
+_TOLERANCE = 1e-13  # wavelengths; a few hundred times the rounding of float64
+_MAX_SWEEPS = 5000  # after these, the interior-point solver takes over
 
 
 @compiled
 def _ascend_dual(
     y: np.ndarray, high: np.ndarray, low: np.ndarray, bound: np.ndarray, multiplier: np.ndarray
 ) -> bool:
-    """Hildreth's method, in place; the last item of `y` is fixed. True if it converged."""
+    """Hildreth's method, in place, from y = target and multipliers of 0. True if it converged.
+
+    A row's multiplier is how far it has pushed its two heights apart. Each row in turn sets it so
+    that the row just holds, or to 0 if the row holds without it.
+    """
     ground = len(y) - 1
     for _ in range(_MAX_SWEEPS):
-        largest = 0.0
+        largest_change = 0.0
         for row in range(len(bound)):
-            a, b = high[row], low[row]
-            missing = bound[row] - y[a] + y[b]
+            raised = high[row]
+            lowered = low[row]
+            missing = bound[row] - y[raised] + y[lowered]
             if missing > 0 or multiplier[row] > 0:
-                change = max(missing * (1.0 if ground in (a, b) else 0.5), -multiplier[row])
+                share = 1.0 if ground in (raised, lowered) else 0.5  # the ground does not move
+                change = max(missing * share, -multiplier[row])
                 multiplier[row] += change
-                y[a] += change
-                y[b] -= change
+                y[raised] += change
+                y[lowered] -= change
                 y[ground] = 0.0
-                largest = max(largest, abs(change))
-        if largest < _TOLERANCE:
+                largest_change = max(largest_change, abs(change))
+        if largest_change < _TOLERANCE:
             return True
     return False
 
 
 @compiled
 def _remove_violations(y: np.ndarray, high: np.ndarray, low: np.ndarray, bound: np.ndarray) -> None:
-    """Bellman-Ford, in place. Unlike shrinking towards zero, it also serves rows with no slack."""
+    """Lower heights, in place, until every row holds; this is the Bellman–Ford algorithm.
+
+    It removes what the solvers' tolerance left. Shrinking towards zero would not serve rows that
+    have no slack there.
+    """
     for _ in range(len(y)):
         valid = True
         for row in range(len(bound)):
@@ -57,9 +72,11 @@ def _remove_violations(y: np.ndarray, high: np.ndarray, low: np.ndarray, bound: 
 def _interior_point(free: FreeHeights, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The solution and the rows' multipliers by Clarabel."""
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
+    settings.verbose = False
+    settings.max_threads = 1
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
-    scale, bound = max(1.0, np.abs(target).max()), free.rows.bound
+    bound = free.rows.bound
+    scale = max(1.0, np.abs(target).max())  # it divides the objective, for a distant target
     hessian = sparse.eye(free.size, format="csc") / scale
     cones = [clarabel.NonnegativeConeT(len(bound))]
     found = clarabel.DefaultSolver(
@@ -69,20 +86,24 @@ def _interior_point(free: FreeHeights, target: np.ndarray) -> tuple[np.ndarray, 
         message = f"morph: one item is returned flat: the solver ended with {found.status}"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         return np.zeros(free.size), np.ones(len(bound))
-    return np.array(found.x), scale * np.where(np.greater(found.z, found.s), found.z, 0)
+    # Of a row's multiplier z and its slack s, one tends to zero, but neither gets there.
+    is_active = np.greater(found.z, found.s)
+    return np.array(found.x), scale * np.where(is_active, found.z, 0)
 
 
 def _solve(free: FreeHeights, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest heights [size], and a label [size + 1] shared by those that active rows tie."""
+    """The nearest heights [size], and the groups [size + 1] into which active rows tie them."""
     rows = free.rows.high, free.rows.low, free.rows.bound
-    y, multiplier = np.append(target, 0.0), np.zeros(len(free.rows.bound))
+    y = np.append(target, 0.0)
+    multiplier = np.zeros(len(free.rows.bound))
     if not _ascend_dual(y, *rows, multiplier):
         y[:-1], multiplier = _interior_point(free, target)
     _remove_violations(y, *rows)
     active = multiplier > _TOLERANCE
     ties = np.ones(active.sum()), (free.rows.high[active], free.rows.low[active])
     graph = sparse.csr_matrix(ties, shape=(free.size + 1,) * 2)
-    return y[:-1], connected_components(graph, directed=False)[1].astype(np.int64)
+    _, groups = connected_components(graph, directed=False)
+    return y[:-1], groups.astype(np.int64)
 
 
 class _Solve(OverRows):
@@ -91,8 +112,8 @@ class _Solve(OverRows):
     @staticmethod
     def forward(free: FreeHeights, targets: Tensor) -> tuple[Tensor, Tensor]:
         solved = [_solve(free, target) for target in targets.numpy()]
-        heights, labels = (torch.from_numpy(np.stack(part)) for part in zip(*solved, strict=True))
-        return heights, labels
+        heights, groups = zip(*solved, strict=True)
+        return torch.from_numpy(np.stack(heights)), torch.from_numpy(np.stack(groups))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: Any, output: tuple[Tensor, Tensor]) -> None:

@@ -46,24 +46,32 @@ class FreeHeights:
         return torch.nn.functional.pad(variables, (0, 1))[:, torch.from_numpy(self.index)]
 
 
-@functools.lru_cache(maxsize=16)
-def free_heights(limits: ShapeLimits) -> FreeHeights:
-    atoms, moving = limits.geometry.atoms_per_layer, np.array(limits.moving)
+def _variables(limits: ShapeLimits) -> tuple[int, np.ndarray]:
+    """The `size` and the `index` of `FreeHeights`."""
+    atoms = limits.geometry.atoms_per_layer
+    moving = np.array(limits.moving)
     whole_layers = limits.architecture == "dsim" or limits.geometry.max_step == 0
     per_layer = 1 if whole_layers else atoms
     size = int(moving.sum()) * per_layer
-    index = (moving.cumsum()[:, None] - 1) * per_layer + np.arange(atoms) % per_layer
-    index = np.where(moving[:, None], index, size).ravel()
-    zero, pairs = np.full_like(index, size), (limits.aligned_rows, limits.lateral_rows)
-    table = np.concatenate(
-        [
-            [index, zero, limits.lower.ravel()],
-            [zero, index, -limits.upper.ravel()],
-            *([index[rows.high], index[rows.low], rows.bound] for rows in pairs),
-        ],
-        axis=1,
-    )
-    high, low, bound = np.unique(table[:, table[0] != table[1]], axis=1)
+    first_of_layer = (moving.cumsum()[:, None] - 1) * per_layer
+    index = first_of_layer + np.arange(atoms) % per_layer
+    return size, np.where(moving[:, None], index, size).ravel()
+
+
+@functools.lru_cache(maxsize=16)
+def free_heights(limits: ShapeLimits) -> FreeHeights:
+    size, index = _variables(limits)
+    zero = np.full_like(index, size)
+    parts = [
+        (index, zero, limits.lower.ravel()),  # y − 0 >= lower
+        (zero, index, -limits.upper.ravel()),  # 0 − y >= −upper
+    ]
+    for rows in (limits.aligned_rows, limits.lateral_rows):
+        parts.append((index[rows.high], index[rows.low], rows.bound))
+    table = np.concatenate(parts, axis=1)
+    # Atoms that share a variable give the same row many times, and rows with one variable twice.
+    high, low, _ = table
+    high, low, bound = np.unique(table[:, high != low], axis=1)
     return FreeHeights(size, index, Rows(high.astype(np.int64), low.astype(np.int64), bound.copy()))
 
 

@@ -1,5 +1,6 @@
 """The shapes that the hardware allows, as bounds and difference constraints."""
 
+import itertools
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -31,12 +32,17 @@ class Rows:
         return constant_like(self.bound, flat) - (flat[:, self.high] - flat[:, self.low])
 
 
-def _joined(parts: list[tuple[np.ndarray, np.ndarray, float]]) -> Rows:
-    parts = [(np.zeros(0, np.int64), np.zeros(0, np.int64), 0.0), *parts]
+def _rows(high: np.ndarray, low: np.ndarray, bound: float) -> Rows:
+    return Rows(high, low, np.full(len(high), bound))
+
+
+def _joined(parts: list[Rows]) -> Rows:
+    no_atoms = np.zeros(0, np.int64)
+    parts = [_rows(no_atoms, no_atoms, 0.0), *parts]
     return Rows(
-        np.concatenate([high.ravel() for high, _, _ in parts]),
-        np.concatenate([low.ravel() for _, low, _ in parts]),
-        np.concatenate([np.full(high.size, bound) for high, _, bound in parts]),
+        np.concatenate([part.high for part in parts]),
+        np.concatenate([part.low for part in parts]),
+        np.concatenate([part.bound for part in parts]),
     )
 
 
@@ -89,9 +95,11 @@ class ShapeLimits:
     def lower(self) -> np.ndarray:
         """[L, N]; the first layer also keeps its distance from the antennas."""
         lower = -self.upper
-        lateral = self.geometry._lateral_squared(0).min(1)
-        floor = self._least_offset(0, lateral)
-        lower[0] = np.maximum(lower[0], floor.max() if self.kinds[0] == "shifting" else floor)
+        to_nearest_antenna = self.geometry._lateral_squared(0).min(1)
+        floor = self._least_offset(0, to_nearest_antenna)
+        if self.kinds[0] == "shifting":  # the whole layer stops where its first atom must
+            floor = floor.max()
+        lower[0] = np.maximum(lower[0], floor)
         return lower
 
     @cached_property
@@ -101,6 +109,10 @@ class ShapeLimits:
         return np.maximum([0.0, *offsets], -2 * self.geometry.morph_range)
 
     def _least_offset(self, layer: int, lateral_squared: np.ndarray | float) -> np.ndarray:
+        """The least height of an atom of `layer` over that of a source behind it.
+
+        It solves lateral² + (gap + offset)² >= min_distance², with gap + offset >= 0.
+        """
         axial = np.sqrt(np.maximum(self.geometry.min_distance**2 - lateral_squared, 0))
         return np.minimum(axial - self.geometry.layer_gaps[layer], 0)
 
@@ -109,33 +121,51 @@ class ShapeLimits:
         """`clearance` as rows."""
         index = np.arange(self.upper.size).reshape(self.upper.shape)
         layers = range(1, len(index))
-        return _joined([(index[k], index[k - 1], self.clearance[k]) for k in layers])
+        return _joined([_rows(index[k], index[k - 1], self.clearance[k]) for k in layers])
 
     @cached_property
     def lateral_rows(self) -> Rows:
         """The rows that couple different columns of atoms: `max_step`, and near neighbours."""
-        geometry, widest = self.geometry, 2 * self.geometry.morph_range
-        reach = min(int(geometry.min_distance / geometry.atom_spacing), max(geometry.atoms))
-        shifts = [(x, z) for x in range(-reach, reach + 1) for z in range(-reach, reach + 1)]
         parts = []
-        for layer in (layer for layer, kind in enumerate(self.kinds) if kind == "flexible"):
-            if geometry.max_step is not None and geometry.max_step < widest:
-                for shift in ((1, 0), (-1, 0), (0, 1), (0, -1)):
-                    parts.append((*self._pairs(layer, layer, *shift), -geometry.max_step))
-            if layer == 0 or self.kinds[layer - 1] != "flexible":
-                continue  # next to a flat layer the aligned atom is always the nearest
-            for x, z in shifts:
-                lateral = (x * x + z * z) * geometry.atom_spacing**2
-                bound = float(self._least_offset(layer, lateral))
-                if 0 < lateral < geometry.min_distance**2 and bound > -widest:
-                    parts.append((*self._pairs(layer, layer - 1, x, z), bound))
+        for layer, kind in enumerate(self.kinds):
+            if kind != "flexible":
+                continue
+            parts += self._step_rows(layer)
+            # Next to a flat layer, the aligned atom is always the nearest.
+            if layer > 0 and self.kinds[layer - 1] == "flexible":
+                parts += self._near_neighbour_rows(layer)
         return _joined(parts)
+
+    def _can_bind(self, bound: float) -> bool:
+        """The range alone keeps each difference of two heights above −2·morph_range."""
+        return bound > -2 * self.geometry.morph_range
+
+    def _step_rows(self, layer: int) -> list[Rows]:
+        max_step = self.geometry.max_step
+        if max_step is None or not self._can_bind(-max_step):
+            return []
+        neighbours = (1, 0), (-1, 0), (0, 1), (0, -1)
+        return [_rows(*self._pairs(layer, layer, x, z), -max_step) for x, z in neighbours]
+
+    def _near_neighbour_rows(self, layer: int) -> list[Rows]:
+        """For the atoms behind `layer` that are not aligned, but within `min_distance` sideways."""
+        geometry = self.geometry
+        reach = min(int(geometry.min_distance / geometry.atom_spacing), max(geometry.atoms))
+        parts = []
+        for x, z in itertools.product(range(-reach, reach + 1), repeat=2):
+            lateral_squared = (x * x + z * z) * geometry.atom_spacing**2
+            bound = float(self._least_offset(layer, lateral_squared))
+            if 0 < lateral_squared < geometry.min_distance**2 and self._can_bind(bound):
+                parts.append(_rows(*self._pairs(layer, layer - 1, x, z), bound))
+        return parts
 
     def _pairs(self, layer: int, other: int, x: int, z: int) -> tuple[np.ndarray, np.ndarray]:
         """Flat indices of the atoms of `layer`, and of those of `other` x, z places further."""
-        (columns, rows), count = self.geometry.atoms, self.geometry.atoms_per_layer
+        columns, rows = self.geometry.atoms
+        count = self.geometry.atoms_per_layer
         atom = np.arange(count)
-        column, row = atom % columns + x, atom // columns + z
+        column = atom % columns + x
+        row = atom // columns + z
         inside = (column >= 0) & (column < columns) & (row >= 0) & (row < rows)
         return layer * count + atom[inside], other * count + (row * columns + column)[inside]
 
@@ -159,9 +189,11 @@ class ShapeLimits:
         # The means are the anchor where they are valid; the flat stack always is.
         anchor = morph.mean(2, keepdim=True).expand_as(morph)
         anchor = anchor * (self.violation(anchor) <= 0)[:, None, None]
-        broken, room = self.lateral_rows.shortfall(morph), -self.lateral_rows.shortfall(anchor)
-        kept = torch.where(broken > 0, room / (room + broken), 1).amin(1)[:, None, None]
-        return torch.lerp(anchor, morph, kept)
+        # On the way from the anchor a row's shortfall is linear. It goes from −room to `broken`.
+        broken = self.lateral_rows.shortfall(morph)
+        room = -self.lateral_rows.shortfall(anchor)
+        share = torch.where(broken > 0, room / (room + broken), 1).amin(1)
+        return torch.lerp(anchor, morph, share[:, None, None])
 
     def violation(self, morph: Tensor) -> Tensor:
         """[B]: by how many wavelengths the worst constraint is broken; 0 if valid."""
