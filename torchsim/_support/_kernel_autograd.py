@@ -63,7 +63,7 @@ class _Differentiable(torch.autograd.Function):
 
 
 # `Function.apply` only adds the support of `torch.func`, which plain tensors do not need.
-_apply = super(torch.autograd.Function, _Differentiable).apply  # type: ignore[misc]
+_apply = super(torch.autograd.Function, _Differentiable).apply
 
 
 def _by_autograd(

@@ -156,7 +156,7 @@ def _lateral_penalty(fused: Fused, x: ndarray, weight: float, gradient: ndarray)
         squares += broken * broken
         gradient[high] += np.float32(weight) * broken
         gradient[low] -= np.float32(weight) * broken
-    return 0.5 * weight * squares
+    return 0.5 * weight * squares  # type: ignore[return-value]
 
 
 @inner

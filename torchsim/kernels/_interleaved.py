@@ -53,7 +53,8 @@ def _store(_: Any, array: Any, index: Any, count: Any, re: Any, im: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         in_turn = [lane + part * LANES for lane in range(LANES) for part in (RE, IM)]
         buffer = cgutils.alloca_once(builder, _PAIRS)
-        builder.store(_picked(builder, *arguments[3:], in_turn), buffer)
+        re, im = arguments[3:]
+        builder.store(_picked(builder, re, im, in_turn), buffer)
         _copy(builder, _address(context, builder, signature, arguments), buffer, arguments[2])
 
     if not _is_packed(array):

@@ -41,7 +41,8 @@ def overlaid_convergence(results: Sequence[Result] | Mapping[str, Result], drop:
     axes = figure.add_subplot()
     for index, (label, result) in enumerate(labelled):
         history = result.history.cpu().numpy()
-        style = series_style(index) | {"markevery": [-1]}
+        style = series_style(index)
+        style["markevery"] = [-1]
         axes.plot(history[drop], label=literal(label), **style)
         if len(history) > 1:
             axes.plot(history.mean(0), linestyle="--", markerfacecolor="none", **style)

@@ -282,7 +282,9 @@ class Channel:
 
     def scaled(self, factor: check.ArrayLike) -> "Channel":
         """The amplitudes times `factor`: a number, [K] or [B, K]. The channel keeps its device."""
-        if isinstance(factor, int | float | complex | np.number):
+        if isinstance(factor, np.number):
+            factor = factor.item()
+        if isinstance(factor, int | float | complex):
             return self._with_values(self.values * factor)
         if not isinstance(factor, Tensor):
             factor = check.tensor("factor", factor, complex_valued=np.iscomplexobj(factor))
