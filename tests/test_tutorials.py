@@ -66,3 +66,10 @@ def test_a_trained_start_beats_the_papers_algorithm_from_zero_forcing(tmp_path):
     assert figures == 1 and (tmp_path / "runs/in-front/best.safetensors").exists()
     assert flat < built_in < trained < solved and built_in - flat > trained - built_in
     assert starts[2] > ends[0]
+
+
+def test_trained_pilots_come_nearest_to_the_known_channel(tmp_path):
+    text, figures = run("pilots", tmp_path)
+    textbook, beams, trained, known = numbers(r"(?:LMMSE|Beams|Trained|channel): (\S+) bit", text)
+    assert figures == 1 and textbook < beams < trained < known
+    assert "NMSE" in text.split("Known channel")[1] and "Warning" not in text
