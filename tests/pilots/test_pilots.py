@@ -18,7 +18,6 @@ from torchsim import AtomTable, Band, Channel, Dipoles, Geometry, Pilots, sample
 GEOMETRY = Geometry(layers=2, atoms=(3, 3), antennas=2, gaps=1.0)
 PAST = sample_channels(100, users=2, seed=1, broadside=True)
 DROPS = sample_channels(24, users=2, seed=2, broadside=True)
-FIXTURES = Path(__file__).parent / "fixtures"
 HARDWARE = {
     "ideal": {},
     "passive": {"passive": True},

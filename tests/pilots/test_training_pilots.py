@@ -1,6 +1,8 @@
 """Training pilots: what it gains on new drops, its logs, resuming, and the command."""
 
 import dataclasses
+import shutil
+from pathlib import Path
 
 import own
 import pytest
@@ -18,6 +20,9 @@ PILOTS = {"slots": 2, "power_dbm": 35, "phases": "random"}
 SIZES = {"epochs": 2, "batches_per_epoch": 12, "batch_size": 16, "validation_drops": 32}
 RECIPE = Recipe(GEOMETRY, users=2, scenario={"broadside": True}, pilots=PILOTS, **SIZES)
 NEW_DROPS = sample_channels(100, users=2, seed=9, broadside=True)
+STORED_RUN = Path(__file__).parent / "fixtures" / "run-v3"  # with a checkpoint of format 1
+STORED_HARDWARE = {"atom": AtomTable(own.uneven_s21(5)), "propagation": "dipoles"}
+STORED_RECIPE = dataclasses.replace(RECIPE, pilots=PILOTS | STORED_HARDWARE)
 TOML = """
 epochs = 1
 batches_per_epoch = 2
@@ -82,15 +87,24 @@ def test_a_crashed_run_resumes_exactly(trained, tmp_path):
         torchsim.train(dataclasses.replace(RECIPE, pilots=PILOTS | {"slots": 3}), tmp_path)
 
 
-@pytest.mark.parametrize(
-    "hardware",
-    [{"bits": 2}, {"atom": AtomTable(own.uneven_s21(5)), "propagation": "dipoles"}],
-    ids=["bits", "table"],
-)
-def test_separate_states_are_trained(hardware, tmp_path):
-    recipe = dataclasses.replace(RECIPE, pilots=PILOTS | hardware, epochs=1)
+def test_a_stored_checkpoint_keeps_its_meaning():
+    pilots = Pilots.load(STORED_RUN / "best.safetensors")
+    assert pilots.metadata["validation"]["batches"] == 12
+    assert error_of(pilots).item() == pytest.approx(0.69583, rel=1e-3)
+
+
+def test_a_stored_run_with_a_table_goes_on(tmp_path):
+    shutil.copytree(STORED_RUN, tmp_path / "run")
+    before = Pilots.load(STORED_RUN / "best.safetensors")
+    after = torchsim.train(STORED_RECIPE, tmp_path / "run")
+    assert after.metadata["validation"]["batches"] == 24
+    assert (after.states != before.states).any() and error_of(after) < error_of(before)
+
+
+def test_phases_with_bits_are_trained(tmp_path):
+    recipe = dataclasses.replace(RECIPE, pilots=PILOTS | {"bits": 2}, epochs=1)
     pilots = torchsim.train(recipe, tmp_path)
-    untrained = Pilots(GEOMETRY, prior=NEW_DROPS, **PILOTS | hardware)
+    untrained = Pilots(GEOMETRY, prior=NEW_DROPS, bits=2, **PILOTS)
     assert (pilots.states != untrained.states).any() and error_of(pilots) < error_of(untrained)
 
 

@@ -35,7 +35,7 @@ class PilotsTrainee(Trainee):
 
     def __init__(self, recipe: Recipe, drops: Drops) -> None:
         self._prior = drops.past(_PRIOR_DROPS)
-        self._settings = {"passive": recipe.passive, **recipe.pilot_settings()}
+        self._settings: dict[str, Any] = {"passive": recipe.passive, **recipe.pilot_settings()}
         pilots = Pilots(recipe.geometry, prior=self._prior, **self._settings)
         if pilots.method != "learned":
             pilots.estimator.requires_grad_(False)
