@@ -134,6 +134,18 @@ def test_pilots_for_other_hardware_are_refused(made_for, changes, message):
         torchsim.optimize(PROBLEM.replace(**made_for | changes), pilots=random_pilots(**made_for))
 
 
+def test_bent_pilots_need_a_stack_that_bends_and_flat_ones_report_mirror_images():
+    both_sides = sample_channels(50, users=2)
+    problem = PROBLEM.replace(channel=both_sides[:2])
+    flat = random_pilots(prior=both_sides)
+    bent = random_pilots(prior=both_sides, morph=0.2 * torch.eye(2, 9))
+    assert "mirror image" in " ".join(estimated(flat, problem, 0).remarks)
+    assert estimated(bent, problem, 0).remarks == ()
+    assert estimated(flat, problem.replace(architecture="rsim"), 0).remarks == ()
+    with pytest.raises(ValueError, match="a shape that this RSIM can take"):
+        torchsim.optimize(problem.replace(architecture="rsim"), pilots=bent)
+
+
 def test_pilots_serve_any_limits_of_the_shape_and_finer_phases():
     problem = PROBLEM.replace(geometry=GEOMETRY.replace(morph_range=0.2), bits=3)
     assert torchsim.optimize(problem, pilots=random_pilots(bits=1), **QUICK).feasible.all()

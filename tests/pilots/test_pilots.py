@@ -18,6 +18,7 @@ from torchsim import AtomTable, Band, Channel, Dipoles, Geometry, Pilots, sample
 GEOMETRY = Geometry(layers=2, atoms=(3, 3), antennas=2, gaps=1.0)
 PAST = sample_channels(100, users=2, seed=1, broadside=True)
 DROPS = sample_channels(24, users=2, seed=2, broadside=True)
+BENT = 0.2 * torch.arange(18.0).double().square().sin().view(2, 9)
 HARDWARE = {
     "ideal": {},
     "passive": {"passive": True},
@@ -37,8 +38,9 @@ def error_of(estimate, true=DROPS):
     return ((estimate.response(GEOMETRY) - exact).norm() / exact.norm()).item() ** 2
 
 
-def test_each_slot_hears_the_g_of_a_plain_loop():
-    pilots = random_pilots(power_dbm=190)
+@pytest.mark.parametrize("morph", [None, BENT], ids=["flat", "bent"])
+def test_each_slot_hears_the_g_of_a_plain_loop(morph):
+    pilots = random_pilots(power_dbm=190, morph=morph)
     heard = pilots.measure(DROPS[:2]).detach()
     assert heard.shape == (2, 2, 3, 2)
     for drop in range(2):
@@ -111,6 +113,27 @@ def test_users_behind_and_points_are_estimated():
         assert error_of(pilots(true), true) < 0.01
 
 
+def test_only_a_bent_last_layer_tells_a_path_from_its_mirror_image():
+    true = Channel.from_directions([[1, 1, 0], [1, -1, 0]]).scaled(1e-6)
+    both_sides = true[[0] * 100]
+    errors = []
+    for morph in (None, BENT):
+        estimate = random_pilots(slots=6, power_dbm=30, prior=both_sides, morph=morph)(true)
+        exact, found = (each.response(GEOMETRY, -BENT[0]) for each in (true, estimate))
+        errors.append((found - exact).norm() / exact.norm())
+    assert errors[1] < 0.5 * errors[0]
+
+
+def test_beams_are_designed_for_the_shape_that_they_are_sent_with():
+    ahead = sample_channels(200, broadside=True, scatterers=0, user_azimuth=1.2, user_zenith=0)
+
+    def power(phases):
+        pilots = Pilots(GEOMETRY, 1, 190, prior=ahead, phases=phases, morph=BENT)
+        return pilots.measure(ahead[0]).norm() ** 2
+
+    assert power("beams") > 1.1 * power(Pilots(GEOMETRY, 1, prior=ahead).phases)
+
+
 def test_single_precision_stays_single_and_the_estimate_has_a_gradient():
     pilots = random_pilots()
     estimate = pilots(DROPS[:2].to(torch.float32))
@@ -126,6 +149,9 @@ def test_single_precision_stays_single_and_the_estimate_has_a_gradient():
         ({"prior": Channel.from_matrix(torch.ones(2, 3, 2, 9))}, "prior: expected one frequency"),
         ({"prior": PAST.scaled(0)}, "prior: expected drops with a channel"),
         ({"prior": PAST.scaled(math.nan)}, "prior: expected"),
+        ({"morph": 9 * BENT}, "morph: expected a shape within"),
+        ({"morph": BENT[0]}, r"morph: expected shape \[L=2, N=9\]"),
+        ({"morph": BENT, "prior": Channel.from_matrix(torch.ones(2, 9))}, "prior: expected paths"),
         ({"slots": 0}, "slots: expected"),
         ({"power_dbm": 1000}, "power_dbm: expected"),
         ({"method": "omp"}, "method: expected"),
@@ -148,7 +174,7 @@ def test_bad_measurements_are_refused():
 
 @pytest.mark.parametrize("hardware", HARDWARE.values(), ids=HARDWARE)
 def test_saved_pilots_estimate_the_same(hardware, tmp_path):
-    pilots = random_pilots(last_slot=True, **hardware)
+    pilots = random_pilots(last_slot=True, morph=BENT, **hardware)
     for weights in pilots.parameters():
         weights.data += 0.1
     pilots.save(tmp_path / "p.safetensors")

@@ -1,9 +1,12 @@
 """The best untrained settings: a sweep of beams over the directions where users are expected."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from torchsim._support._runtime import one_torch_thread, plain_tensors
+from torchsim.model._design import Design
 from torchsim.pilots._grid import Grid
 from torchsim.problem._plain_designs import flat_start
 from torchsim.problem._problem import Problem
@@ -13,11 +16,14 @@ from torchsim.solvers.fast._solver import FastSolver
 _SNR_DB = 3.0  # at a higher one, the designs give up gain to make the beams orthogonal
 
 
-def beam_sweep(grid: Grid, chance: Tensor, slots: int, **hardware: object) -> Tensor:
-    """Angles [T, L, N]. Each slot is a rigid design for as many directions as there are antennas.
+def beam_sweep(
+    grid: Grid, chance: Tensor, slots: int, morph: Tensor, hardware: dict[str, Any]
+) -> Tensor:
+    """Angles [T, L, N]. Each slot is a design for as many directions as there are antennas.
 
     It maximises their capacity, which is the information that the slot gives about their gains.
-    `chance` [D] says where the users are, and `hardware` has keywords of `Problem`.
+    `chance` [D] says where the users are, `morph` [L, N] is held, and `hardware` has keywords of
+    `Problem`.
     """
     antennas = grid.geometry.antennas
     sectors = _equal_parts(grid.directions, chance, slots)
@@ -26,17 +32,21 @@ def beam_sweep(grid: Grid, chance: Tensor, slots: int, **hardware: object) -> Te
         for sector in sectors
     ]
     index = torch.tensor(beams, device="cpu")
+    is_bent = bool(morph.any())
     with plain_tensors(), one_torch_thread():
         problem = Problem(
             grid.geometry,
             grid.receivers()._map(lambda part: part[0, index]),
-            "rsim",
+            "sfim" if is_bent else "rsim",
             power_dbm=_SNR_DB,
             noise_dbm=0.0,
             objective="capacity",
-            **hardware,  # type: ignore[arg-type]
+            **hardware,
         )
-        design = FastSolver().solve(problem, flat_start(problem), Run()).design
+        flat = flat_start(problem)
+        start = Design(flat.phases, flat.morph + morph, flat.precoder, flat.states)
+        run = Run(hold=("morph",) if is_bent else ())
+        design = FastSolver().solve(problem, start, run).design
         return problem.stack.angles_of(design)
 
 

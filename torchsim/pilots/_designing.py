@@ -10,15 +10,16 @@ from torchsim.model._design import Design
 from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import COMPLEX_BYTES, Propagation
 from torchsim.model.channels._channel import Channel
+from torchsim.model.diffraction._model import Diffraction
 from torchsim.pilots._aperture import nmse
 from torchsim.pilots._paths import joined_drops
-from torchsim.pilots._pilots import Pilots, refuse_band
+from torchsim.pilots._pilots import SHAPE_TOLERANCE, Pilots, refuse_band
 from torchsim.pilots._sensing import heard_from
 from torchsim.pilots._storing import model_record
 from torchsim.problem._memory import drop_slices
 from torchsim.problem._problem import Problem
 
-# The limits of the shape may differ, since the pilots keep the layers flat.
+# The limits of the shape may differ, as long as they allow the pilots' own.
 _SAME_IN_BOTH = (
     *("layers", "atoms", "antennas", "layer_gaps"),
     *("atom_spacing", "atom_area", "antenna_area"),
@@ -48,6 +49,11 @@ def check_pilots(pilots: Pilots, problem: Problem) -> None:
         )
     if not _same_atoms(pilots, problem):
         raise _made_for(problem.stack.atom_label, _atom_label(pilots))
+    if problem.limits.violation(pilots.morph[None].double()).item() > SHAPE_TOLERANCE:
+        raise ValueError(
+            f"pilots: expected a shape that this {problem.architecture.upper()} can take, got a "
+            "morph outside its limits; flat pilots suit every stack"
+        )
 
 
 def _made_for(wanted: str, got: str) -> ValueError:
@@ -162,6 +168,13 @@ def _chunks(problem: Problem, *channels: Channel) -> list[slice]:
     return drop_slices(problem.drops, 4 * COMPLEX_BYTES * values)
 
 
+def _confuses_mirror_images(pilots: Pilots, problem: Problem) -> bool:
+    expects_both_sides = bool((pilots.directions[:, 1] < 0).any())
+    last_layer_alone_radiates = isinstance(pilots.propagation, Diffraction)
+    is_bent_later = problem.limits.moving[-1] and not pilots.morph[-1].any()
+    return expects_both_sides and last_layer_alone_radiates and is_bent_later
+
+
 def _remarks(pilots: Pilots, problem: Problem, estimate: Channel, error: Tensor) -> tuple[str, ...]:
     remarks = []
     grid = pilots._grid.to(problem.device, torch.float64)
@@ -175,6 +188,12 @@ def _remarks(pilots: Pilots, problem: Problem, estimate: Channel, error: Tensor)
         remarks.append(
             "The estimate misses most of the channel. The pilots need more slots, more power, "
             "a prior or training."
+        )
+    if _confuses_mirror_images(pilots, problem):
+        remarks.append(
+            "A flat last layer hears a path and its mirror image behind the layer alike, so the "
+            "design gains little from bending that layer. Strong pilots with a bent one (morph=) "
+            "tell them apart."
         )
     if problem.probes is not None:
         remarks.append("Probes send no pilots, so their channel is taken as known.")

@@ -33,6 +33,7 @@ from torchsim.pilots._paths import as_channel, joined_drops
 from torchsim.pilots._prior import Prior
 from torchsim.pilots._sensing import heard_from
 
+SHAPE_TOLERANCE = 1e-5  # wavelengths; wide enough for a shape in float32
 _MOST_SLOTS = 1024
 _USERS_AT_ONCE = 128  # in `estimate`, which needs up to 3 MB for each
 _LOUDEST_DB = 300  # of the pilots' power over the noise, either way; its square must fit float32
@@ -48,7 +49,7 @@ class Pilots(nn.Module):
     r"""Uplink pilots through the stack, and estimators of the channel from them.
 
     In each of T slots the stack holds one set of phases, and the K users send K orthogonal symbols,
-    each with the power $p$. The layers are flat. Waves go alike both ways, so in slot $t$
+    each with the power $p$. All slots have one shape. Waves go alike both ways, so in slot $t$
     the antennas hear from user $k$
 
     $$y_{kt} = G_t[k, :] + n, \qquad n \sim \mathcal{CN}\Big(0, \frac{\sigma^2}{K p} I\Big).$$
@@ -69,6 +70,8 @@ class Pilots(nn.Module):
         seed: The seed of the estimator's first weights, and of random phases.
         phases: `"beams"`, a sweep of beams over the prior's users; `"random"`; or your own,
             [T, L, N] radians.
+        morph: The shape in all slots, [L, N] wavelengths. By default it is flat, which every
+            architecture can be.
         method: The estimator of `optimize`, and the default of `estimate`.
         last_slot: After the design, `optimize` measures G through the designed stack in one more
             slot. It then solves the precoder again, on an estimate from all slots.
@@ -76,6 +79,7 @@ class Pilots(nn.Module):
         band: A `Band` of one subcarrier, for the carrier of a table with several frequencies.
 
     Attributes:
+        morph: [L, N] wavelengths: the shape in all slots.
         metadata: After training, its scenario, recipe and validation figures.
 
     Example:
@@ -86,6 +90,7 @@ class Pilots(nn.Module):
         (torch.Size([5, 4, 3, 6]), 5)
     """
 
+    morph: Tensor
     directions: Tensor
     _series: tuple[int, int] | None = None  # the seed and the first drop; see `_in_series`
 
@@ -102,6 +107,7 @@ class Pilots(nn.Module):
         seed: int = 0,
         *,
         phases: str | check.ArrayLike = "beams",
+        morph: check.ArrayLike = None,
         method: str = "learned",
         last_slot: bool = False,
         passive: bool = False,
@@ -128,6 +134,9 @@ class Pilots(nn.Module):
         self.seed = check.integer("seed", seed, 0)
         self._set_signal(power_dbm, noise_dbm, method, last_slot)
         self.metadata: dict[str, Any] = {}
+        shape = _checked_shape(geometry, morph)
+        self._is_bent = bool(shape.any())
+        self.register_buffer("morph", shape, persistent=self._is_bent)
 
         self._aperture = Aperture(geometry, self.propagation)
         if prior is not None:
@@ -153,6 +162,8 @@ class Pilots(nn.Module):
         check.instance(name, channel, Channel)
         if channel._has_subcarriers:
             raise check.expected(name, "one frequency, since pilots do not serve a band", channel)
+        if channel.matrix is not None and self.morph[-1].any():
+            raise check.expected(name, "paths or points, as morph bends the last layer", channel)
         self._hardware.check(channel, name)
 
     def _use_grid(self, grid: Grid) -> None:
@@ -172,7 +183,7 @@ class Pilots(nn.Module):
                 raise check.expected("phases", what, list(given.shape))
             return given.detach().to("cpu", torch.float64, copy=True)
         if check.choice("phases", phases, ("beams", "random")) == "beams":
-            return beam_sweep(self._grid, self.prior.chance, self.slots, **parts).clone()
+            return beam_sweep(self._grid, self.prior.chance, self.slots, self.morph, parts).clone()
         random = np.random.default_rng([self.seed, _PHASE_STREAM])
         return torch.from_numpy(random.uniform(0, TWO_PI, shape))
 
@@ -207,11 +218,6 @@ class Pilots(nn.Module):
         return self._hardware.controls.setting(self.angles.detach())[1]
 
     @property
-    def morph(self) -> Tensor:
-        """[L, N] wavelengths: the shape in all slots. It is flat, which every stack can be."""
-        return torch.zeros_like(self.angles[0])
-
-    @property
     def _grid(self) -> Grid:
         return Grid(self.geometry, self.directions, self._is_matrix)
 
@@ -223,8 +229,9 @@ class Pilots(nn.Module):
         """For each channel, G of all slots side by side: [B, K, T·M]."""
         like = check.common_type(channels[0].values)
         angles = self._hardware.controls.rounded(self.angles.to(like[0]).remainder(TWO_PI))
-        rigid = ShapeLimits.of(self.geometry, "rsim", self._is_matrix)
-        return heard_from(self._hardware, channels, angles.to(*like), self.morph.to(*like), rigid)
+        kind = "sfim" if self._is_bent else "rsim"  # flat gaps are quicker
+        limits = ShapeLimits.of(self.geometry, kind, self._is_matrix)
+        return heard_from(self._hardware, channels, angles.to(*like), self.morph.to(*like), limits)
 
     def _noise(self, like: Tensor, seed: int, first_drop: int, *stream: int) -> Tensor:
         """For `like` [B, K, ...]. Drop `i` depends only on `seed` and `i`."""
@@ -268,7 +275,9 @@ class Pilots(nn.Module):
         """
         axes = {"K": None, "T": self.slots, "M": self.geometry.antennas}
         heard = check.batched("heard", heard, complex_valued=True, **axes).flatten(2)
-        method = check.choice("method", method or self.method, estimators.METHODS)
+        if method is None:
+            method = self.method
+        method = check.choice("method", method, estimators.METHODS)
         grid = self._grid.to(*check.common_type(heard))
         (sensing,) = self._through_slots(grid.receivers())
         parts = heard.split(max(_USERS_AT_ONCE // heard.shape[1], 1))
@@ -345,7 +354,7 @@ class Pilots(nn.Module):
         with reporting_damage(path):
             arguments = storing.arguments_of(settings, stored.tensors, propagation, atom)
             weights = {k: v for k, v in stored.tensors.items() if not k.startswith(storing.TABLE)}
-            pilots = cls(**arguments, phases=weights["angles"])
+            pilots = cls(**arguments, phases=weights["angles"], morph=weights.get("morph"))
             directions = check.batched("directions", weights["directions"], xyz=3).double().clone()
             is_matrix = check.flag("is_matrix", settings["is_matrix"])
             pilots._use_grid(Grid(pilots.geometry, directions, is_matrix))
@@ -356,6 +365,22 @@ class Pilots(nn.Module):
             pilots._hardware.check(pilots._grid.receivers())
         pilots.metadata = {name: stored.entries[name] for name in RECORDS if stored.entries[name]}
         return pilots
+
+
+def _checked_shape(geometry: Geometry, morph: check.ArrayLike) -> Tensor:
+    size = geometry.layers, geometry.atoms_per_layer
+    if morph is None:
+        return torch.zeros(size, dtype=torch.float64, device="cpu")
+    shape = check.tensor("morph", morph).detach().to("cpu", torch.float64, copy=True)
+    if shape.shape != size:
+        raise check.expected("morph", "shape [L={}, N={}]".format(*size), list(shape.shape))
+    excess = ShapeLimits.of(geometry, "sfim", False).violation(shape[None]).item()
+    if excess > SHAPE_TOLERANCE:
+        raise ValueError(
+            f"morph: expected a shape within the geometry's limits, got one {excess:.2g} "
+            "wavelengths outside; project_morph gives a valid one"
+        )
+    return shape
 
 
 def refuse_band(band: Band) -> None:

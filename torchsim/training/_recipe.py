@@ -27,7 +27,7 @@ from torchsim.warmstart.one_geometry._network import Network, WarmStart
 _CHANNEL_KEYS = ("file", "variable", "axes", "conjugate")
 _PILOT_KEYS = (
     *("slots", "power_dbm", "noise_dbm", "propagation", "bits", "atom", "seed"),
-    *("phases", "method", "last_slot", "band"),
+    *("phases", "morph", "method", "last_slot", "band"),
 )
 # The keys that say how a warm start is built.
 _WARM_START_KEYS = ("bits", "steps", "shape_steps", "hidden", "init", "random_geometries")
