@@ -10,6 +10,7 @@ nav:
   - Tutorials:
       - From channels to hardware: tutorials/channels_to_hardware.md
       - Training a warm start: tutorials/warm_start.md
+      - From pilots to a design: tutorials/pilots.md
       - Checking against physics: tutorials/physics_check.md
   - Guide:
       - Python interface: interface.md
@@ -17,6 +18,7 @@ nav:
       - Objectives, probes and baselines: objectives.md
       - Command line: cli.md
       - Files: files.md
+      - Channel estimation from pilots: pilots.md
       - Sweeps: sweeps.md
       - Fitting a matrix: fit.md
   - Models:

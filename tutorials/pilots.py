@@ -18,7 +18,7 @@ import torchsim
 
 geometry = torchsim.Geometry(layers=2, atoms=(4, 4), antennas=3, gaps=1.0)
 past = torchsim.sample_channels(500, users=2, seed=0, broadside=True)
-channel = torchsim.sample_channels(12, users=2, seed=1, broadside=True)
+channel = torchsim.sample_channels(8, users=2, seed=1, broadside=True)
 
 settings = {"slots": 3, "power_dbm": 25, "propagation": "dipoles"}
 beams = torchsim.Pilots(geometry, prior=past, **settings)
@@ -34,10 +34,11 @@ print(beams.estimate(heard))
 # ## Training
 #
 # A `Recipe` with `pilots` trains the slots' phases and the estimator together, here on the past
-# drops. Leave out `epochs` and `batches_per_epoch` for a real study.
+# drops. Its own `power_dbm` is that of the later designs. Leave out `epochs` and
+# `batches_per_epoch` for a real study.
 
 # %%
-recipe = torchsim.Recipe(geometry, pilots=settings, epochs=1, batches_per_epoch=100)
+recipe = torchsim.Recipe(geometry, power_dbm=30, pilots=settings, epochs=1, batches_per_epoch=100)
 trained = torchsim.train(recipe, "runs/three-slots", channel=past, enable_progress_bar=False)
 
 # %% [markdown]
