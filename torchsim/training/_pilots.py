@@ -89,7 +89,7 @@ class PilotsTrainee(Trainee):
 
     def rivals(self) -> dict[str, Figures]:
         cpu = torch.device("cpu")
-        settings = self._settings | {"phases": "random"}
+        settings: dict[str, Any] = {**self._settings, "phases": "random"}
         random = Pilots(self.recipe.geometry, prior=self._prior, **settings)
         fields = map(self._aperture.field, self._validation_batches(cpu))
         known = torch.cat([self._aperture.sum_rate(true, true, self._snr) for true in fields])
