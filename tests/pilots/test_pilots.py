@@ -58,6 +58,7 @@ def test_the_settings_are_valid_and_are_those_that_are_heard(hardware):
     design = torchsim.Design(pilots.phases, pilots.morph.expand(3, 2, 9), precoder, pilots.states)
     result = torchsim.evaluate(problem, design)
     assert result.feasible.all()
+    assert torch.allclose(random_pilots(phases=pilots.phases, **hardware).phases, pilots.phases)
     for slot in range(3):
         rates = plain.rates(heard[0, :, slot].numpy(), precoder[0].numpy(), -104)
         assert np.allclose(result.rates[slot], rates, rtol=1e-4, atol=0)

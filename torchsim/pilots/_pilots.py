@@ -175,13 +175,15 @@ class Pilots(nn.Module):
         self.estimator = estimators.LearnedEstimator(len(grid.directions), self.seed)
 
     def _first_angles(self, phases: str | check.ArrayLike, parts: dict[str, Any]) -> Tensor:
+        """[T, L, N]: what training moves. For ideal atoms these are the phases."""
         shape = self.slots, self.geometry.layers, self.geometry.atoms_per_layer
         if not isinstance(phases, str):
             given = check.tensor("phases", phases)
             if given.shape != shape:
                 what = "shape [T={}, L={}, N={}]".format(*shape)
                 raise check.expected("phases", what, list(given.shape))
-            return given.detach().to("cpu", torch.float64, copy=True)
+            given = given.detach().to("cpu", torch.float64, copy=True)
+            return self._hardware.controls.angles_of(given)
         if check.choice("phases", phases, ("beams", "random")) == "beams":
             return beam_sweep(self._grid, self.prior.chance, self.slots, self.morph, parts).clone()
         random = np.random.default_rng([self.seed, _PHASE_STREAM])
