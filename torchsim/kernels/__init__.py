@@ -5,7 +5,8 @@
 | `_constants`, `_layout` | What torch code shares with the kernels; they need no Numba |
 | `_jit`, `_simd`, `_reference` | Compiling and caching; the vector type; named tuples by pointer |
 | `_waves`, `_norm`, `_stack`, `_passes` | The paper's model: a gap, its norm, a drop, a batch |
-| `_chain`, `_rigid_layer`, `_interleaved` | The modules: a stack, a layer, torch's layout |
+| `_chain`, `_rigid_layer` | The modules: a chain of gaps, and one rigid layer |
+| `_interleaved`, `_gauss` | For those two: torch's layout, and quicker complex sums |
 | `_wmmse` | The iterations of `wmmse` |
 | `_rates`, `_projection` | From G to the value; the nearest valid shape |
 | `_fused`, `_steps` | The value and gradient at a point; whole runs of Adam and L-BFGS |

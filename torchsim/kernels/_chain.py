@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 from numpy import ndarray
 
 from torchsim.kernels._constants import BLOCK, IM, LANES, RE, TWO_PI
+from torchsim.kernels._gauss import add_term, combined, no_terms
 from torchsim.kernels._interleaved import complex_pair, put_complex
 from torchsim.kernels._reference import reference
 from torchsim.kernels._simd import (
@@ -33,7 +34,7 @@ from torchsim.kernels._simd import (
     total,
     zero,
 )
-from torchsim.kernels._waves import add_height_gradient, build_gap, forward
+from torchsim.kernels._waves import add_height_gradient, build_gap
 
 # The columns of `crossings`, which has a row for each gap in the order in which waves meet them.
 SOURCES = 0
@@ -116,12 +117,21 @@ def _prepare_gap(job: Sweep, crossing: ndarray, shape: int, source: int, target:
 
 
 @inner
-def _carry(tile: ndarray, leaving: ndarray, arriving: ndarray, n: int, block: ndarray) -> None:
+def _carry(tile: ndarray, leaving: ndarray, arriving: ndarray, n: int) -> None:
     """All columns across one tile, to the targets from `n` on."""
     for first in range(0, len(leaving), BLOCK):
-        forward(tile, len(tile), leaving[first:], block)
-        for column in range(BLOCK):
-            put(arriving, first + column, n, pair(block, column, 0))
+        x = leaving[first:]
+        sum0 = sum1 = sum2 = sum3 = no_terms()
+        for m in range(len(tile)):
+            re, im = pair(tile, m, 0)
+            sum0 = add_term(sum0, re, im, x[0, RE, m], x[0, IM, m])
+            sum1 = add_term(sum1, re, im, x[1, RE, m], x[1, IM, m])
+            sum2 = add_term(sum2, re, im, x[2, RE, m], x[2, IM, m])
+            sum3 = add_term(sum3, re, im, x[3, RE, m], x[3, IM, m])
+        put(arriving, first, n, combined(sum0))
+        put(arriving, first + 1, n, combined(sum1))
+        put(arriving, first + 2, n, combined(sum2))
+        put(arriving, first + 3, n, combined(sum3))
 
 
 @inner
@@ -150,7 +160,7 @@ def _cross(
             )
         else:
             tile = job.matrices[row : row + sources]
-        _carry(tile, leaving, arriving, n, job.block)
+        _carry(tile, leaving, arriving, n)
         if with_slopes:
             for first in range(0, len(leaving), BLOCK):
                 for column in range(BLOCK):

@@ -20,13 +20,21 @@ def _picked(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
 
 
 def _copy(builder: Any, target: Any, source: Any, count: Any) -> None:
-    """`count` complex numbers, but at most `LANES`. A copy of a fixed size is one instruction."""
-    most = count.type(LANES)
-    with builder.if_else(builder.icmp_signed(">=", count, most)) as (whole, part):
+    """`count` complex numbers, but at most `LANES`.
+
+    A copy of a fixed size is one instruction, so fewer go in pieces of 4, 2 and 1.
+    """
+    integer = count.type
+    with builder.if_else(builder.icmp_signed(">=", count, integer(LANES))) as (whole, part):
         with whole:
-            cgutils.raw_memcpy(builder, target, source, most, _ITEM_BYTES)
+            cgutils.raw_memcpy(builder, target, source, integer(LANES), _ITEM_BYTES)
         with part:
-            cgutils.raw_memcpy(builder, target, source, count, _ITEM_BYTES)
+            for size in (4, 2, 1):
+                with builder.if_then(cgutils.is_true(builder, builder.and_(count, integer(size)))):
+                    done = builder.and_(count, integer(-2 * size))  # by the larger pieces
+                    offset = builder.mul(done, integer(_ITEM_BYTES))
+                    ends = [cgutils.pointer_add(builder, end, offset) for end in (target, source)]
+                    cgutils.raw_memcpy(builder, *ends, integer(size), _ITEM_BYTES)
 
 
 def _is_packed(array: Any) -> bool:

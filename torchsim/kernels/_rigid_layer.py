@@ -11,6 +11,7 @@ from typing import Any
 from numpy import ndarray
 
 from torchsim.kernels._constants import BLOCK, IM, LANES, RE, TWO_PI
+from torchsim.kernels._gauss import add_term, combined, no_terms
 from torchsim.kernels._interleaved import (
     complex_pair,
     complexes_at,
@@ -49,14 +50,14 @@ def _products(tile: ndarray, field: ndarray, first: int) -> Any:
     x1 = field[min(first + 1, last)]
     x2 = field[min(first + 2, last)]
     x3 = field[min(first + 3, last)]
-    sum0 = sum1 = sum2 = sum3 = zero()
+    sum0 = sum1 = sum2 = sum3 = no_terms()
     for m in range(len(x0)):
         re, im = pair(tile, m, 0)
-        sum0 = add_product(sum0, re, im, x0[m].real, x0[m].imag)
-        sum1 = add_product(sum1, re, im, x1[m].real, x1[m].imag)
-        sum2 = add_product(sum2, re, im, x2[m].real, x2[m].imag)
-        sum3 = add_product(sum3, re, im, x3[m].real, x3[m].imag)
-    return sum0, sum1, sum2, sum3
+        sum0 = add_term(sum0, re, im, x0[m].real, x0[m].imag)
+        sum1 = add_term(sum1, re, im, x1[m].real, x1[m].imag)
+        sum2 = add_term(sum2, re, im, x2[m].real, x2[m].imag)
+        sum3 = add_term(sum3, re, im, x3[m].real, x3[m].imag)
+    return combined(sum0), combined(sum1), combined(sum2), combined(sum3)
 
 
 @kernel
