@@ -16,7 +16,7 @@ import torchsim
 from benchmarks.common import RESULTS, add_publish_option, destination, hardware, table, write_rows
 
 SIZES = ((6, 1), (6, 256), (16, 32))  # atoms along a side, and drops
-ROUNDS = 7
+ROUNDS = 15
 ROUND_SECONDS = 0.015
 
 
@@ -173,6 +173,12 @@ def compiled_step() -> list[float]:
         return -torchsim.rates(sim(channel), precoder).sum()
 
     compiled = torch.compile(loss, fullgraph=True)
+    compiled()  # while the layers are flat
+    torch.manual_seed(0)
+    for parameter in sim.parameters():
+        nn.init.uniform_(parameter, -0.2, 0.2)
+    want, got = (torch.cat(torch.autograd.grad(f(), sim.parameters())) for f in (loss, compiled))
+    assert (got - want).norm() < 1e-2 * want.norm()
     return interleaved(lambda: loss().backward(), lambda: compiled().backward())
 
 

@@ -104,6 +104,19 @@ def test_one_compiled_function_tells_tables_and_bands_apart():
         torch.testing.assert_close(graph(*arguments, **options), want)
 
 
+@pytest.mark.parametrize("propagation", ["diffraction", "dipoles"])
+def test_the_gradient_by_pairs_of_atoms_is_not_fused_with_its_sum(propagation):
+    """The default backend gets it wrong then; `benchmarks.speed.modules --compiled` checks that."""
+    operations = []
+
+    def backend(graph, inputs):
+        operations.extend(str(node.target) for node in graph.graph.nodes)
+        return graph
+
+    compiled(ts.SIM(ts.Geometry(1, (2, 1)), propagation=propagation), backend)(PATHS)
+    assert "torchsim.unfused.default" in operations
+
+
 @pytest.mark.parametrize("atom", [None, TABLE])
 def test_a_sim_that_was_exported_flat_is_saved_and_then_bends(atom):
     sim = ts.SIM(GEOMETRY.replace(), atom=atom)

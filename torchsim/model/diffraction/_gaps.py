@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsim._support._complex import unit_rows
 from torchsim._support._tensors import is_constant
+from torchsim._support._unfused import unfused
 from torchsim.model._geometry import Geometry, per_geometry
 from torchsim.model.diffraction._coefficient import coefficient
 from torchsim.model.shapes._limits import LayerKind
@@ -119,7 +120,7 @@ class GapBuilder:
         """The gap before `layer`, from the heights `source` to the heights `target`."""
         geometry = self.geometry
         width = geometry.layer_gaps[layer]
-        offset = target.unsqueeze(-1) - source.unsqueeze(-2)
+        offset = unfused(target.unsqueeze(-1) - source.unsqueeze(-2))
         if layer > 0 and offset.shape[1:] == (1, 1):
             return _between_flat_layers(geometry, width, offset, entry)
         # All gaps after the first have the same lateral distances.

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchsim._support._complex import phasor
+from torchsim._support._unfused import unfused
 from torchsim.kernels._constants import DIPOLE_GAIN, TWO_PI
 
 PAIRS_AT_ONCE = 2**15  # their couplings stay in the cache
@@ -29,6 +30,7 @@ def _couplings(offset: Tensor, apart: Tensor | None = None) -> tuple[Tensor, Ten
 
         G_ee = w·(1 − v + (3v − 1) z²),   G_mm = w·(1 − v + (3v − 1) x²),   G_em = w·y·(1 + ju).
     """
+    offset = unfused(offset)
     squares = offset.square()
     squared_distance = squares.sum(-1)
     if apart is not None:
