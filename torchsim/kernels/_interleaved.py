@@ -33,8 +33,9 @@ def _copy(builder: Any, target: Any, source: Any, count: Any) -> None:
                 with builder.if_then(cgutils.is_true(builder, builder.and_(count, integer(size)))):
                     done = builder.and_(count, integer(-2 * size))  # by the larger pieces
                     offset = builder.mul(done, integer(_ITEM_BYTES))
-                    ends = [cgutils.pointer_add(builder, end, offset) for end in (target, source)]
-                    cgutils.raw_memcpy(builder, *ends, integer(size), _ITEM_BYTES)
+                    into = cgutils.pointer_add(builder, target, offset)
+                    out_of = cgutils.pointer_add(builder, source, offset)
+                    cgutils.raw_memcpy(builder, into, out_of, integer(size), _ITEM_BYTES)
 
 
 def _is_packed(array: Any) -> bool:
