@@ -21,7 +21,7 @@ from torchsim.problem._plain_designs import random_start
 from torchsim.problem._problem import Problem
 from torchsim.problem._result import Result
 from torchsim.problem._score import Score, power_gain, score
-from torchsim.problem._status import Status
+from torchsim.problem._status import Status, unmoved
 from torchsim.solvers._protocol import Outcome, Run, Solver, join_outcomes, unchanged
 from torchsim.solvers._ranking import Scored, keep_better
 from torchsim.solvers.fast._solver import FastSolver
@@ -82,7 +82,11 @@ def solve_all(problem: Problem, request: Request) -> Designed:
             is_whole = len(chunks) == 1 and not problem.stack.has_wide_band
             chunk = problem if is_whole else problem[drops]
             design = start.build(chunk, drops)
-            parts.append(_solve_chunk(method, chunk, drops, design, run, request.restarts, remarks))
+            part = _solve_chunk(method, chunk, drops, design, run, request.restarts, remarks)
+            # A user's own start may well be an optimum, and so may the precoder of a held stack.
+            if isinstance(method, FastSolver) and start.name != "given" and not request.hold:
+                part = _stalled_where_unmoved(part)
+            parts.append(part)
     said = (*start.remarks, *remarks)
     return Designed(problem, _joined(parts), method.name, start.name, request.hold, said)
 
@@ -125,8 +129,10 @@ def _solve_chunk(
     first = _solve_once(method, problem, start, run, remarks)
     first.outcome.history[:, 0] = start_score.figure
     # A solver works in its own precision; the start stays wherever float64 says it is better.
-    unmoved = dataclasses.replace(first.outcome, design=start, history=first.outcome.history[:, :1])
-    best = keep_better(problem, Scored(unmoved, start_score), first)
+    at_start = dataclasses.replace(
+        first.outcome, design=start, history=first.outcome.history[:, :1]
+    )
+    best = keep_better(problem, Scored(at_start, start_score), first)
     for restart in range(1, restarts):
         if run.stop.is_set():
             interrupted = (Status.INTERRUPTED,) * problem.drops
@@ -136,6 +142,19 @@ def _solve_chunk(
         again = _solve_once(method, problem, with_held(drawn, start, run.hold), cold_run, remarks)
         best = keep_better(problem, best, again)
     return best
+
+
+def _stalled_where_unmoved(part: Scored) -> Scored:
+    """A run that has gained nothing over its start has not shown that this is an optimum."""
+    outcome = part.outcome
+    if not has_values(outcome.history):
+        return part
+    at_start = unmoved(outcome.history).tolist()
+    status = tuple(
+        Status.STALLED if is_unmoved and status == Status.CONVERGED else status
+        for status, is_unmoved in zip(outcome.status, at_start, strict=True)
+    )
+    return part._replace(outcome=dataclasses.replace(outcome, status=status))
 
 
 def _solve_once(

@@ -91,10 +91,18 @@ class Downlink:
     @cached_property
     def sinr_order(self) -> Tensor:
         """[B, K]: about the SINR that a user can reach where that is low, and at most 1."""
-        band = self._stack.hardware.band
-        at_centre = self.user_channel._at(band, band.subcarriers // 2)
-        snr = squared(at_centre.response(self._stack.geometry)).sum(2)
-        return (snr / _FULL_SCALE_SNR).clamp(TINY, 1)
+        return (self._layer_snr(self.user_channel) / _FULL_SCALE_SNR).clamp(TINY, 1)
+
+    @cached_property
+    def probe_strengths(self) -> Tensor:
+        """[B, P]: each probe's SNR from the last layer over the users' mean."""
+        snr = torch.cat([self._layer_snr(each) for each in self.receivers], 1)
+        return snr[:, self._users :] / (snr[:, : self._users].mean(1, keepdim=True) + TINY)
+
+    def _layer_snr(self, channel: Channel) -> Tensor:
+        """[B, receivers]: ‖h‖², as a mean over the subcarriers, since any of them may be zero."""
+        snr = squared(channel.response(self._stack.geometry)).sum(-1)
+        return snr.mean(1) if snr.ndim == 3 else snr
 
     def cascade(self, angles: Tensor, morph: Tensor) -> Tensor:
         """G [B, F, K + P, M] of the `receivers` for float64 [B or 1, L, N]. Do not change it.

@@ -8,12 +8,13 @@ from torch import Tensor
 from torchsim._support._files import PathLike
 from torchsim._support._text import aligned
 from torchsim.model._design import Design
+from torchsim.problem._hold import holds_stack
 from torchsim.problem._link_constraints import qos_shortfall
 from torchsim.problem._problem import Problem
 from torchsim.problem._saving import RESULT_FORMAT, save_fields
 from torchsim.problem._score import transmit_dbm
 from torchsim.problem._stack import MOST_POWER_GAIN
-from torchsim.problem._status import Status
+from torchsim.problem._status import Status, unmoved
 
 _DROPS_SHOWN = 8
 _USERS_SHOWN = 8
@@ -142,6 +143,13 @@ class Result:
                 f"In {count} of {problem.drops} drops a user is not served, because the sum rate "
                 "is higher without that user. To serve all users, set min_rate (--min-rate) or "
                 "objective='max-min' (--objective max-min)."
+            )
+        count = int((unmoved(self.history) & (self.iterations > 0)).sum())
+        if count and not holds_stack(self.hold):  # a plain precoder is often the best one
+            notes.append(
+                f"In {count} of {problem.drops} drops the solver gained nothing over its start. "
+                "That may be an optimum, or the objective may have no slope there. To check, try "
+                "init='random' or restarts."
             )
         notes += problem.stack.notes
         if failures := int(self.failures.sum()):

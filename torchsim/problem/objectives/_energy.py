@@ -53,7 +53,7 @@ class EnergyEfficiency(Objective):
     def structure(self) -> Structure:
         # A subclass with a score of its own may read more than the rates and the power.
         has_this_score = type(self).score is EnergyEfficiency.score
-        return Structure(by_duality=has_this_score, chooses_power=True)
+        return Structure(by_duality=has_this_score, chooses_power=True, is_linear=has_this_score)
 
     def score(self, link: Link) -> Tensor:
         antennas = link.channel.shape[3]

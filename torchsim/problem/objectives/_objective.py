@@ -29,6 +29,7 @@ class Structure(NamedTuple):
         one_user: The receivers are the antennas of one user, whose streams have the rates.
         near_sum_rate: The design for the sum rate is a good start.
         above_sum_rate: It is never under the sum rate, so every run begins from that design.
+        is_linear: At any one power, it is a weighted sum of the rates.
     """
 
     by_duality: bool = False
@@ -38,6 +39,7 @@ class Structure(NamedTuple):
     one_user: bool = False
     near_sum_rate: bool = False
     above_sum_rate: bool = False
+    is_linear: bool = False
 
     @property
     def is_sum_rate(self) -> bool:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
@@ -9,7 +10,8 @@ from torchsim.kernels._constants import TINY
 from torchsim.problem._link import Link
 from torchsim.problem.objectives._objective import Objective, Structure
 
-_WEIGHT_BELOW_ZERO = 0.1  # bit/s/Hz; small, so that it hardly moves the mean of a group
+_WEIGHT_BELOW_ZERO = 0.02  # bit/s/Hz; small, so that it hardly moves the mean of a group
+_NORM = 4  # its order
 
 
 class Secrecy(Objective):
@@ -25,12 +27,9 @@ class Secrecy(Objective):
 
     def score(self, link: Link) -> Tensor:
         """Where no stream is secret, it is below zero and rises as the best stream comes nearer."""
-        overheard = link.probe_rates.amax(1)
-        margins = link.rates - overheard
-        # As a share of the rates, since the margin itself would rise by sending nothing.
-        shares = (margins / (link.rates + overheard + TINY)).masked_fill(link.weights == 0, -1)
+        margins = link.rates - link.probe_rates.amax(1)
         secrecy = (link.weights * margins.clamp(min=0)).sum(1)
-        return secrecy + _WEIGHT_BELOW_ZERO * shares.amax(1).clamp(max=0)
+        return torch.where(secrecy > 0, secrecy, _WEIGHT_BELOW_ZERO * _nearness(link))
 
     def history_value(self, link: Link, score: Tensor) -> Tensor:
         return score.clamp(min=0)
@@ -38,3 +37,14 @@ class Secrecy(Objective):
     def check_problem(self, problem: Any) -> None:
         if problem.probes is None:
             raise check.expected("probes", "the eavesdroppers for objective='secrecy'", None)
+
+
+def _nearness(link: Link) -> Tensor:
+    """[B]: ln(rate / overheard rate) of the best stream; the margin would rise by sending nothing.
+
+    The best design leaves several probes with equal rates, where their maximum has a kink that
+    stops L-BFGS. So a norm of their rates stands in for it.
+    """
+    log_overheard = (_NORM * (link.probe_rates + TINY).log()).logsumexp(1) / _NORM
+    log_ratios = (link.rates + TINY).log() - log_overheard
+    return log_ratios.masked_fill(link.weights == 0, -torch.inf).amax(1).clamp(max=0)

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsim._support._tensors import has_values
+from torchsim.problem._groups import group_max
 from torchsim.solvers.driver._convergence import Convergence
 from torchsim.solvers.driver._engine import Engine
 from torchsim.solvers.driver._exactness import ShapeExactness
@@ -75,7 +77,10 @@ class Driver:
             random = np.random.default_rng([self._seed, _STAGE_STREAM, number])
             self._enter(allowance.stage, random)
             if allowance.stage.converges:
+                began = self._incumbent.closed_iterations
                 self._run_until_converged(allowance, random)
+                if allowance.stage.revisits_best and self._return_to_best(began):
+                    self._run_until_converged(allowance, random)
             else:
                 self._run_for_set_length(allowance, random)
             if self._interrupted:
@@ -110,6 +115,28 @@ class Driver:
         self._converged = self._goal.finished(self._incumbent.best, stage)
         self._resting = self._converged | (self._incumbent.iterations >= self._limit)
         self._race.begin(stage, self._resting, random)
+
+    def _return_to_best(self, stage_began: int) -> bool:
+        """Take up the drops that have converged elsewhere than at their best point, if any.
+
+        That point is then the start, or one that a race passed on its way. It is no optimum yet.
+        """
+        incumbent = self._incumbent
+        best_is_older = incumbent.idle > incumbent.closed_iterations - stage_began
+        is_feasible = group_max(incumbent.best.shortfall, self._variables.group) == 0
+        may_go_on = self._converged & (incumbent.iterations < self._limit)
+        doubted = best_is_older & is_feasible & may_go_on
+        if self._interrupted or not has_values(doubted) or not doubted.any():
+            return False
+        rows = self._race.moved_champions(doubted, incumbent.best.x)
+        self._engine.fix_shape(rows)
+        self._engine.gradient(rows)
+        self._race.go_on_where_better(rows)
+        drop = self._race.rows.drop
+        self._converged[drop] = False
+        self._resting.fill_(True)
+        self._resting[drop] = False
+        return len(drop) > 0
 
     def _run_for_set_length(self, allowance: Allowance, random: np.random.Generator) -> None:
         """It counts its iterations even if every drop sits out, so that stages keep their place."""

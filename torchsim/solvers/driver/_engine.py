@@ -139,7 +139,7 @@ class Engine:
             screened=atoms > _MOST_UNSCREENED_ATOMS,
             levels=levels.numpy(),
             share=rates.shares.contiguous().numpy(),
-            terms=state.terms.numpy(),
+            terms=self.goal.kernel_terms(state).numpy(),
             slack=slack.flatten(1).double().numpy(),
             scale=unit.contiguous().numpy(),
         )

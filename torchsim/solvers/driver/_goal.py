@@ -123,6 +123,10 @@ class Goal(ABC):
         """`None` unless the search kernels can compute the value of the goal's one stack."""
         return None
 
+    def kernel_terms(self, state: State) -> Tensor:
+        """The packed `Terms` for those kernels."""
+        return state.terms
+
 
 def flat_rows(state: State, g: Tensor, rows: slice) -> Tensor:
     """In `Goal.values`: for each item of `g.flatten(0, -4)`, the number of its row in `state`."""

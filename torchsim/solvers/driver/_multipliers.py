@@ -14,6 +14,7 @@ _GROWTH = 2.0  # of a stiffness, in one iteration
 _MOST_GROWTH = 2.0**14  # and in all; a constraint that is still broken then counts as out of reach
 _SUFFICIENT_DECREASE = 0.5  # of what is missing, in one iteration; else the penalty gets stiffer
 _CLEAR_SLACK = 0.02  # of a level; some 0.2 dB of a good SINR
+_NEAR_LIMITS = 32.0  # on a stiffness; a level then gives way by about 0.01
 
 
 def update_multipliers(state: State, levels: Tensor, stiffen: bool) -> None:
@@ -29,6 +30,18 @@ def update_multipliers(state: State, levels: Tensor, stiffen: bool) -> None:
         lift /= growth  # so that λ stays as it is
     state.last_missing.copy_(missing)
     terms.target.copy_(first_target + lift)
+
+
+def begin_near_limits(state: State) -> None:
+    """No multipliers, and penalties so stiff that a feasible point cannot stray far."""
+    state.terms.copy_(state.first_terms)
+    Terms.of(state.terms).stiffness.mul_(_NEAR_LIMITS)
+    state.last_missing.fill_(torch.inf)
+
+
+def breaks_constraint(state: State, levels: Tensor) -> Tensor:
+    """[B], for the constraints that have a cost."""
+    return ((levels < state.least) & (Terms.of(state.terms).stiffness > 0)).any(1)
 
 
 def _can_press(state: State, levels: Tensor) -> Tensor:

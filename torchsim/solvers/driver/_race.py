@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from torchsim._support._tensors import has_values
+from torchsim.problem._groups import group_max
 from torchsim.solvers.driver._goal import Goal
+from torchsim.solvers.driver._multipliers import begin_near_limits, breaks_constraint
 from torchsim.solvers.driver._stages import Cut, Stage
 from torchsim.solvers.driver._state import Ranking, State
 from torchsim.solvers.driver._trials import Trial, begin_stack
+
+_CLEAR_LEAD = 0.003  # a share of the value; less is within the tolerance of a slow run
 
 
 class Race:
@@ -35,8 +39,7 @@ class Race:
         self._goal = goal
         self._drops = start.size
         self._champions = start
-        self._champion_standing = torch.full_like(start.value, -torch.inf)
-        self._start_standing = goal.standing(start, penalised=True)
+        self._defends = torch.zeros_like(self.trusted)  # [drops]: a winner must beat the champion
 
     @property
     def has_begun(self) -> bool:
@@ -47,7 +50,7 @@ class Race:
         precision = torch.float64 if stage.precise else torch.float32
         self._champions = self._champions.in_precision(precision)
         if not stage.rematch:
-            self._champion_standing.fill_(-torch.inf)
+            self._defends.fill_(False)
         sitting_out = resting | self.trusted if stage.optional else resting
         self.rows = self._champions.where(~sitting_out)
         self.trials = 1
@@ -82,7 +85,7 @@ class Race:
         staying = (ranking.place == 0) | in_contention
         if cut.trust_margin is not None and has_values(size):
             # Trial 0 goes on from the start. Doubt it if it rose much, or if a rival keeps up.
-            gain = self._goal.standing(rows, penalised=True) - self._start_standing[rows.drop]
+            gain = self._goal.standing(rows, penalised=True) - self._champion_standing(rows)
             rose_much = ~(gain <= cut.trust_margin * size)
             doubted = staying & ((rows.trial > 0) | rose_much)
             self.trusted.fill_(True)
@@ -96,10 +99,31 @@ class Race:
         self.has_ended_once = True
         winners = self.leaders(self.ranking()) if self.trials > 1 else self.rows
         standing = self._goal.standing(winners, penalised=True)
-        to_beat = self._champion_standing[winners.drop]
-        better = ~(to_beat >= standing.nan_to_num())
-        self._champions.overwrite(winners, better)
-        self._champion_standing[winners.drop] = torch.where(better, standing, to_beat)
+        holds_out = self._champion_standing(winners) >= standing.nan_to_num()
+        self._champions.overwrite(winners, ~(self._defends[winners.drop] & holds_out))
+        self._defends[winners.drop] = True
+
+    def _champion_standing(self, rows: State) -> Tensor:
+        """[B], for the drops of `rows`. It is not kept, since a goal may change its scale."""
+        return self._goal.standing(self._champions, penalised=True)[rows.drop]
+
+    def moved_champions(self, wanted: Tensor, x: Tensor) -> State:
+        """A copy of the `wanted` [drops] champions, at the feasible points `x` of all drops."""
+        rows = self._champions.where(wanted)
+        rows.x.copy_(x[rows.drop])
+        rows.forget_steps()
+        begin_near_limits(rows)
+        return rows
+
+    def go_on_where_better(self, rows: State) -> None:
+        """With those of the feasible `rows` whose champion is lower, or breaks a constraint."""
+        champions = self._champions.select(rows.drop)
+        standing = self._goal.standing(rows, penalised=False)
+        lead = standing - self._goal.standing(champions, penalised=False)
+        is_ahead = lead > _CLEAR_LEAD * self._goal.size(champions)
+        is_broken = breaks_constraint(champions, self._goal.levels(champions))
+        self.rows = rows.where(group_max(is_ahead | is_broken, self._goal.variables.group))
+        self.trials = 1
 
     def retire(self, leaving: Tensor) -> None:
         """These rows leave the batch, and become their drops' champions."""

@@ -48,6 +48,7 @@ class Stage:
         optional: It is left out for the drops whose start is trusted.
         essential: It keeps its share of a short run.
         tolerance: Drops leave the stage once they change by less than this share.
+        revisits_best: A drop that converges under its best valid point goes on from that point.
     """
 
     method: Literal["adam", "lbfgs", "search", "gauss-newton"]
@@ -67,6 +68,7 @@ class Stage:
     optional: bool = False
     essential: bool = False
     tolerance: float | None = None
+    revisits_best: bool = False
 
     @property
     def name(self) -> str:

@@ -124,7 +124,8 @@ class SinrChain(Chain):
         return rate_work(problem.users, problem.geometry.antennas, self._diagonal, exponent)
 
     def kernel_rates(self, parts: PrecoderParts) -> KernelRates | None:
-        if self._merit.reads_score or self._problem.stack.subcarriers > 1:
+        is_power_sum = not self._merit.reads_score or self._problem.criterion.structure.is_linear
+        if not is_power_sum or self._problem.stack.subcarriers > 1:
             return None
         return KernelRates(self.rate_work, self._precoding.shares(parts)[:, 0])
 

@@ -16,6 +16,13 @@ from torchsim.solvers.fast._precoding import Power, PrecoderParts, Precoding
 _STEERING_STEP = 0.3  # over the step of an amplitude
 _NULLING_SCALE = 4.0  # e-folds of a probe's weight for each unit of its variable
 _FIRST_NULLING = 3.0  # e-folds at first, for a probe with an upper limit; minus for a lower one
+# A probe's loading times its gain stays under the larger of these two limits. More would deepen no
+# null that matters, and rounding would swamp the identity in LLᴴ.
+_MOST_WEIGHT = 1e3
+_DEEPEST_NULL = 1e8
+# Once the stack has lowered a probe's gain by this factor, its loading grows no more. The direction
+# of its channel is soon mere rounding, and the beams must not follow that.
+_STACK_NULL = 1e-4
 
 
 def _beam_block(problem: Problem, step: float) -> Block:
@@ -67,6 +74,21 @@ class SteeredBeams(Precoding):
         signs = sum(limit.probe_signs(probes) for limit in problem.constraints.limits)
         self._first_nulling = -_FIRST_NULLING * signs
 
+    def begin(self, parts: PrecoderParts, start: Design) -> None:
+        """With too few antennas for all nulls, each probe begins with no more weight than noise.
+
+        Beams that tried to null it would give up users. The stack can often make the null instead.
+        """
+        super().begin(parts, start)
+        problem = self._problem
+        receivers = problem.users + problem.probe_count
+        if parts.nulling is None or problem.geometry.antennas >= receivers:
+            return
+        g = problem.downlink.cascade(problem.stack.angles_of(start), start.morph)
+        loading = self._loading(g, self.shares(parts), parts.nulling, slice(None))
+        over_noise = (loading * squared(g).sum(3))[..., problem.users :]
+        parts.nulling.copy_(-over_noise.clamp(min=1).log() / _NULLING_SCALE)
+
     def reset(self, parts: PrecoderParts, random: np.random.Generator | None) -> None:
         super().reset(parts, random)
         for part in (parts.beams, parts.nulling):
@@ -76,13 +98,13 @@ class SteeredBeams(Precoding):
     def matrix(self, g: Tensor, parts: PrecoderParts, drop: Any = slice(None)) -> Tensor:
         share = self.shares(parts)
         beams = _beams(parts)
-        loading = self._loading(g, share, parts.nulling)
+        loading = self._loading(g, share, parts.nulling, drop)
         few_receivers = 2 * g.shape[2] < g.shape[3]
         solve = _through_receivers if few_receivers else _through_antennas
         mmse, free = solve(g, loading, beams)
         return unit_rows(unit_rows(mmse) + free).mT * share.unsqueeze(2)
 
-    def _loading(self, g: Tensor, share: Tensor, nulling: Tensor | None) -> Tensor:
+    def _loading(self, g: Tensor, share: Tensor, nulling: Tensor | None, drop: Any) -> Tensor:
         """[B, F, K + P]. A probe with the weight 1 counts as a user, whatever its path loss."""
         of_users = share.square()
         if nulling is None:
@@ -91,7 +113,11 @@ class SteeredBeams(Precoding):
         gains = squared(g).sum(3) + TINY
         usual_snr = (of_users * gains[..., :users]).mean(2, keepdim=True)
         weight = (_NULLING_SCALE * nulling.double() + self._first_nulling).exp()
-        return torch.cat([of_users, weight * usual_snr / gains[..., users:]], 2)
+        most = (_MOST_WEIGHT * usual_snr).clamp(min=_DEEPEST_NULL)
+        strengths = self._problem.downlink.probe_strengths[drop, None]
+        least_gains = _STACK_NULL * strengths * gains[..., :users].mean(2, keepdim=True)
+        of_probes = (weight * usual_snr).minimum(most) / (gains[..., users:] + least_gains)
+        return torch.cat([of_users, of_probes], 2)
 
 
 class _Directions(NamedTuple):

@@ -25,6 +25,7 @@ from torchsim.problem._groups import group_first, group_max, group_mean
 from torchsim.problem._link_constraints import RATIO_ROOM, LinkConstraints
 from torchsim.problem._problem import Problem
 from torchsim.problem._score import score
+from torchsim.problem.objectives._objective import score_slopes
 from torchsim.solvers.driver._goal import Goal, Judgement, KernelRates, flat_rows
 from torchsim.solvers.driver._incumbent import Offer
 from torchsim.solvers.driver._stages import Stage
@@ -124,6 +125,18 @@ class LinkGoal(Goal):
     def kernel_rates(self, state: State) -> KernelRates | None:
         return self.route.chain.kernel_rates(self.parts(state.x))
 
+    def kernel_terms(self, state: State) -> Tensor:
+        """A score that is linear in the rates is a weighted sum rate while the power stays."""
+        if not self.route.merit.reads_score:
+            return state.terms
+        power_w = self.route.precoding.power_w(self.parts(state.x))
+        with torch.enable_grad():
+            nats = state.measures.log1p().requires_grad_()
+            link = self.problem.downlink.rate_link(state.drop, nats.expm1(), power_w)
+        _, by_nats = score_slopes(self.problem.criterion, link, nats)
+        terms = Terms.of(state.terms)
+        return terms._replace(scale=terms.scale * by_nats).packed()
+
     def standing(self, state: State, penalised: bool) -> Tensor:
         terms = Terms.of(state.first_terms)
         if penalised:
@@ -176,9 +189,13 @@ class LinkGoal(Goal):
             return self._with_power_for_the_weak(state)
         return None
 
-    def _with_less_power(self, state: State) -> State:
+    def _excess(self, measures: Tensor) -> Tensor:
+        """[B]: the factor by which each precoder's power must fall to meet all upper limits."""
         sharing = self._group if "precoder" in self.problem.shared else 1
-        excess = group_max(self.constraints.excess(state.measures), sharing)
+        return group_max(self.constraints.excess(measures), sharing)
+
+    def _with_less_power(self, state: State) -> State:
+        excess = self._excess(state.measures)
         mended = state.scratch()
         self.parts(mended.x).attenuation.add_(excess.log()[:, None, None] + 2 * RATIO_ROOM)
         return mended
@@ -205,6 +222,9 @@ class LinkGoal(Goal):
     def final_precoder(self, g: Tensor, x: Tensor) -> Tensor:
         """W [B, F, M, K] for a budget of 1, for the best points `x` and their G in float64."""
         precoder = self.route.precoding.matrix(g, self.parts(x))
+        if self.constraints.caps_power:  # a very deep null may not be quite so deep in float64
+            measures = self.constraints.measures(self.problem.downlink.link(g, precoder))
+            precoder = precoder * self._excess(measures).rsqrt()[:, None, None, None]
         if "precoder" in self.problem.shared:
             return group_first(precoder, self._group)
         return precoder

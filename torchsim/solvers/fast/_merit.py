@@ -16,7 +16,7 @@ from torchsim.problem._utility import power_sum
 from torchsim.problem.objectives._objective import checked_score, score_slopes
 from torchsim.problem.objectives._power_sum import PowerSum
 
-_TYPICAL_ELASTICITY = 0.75  # d nats / d ln SINR of one user, on a typical link
+TYPICAL_ELASTICITY = 0.75  # d nats / d ln SINR of one user, on a typical link
 _TYPICAL_NATS = 4.0  # of a sum rate, for each unit of its elasticity
 
 
@@ -150,7 +150,7 @@ class ScaledScore(Merit):
         problem = self._problem
         elasticity = self._typical_elasticity()
         usable = (elasticity > 0) & elasticity.isfinite()
-        factor = _TYPICAL_ELASTICITY / torch.where(usable, elasticity, 1)
+        factor = TYPICAL_ELASTICITY / torch.where(usable, elasticity, 1)
         return group_mean(factor, problem.drops_per_group).expand(-1, problem.users)
 
     def _typical_elasticity(self) -> Tensor:

@@ -21,6 +21,7 @@ from torchsim.solvers.fast._link_goal import LinkGoal
 from torchsim.solvers.fast._merit import SoftMinimum
 from torchsim.solvers.fast._precoding import Power
 from torchsim.solvers.fast._route import Route, choose_route
+from torchsim.solvers.fast._score_goal import ConstrainedScoreGoal
 from torchsim.solvers.fast._settings import FastSettings
 from torchsim.solvers.plans._plan import plan
 from torchsim.solvers.plans._settings import LOOSE_TOLERANCE, Pace, PlanSettings
@@ -31,6 +32,8 @@ def goal_for(problem: Problem, route: Route, start: Design, hold: tuple[str, ...
         return LeastPowerGoal(problem, route, start, hold)
     if isinstance(route.merit, SoftMinimum):
         return MaxMinGoal(problem, route, start, hold)
+    if route.merit.reads_score and problem.is_constrained:
+        return ConstrainedScoreGoal(problem, route, start, hold)
     return LinkGoal(problem, route, start, hold)
 
 
@@ -51,24 +54,26 @@ def plan_settings(problem: Problem, effort: float) -> PlanSettings:
         diagonal=problem.precoding == "diagonal",
         fair=problem.criterion.structure.is_minimum,
         shared=bool(problem.shared),
+        has_probes=problem.probes is not None,
     )
 
 
 def drive(
-    settings: FastSettings, problem: Problem, start: Design, run: Run, refining: bool = False
+    settings: FastSettings, problem: Problem, start: Design, run: Run, pace: Pace | None = None
 ) -> Outcome:
-    """`refining` tells that the start is the finished design for a similar problem."""
+    """By default, the `pace` is that of a whole search."""
     route = choose_route(problem, settings.backend)
     goal = goal_for(problem, route, start, run.hold)
     engine = engine_for(goal)
 
     quick_steps = route.is_papers_system or holds_stack(run.hold)
-    pace = Pace.QUICK if quick_steps else Pace.SLOW
+    if pace is None:
+        pace = Pace.QUICK if quick_steps else Pace.SLOW
     stages = plan(
         dataclasses.replace(
             plan_settings(problem, settings.effort),
             tolerance=settings.tolerance if quick_steps else settings.tolerance * LOOSE_TOLERANCE,
-            pace=Pace.REFINING if refining else pace,
+            pace=pace,
             hold=run.hold,
             warm=run.warm,
             has_search_kernel=problem.stack.is_discrete and engine.has_search_kernel(goal.state),

@@ -17,6 +17,7 @@ from torchsim.solvers.driver._variables import Variables
 from torchsim.solvers.fast import _strategies as strategies
 from torchsim.solvers.fast._route import choose_route
 from torchsim.solvers.fast._run import plan_settings
+from torchsim.solvers.fast._second_attempt import with_second_attempt
 from torchsim.solvers.fast._settings import FastSettings
 from torchsim.solvers.plans._plan import plan
 
@@ -107,7 +108,8 @@ class FastSolver:
     def _solve_part(self, problem: Problem, start: Design, run: Run) -> Outcome:
         with torch.no_grad():  # each thread has a mode of its own
             settings = FastSettings(self.effort, self.tolerance, self.backend)
-            return strategies.solve(settings, problem, start, run)
+            outcome = strategies.solve(settings, problem, start, run)
+            return with_second_attempt(settings, problem, start, run, outcome)
 
     def _needs_autograd(self, problem: Problem) -> bool:
         """The fused kernel needs none, whose bookkeeping shows in the time of a single drop."""

@@ -9,9 +9,10 @@ from torchsim.solvers.driver._variables import StepSizes
 from torchsim.solvers.plans._racing import races, single_run
 from torchsim.solvers.plans._resonant import long_run, resonant_rounding
 from torchsim.solvers.plans._rounding import restarted_searches, rounding
-from torchsim.solvers.plans._settings import PlanSettings
+from torchsim.solvers.plans._settings import Pace, PlanSettings
 
 FINAL_ITERATIONS = 300  # the default limit of the last stage, which otherwise runs to convergence
+_DESCENT_ITERATIONS = 6  # enough for a null of 50 dB
 _FINAL_ROW_PENALTY = (3000.0, 3000.0)
 
 
@@ -36,13 +37,33 @@ def plan(settings: PlanSettings) -> list[Stage]:
         polish = _POLISH
     if settings.only_own_variables and any(stack.has_wide_band for stack in settings.stacks):
         find_basin = single_run  # a trial would have to win on all subcarriers together
-    stages = find_basin(settings)
+    stages = []
+    if settings.pace is not Pace.POLISHING:
+        stages += find_basin(settings)
+        if settings.pace is Pace.REFINING and settings.has_probes:
+            stages = _after_descent(stages, settings, polish)
+        if settings.rounded:
+            stages += round_to_states(settings)
     if settings.rounded:
-        stages += round_to_states(settings) + restarted_searches(settings)
+        stages += restarted_searches(settings)
     stages += _converge(settings, polish)
     if settings.phases_held:
         return [_with_phases_held(stage) for stage in stages]
     return stages
+
+
+def _after_descent(stages: list[Stage], settings: PlanSettings, polish: _Polish) -> list[Stage]:
+    """L-BFGS goes first from the given design, and the winners of the races must beat its point.
+
+    Adam's steps would fill a deep null that the stack makes, so no race can find one.
+    """
+    if settings.only_own_variables:
+        return stages
+    last = _converge(settings, polish)[-1]
+    descent = Stage(
+        "lbfgs", _DESCENT_ITERATIONS, last.step_sizes, rounded=settings.rounded, trials=(KEPT,)
+    )
+    return [descent, *(replace(stage, rematch=True) for stage in stages)]
 
 
 def _converge(settings: PlanSettings, polish: _Polish) -> list[Stage]:
@@ -61,6 +82,7 @@ def _converge(settings: PlanSettings, polish: _Polish) -> list[Stage]:
         step_sizes=sizes._replace(heights=0.0) if inexact else sizes,
         essential=inexact or settings.rounded or settings.constrained,
         tolerance=settings.tolerance,
+        revisits_best=True,
     )
     if inexact and (settings.rounded or settings.has_lateral_rows):
         return [replace(lbfgs, trials=(KEPT,)), last]

@@ -7,7 +7,7 @@ from torchsim.solvers.driver._stages import Cut, Stage
 from torchsim.solvers.driver._trials import KEPT, Trial
 from torchsim.solvers.driver._variables import StepSizes
 from torchsim.solvers.plans._common import random_trials
-from torchsim.solvers.plans._settings import PlanSettings
+from torchsim.solvers.plans._settings import Pace, PlanSettings
 
 # Adam's steps.
 _OWN_STEP = 0.03
@@ -15,6 +15,7 @@ _PHASE_STEP = 0.6  # radians
 _PHASE_STEP_WHILE_ALL_BEND = 0.3  # the heights then turn the phases too
 _HEIGHT_STEP = {"rsim": 0.0, "dsim": 0.05, "hsim": 0.07, "sfim": 0.12}  # wavelengths
 _PASSIVE_HEIGHT_STEP = 0.015  # the estimates of the gaps' norms must keep up
+_GENTLE_STEPS = StepSizes(_OWN_STEP, phases=0.07, heights=0.001)  # they raise no gap's norm
 _ROW_PENALTY = (20.0, 1000.0)  # soft at first, so that a shape can pass the lateral rows
 
 # Large steps on the users' amplitudes choose the users early, which suits a low SNR; small ones let
@@ -28,6 +29,7 @@ _LATERAL_SHAPE_RACE = 10  # shapes move slowly between lateral rows
 _LATER_RACE = 9
 _TEST_RACE = 2
 _FLATTER_RUN = 5
+_GENTLE_RUN = 15
 
 # The trials of a race after the first.
 _LATER_TRIALS = 4
@@ -47,6 +49,8 @@ ONE_BIT = 1.5  # a `coarseness` above this is that of 1 bit
 
 
 def step_sizes(settings: PlanSettings) -> StepSizes:
+    if settings.pace is Pace.GENTLE:
+        return _GENTLE_STEPS
     heights = _PASSIVE_HEIGHT_STEP if settings.passive else _HEIGHT_STEP[settings.architecture]
     heights = min(heights, settings.longest_height_step)
     all_bend = settings.architecture == "sfim" and not settings.passive
@@ -59,6 +63,8 @@ def step_sizes(settings: PlanSettings) -> StepSizes:
 def races(settings: PlanSettings) -> list[Stage]:
     if settings.only_own_variables:  # a precoder alone has few optima
         return [_shape_race(settings, KEPT)]
+    if settings.pace is Pace.GENTLE:
+        return [_race(settings, [KEPT], _GENTLE_RUN, (1,))]
     later = _later_race(settings)
     if settings.races == 1:
         return [_race(settings, [KEPT, *later.trials[:-1]], _LATER_RACE, _LATER_CUTS)]

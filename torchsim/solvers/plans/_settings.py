@@ -24,9 +24,11 @@ class Pace(Enum):
     QUICK = auto()  # a step takes microseconds, as in the fused kernel
     SLOW = auto()
     REFINING = auto()  # the start is the finished design for a similar problem
+    GENTLE = auto()  # it is that for stiffer layers, and only short steps can improve it
+    POLISHING = auto()  # it is so near the goal that Adam would only shake it
 
 
-_RACES = {Pace.QUICK: 3, Pace.SLOW: 2, Pace.REFINING: 1}
+_RACES = {Pace.QUICK: 3, Pace.SLOW: 2, Pace.REFINING: 1, Pace.GENTLE: 1, Pace.POLISHING: 0}
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class PlanSettings:
         diagonal: The precoder sets only powers, so the stack must cancel the interference.
         fair: The value is that of the weakest user.
         shared: Drops share variables.
+        has_probes: Some receivers may have to hear very little.
     """
 
     stacks: Sequence[Stack]
@@ -58,6 +61,7 @@ class PlanSettings:
     diagonal: bool = False
     fair: bool = False
     shared: bool = False
+    has_probes: bool = False
 
     @property
     def races(self) -> int:
