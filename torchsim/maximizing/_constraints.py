@@ -8,7 +8,7 @@ from torch import Tensor
 from torchsim.problem._constraints import Constraint, Demand
 
 _MARGIN = 2e-4  # in units; the steps may come near their target from below
-_STIFFNESS = 10.0
+_STIFFNESS = 20.0  # a softer one lets a user starve, whose rate then has no slope to come back by
 _ROUNDING = 1e-12  # in units; a start may lie exactly on its limit
 
 

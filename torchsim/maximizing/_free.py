@@ -12,14 +12,19 @@ by orders of magnitude.
 
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsim.solvers.driver._variables import Block, Variables
 
+_STEP = 4.0  # times the plans' own steps, which are meant for amplitudes of well under 1
+_RANDOM_SPREAD = 0.5  # of a random trial around the first values, in x
+_NUDGE = 0.05  # in x: small beside a random trial, but far above any rounding
+
 
 def free_blocks(first: Mapping[str, Tensor]) -> dict[str, Block]:
-    return {name: Block(_real(part).shape[1:], step=1.0) for name, part in first.items()}
+    return {name: Block(_real(part).shape[1:], _STEP) for name, part in first.items()}
 
 
 class FreeVariables:
@@ -44,6 +49,19 @@ class FreeVariables:
     def put(self, x: Tensor, drop: Tensor, values: Mapping[str, Tensor]) -> None:
         for name, slot in self.slots.items():
             slot.of(x).copy_(2 * (_real(values[name]) / (2 * self._scales[name][drop])).asinh())
+
+    def scatter(self, x: Tensor, random: np.random.Generator) -> None:
+        """For a random trial. All rows get the same numbers."""
+        for slot in self.slots.values():
+            slot.of(x).add_(x.new_tensor(random.normal(0, _RANDOM_SPREAD, slot.shape)))
+
+    def leave_zero(self, x: Tensor) -> None:
+        """Nudge each variable that is all zero: a power such as |G·w|² has no slope there."""
+        random = np.random.default_rng(0)
+        for slot in self.slots.values():
+            own = slot.of(x)
+            is_zero = (own == 0).reshape(len(x), -1).all(1).view(-1, *[1] * len(slot.shape))
+            own += is_zero * x.new_tensor(random.normal(0, _NUDGE, slot.shape))
 
     def values(self, x: Tensor, drop: Tensor) -> dict[str, Tensor]:
         """In double precision."""

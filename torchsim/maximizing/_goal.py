@@ -2,7 +2,7 @@
 
     value = f / unit_f − cost(c / unit_c),
 
-for a user's function f and constraints c. The units follow the run; see `_units`.
+for a user's function f and constraints c. `_probe` measures the units, and `_units` follows them.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,19 +16,21 @@ from torchsim.kernels._constants import TWO_PI
 from torchsim.maximizing._constraints import UserConstraints
 from torchsim.maximizing._free import FreeVariables, free_blocks
 from torchsim.maximizing._function import Inputs, Outputs, StackFunction
-from torchsim.maximizing._units import UnitProbe
+from torchsim.maximizing._probe import UnitProbe
+from torchsim.maximizing._units import Units, usable
 from torchsim.model.shapes._projection import valid_shape
 from torchsim.problem._constraints import Constraints, Terms
 from torchsim.solvers.driver._engine import Engine
 from torchsim.solvers.driver._goal import Goal, Judgement, flat_rows
 from torchsim.solvers.driver._incumbent import Offer
+from torchsim.solvers.driver._multipliers import still_pressing
 from torchsim.solvers.driver._stages import Stage
 from torchsim.solvers.driver._state import State
 from torchsim.solvers.driver._trials import Trial
 from torchsim.solvers.driver._variables import Variables
 
 _SIZE_IN_UNITS = 2.0  # a sum rate is about this many of its units
-_FREE_SPREAD = 0.5  # of a random trial's free variables around their first values, in their scale
+_STANDSTILL = 0.1  # of the tolerance: after one iteration that gains less, no patience is needed
 
 
 class Point(NamedTuple):
@@ -51,6 +53,7 @@ class FunctionGoal(Goal):
             which all restarts measure a shortfall.
 
     Attributes:
+        probe: It tells how the functions change near a point.
         met_nan: [drops]: the last stage ended at a point where the function is not a number.
     """
 
@@ -71,20 +74,22 @@ class FunctionGoal(Goal):
             self._channel_sizes.append(size[..., None, None])
 
         inputs = self.inputs(first, self._every_drop)
-        self._probe = UnitProbe(function, inputs, self._free.sizes)
-        found = self._probe(inputs, self._every_drop)
-        self._first_units = Outputs._make(unit.where(_is_usable(unit), 1) for unit in found)
+        self.probe = UnitProbe(function, inputs, self._free.sizes)
+        self._first_units = usable(self.probe.units(inputs, self._every_drop))
         self.constraints = Constraints([UserConstraints(self._first_units.constraints)])
         self.begin_at(first)
 
     def begin_at(self, start: Point) -> None:
         """For a run of the driver."""
         x = self._packed(start, self._every_drop)
+        self._free.leave_zero(x)
         demand = self.constraints.demand()
         self.state = State.at(x, demand, scale=torch.ones_like(demand.least), extras=1)
         self.start = self._offer(start, self._every_drop)
         self.met_nan = torch.zeros_like(self._every_drop, dtype=torch.bool)
-        self._units = self._first_units
+        self._stands_still = torch.zeros_like(self.met_nan)
+        self._units = Units(self._first_units)
+        self._most_trials = 1
 
     def _packed(self, point: Point, drop: Tensor) -> Tensor:
         x = self.variables.zeros(len(drop), like=point.angles[0])
@@ -112,11 +117,6 @@ class FunctionGoal(Goal):
         """From the G of `channels`, as the steps have it."""
         true_g = [part * size[drop] for part, size in zip(g, self._channel_sizes, strict=True)]
         return Inputs(true_g, self._free.values(x, drop))
-
-    def _in_units(self, found: Outputs, drop: Tensor) -> Outputs:
-        return Outputs._make(
-            part / unit[drop] for part, unit in zip(found, self._units, strict=True)
-        )
 
     def judge(self, state: State, g: Sequence[Tensor], x: Tensor, gradient: Tensor) -> Judgement:
         drop = state.drop
@@ -157,7 +157,9 @@ class FunctionGoal(Goal):
         free = {name: part[row] for name, part in self._free.values(state.x, state.drop).items()}
         sizes = self._channel_sizes
         true_g = [part.flatten(0, -4) * size[drop] for part, size in zip(g, sizes, strict=True)]
-        value, measures = self._in_units(self._function(Inputs(true_g, free), drop), drop)
+        found = self._function(Inputs(true_g, free), drop)
+        value = found.value / self._units.value[drop]
+        measures = found.constraints / self._units.constraints[drop]
         cost, _ = self.constraints.penalty(measures, Terms.of(state.terms[row]))
         return (value - cost).view(g[0].shape[:-3])
 
@@ -181,30 +183,37 @@ class FunctionGoal(Goal):
     ) -> None:
         self._free.put(x, drop, {name: part[drop] for name, part in self._first_free.items()})
         if trial.own == "random":
-            for slot in self._free.slots.values():
-                slot.of(x).add_(x.new_tensor(random.normal(0, _FREE_SPREAD, slot.shape)))
+            self._free.scatter(x, random)
+        self._free.leave_zero(x)
 
     def begin_iteration(self, state: State, stage: Stage, progress: float, engine: Engine) -> None:
-        """Measure the units again. The last stage keeps them, so that it can converge."""
-        if stage.method != "adam":
-            return
-        g = [
-            engine.cascade(state, stack, stage.shaping)(
-                stack.angles(state.x), stack.heights(state.x)
-            ).g
-            for stack in self.variables.stacks
-        ]
-        by_row = self._probe(self._step_inputs(g, state.x, state.drop), state.drop)
-        self._units = Outputs._make(
-            _geometric_mean(found, state, kept)
-            for found, kept in zip(by_row, self._units, strict=True)
-        )
+        self._most_trials = max(self._most_trials, len(stage.trials))
+        self._standing_before = self.standing(state, penalised=False)
+        if stage.method == "adam":
+            self._units.follow(state, self._measured_units(state, stage, engine), self._most_trials)
+        elif stage.converges and self.constraints.count:
+            self._units.tighten(state, self._measured_units(state, stage, engine).constraints)
+
+    def _measured_units(self, state: State, stage: Stage, engine: Engine) -> Outputs:
+        """At each row."""
+        g = []
+        for stack in self.variables.stacks:
+            cascade = engine.cascade(state, stack, stage.shaping)
+            g.append(cascade(stack.angles(state.x), stack.heights(state.x)).g)
+        return self.probe.units(self._step_inputs(g, state.x, state.drop), state.drop)
 
     def update(self, state: State, stage: Stage, settling: bool) -> None:
-        if stage.converges:
-            self.met_nan[state.drop] = state.value.isnan()
         if self.constraints.count:
             super().update(state, stage, settling)
+        if stage.tolerance is None:
+            return
+        self.met_nan[state.drop] = state.value.isnan()
+        change = (self.standing(state, penalised=False) - self._standing_before).abs()
+        is_small = change < _STANDSTILL * stage.tolerance * self.size(state)
+        self._stands_still[state.drop] = is_small & ~still_pressing(state, self.levels(state))
+
+    def finished(self, best: Offer, stage: Stage) -> Tensor:
+        return self._stands_still.clone()
 
     def offers(
         self, state: State, stage: Stage, evaluate: Callable[[State], Any], stale: bool
@@ -229,16 +238,3 @@ def made_valid(function: StackFunction, point: Point) -> Point:
         moves = any(stack.limits.moving)
         morph.append(valid_shape(stack.limits, own_morph) if moves else torch.zeros_like(own_morph))
     return Point(angles, morph, point.free)
-
-
-def _is_usable(unit: Tensor) -> Tensor:
-    return (unit > 0) & unit.isfinite()
-
-
-def _geometric_mean(by_row: Tensor, state: State, kept: Tensor) -> Tensor:
-    """Over the trials of each drop, so that they compare. A drop without any has what is `kept`."""
-    trials = int(state.trial.max()) + 1 if state.trial.is_cpu else state.size
-    table = by_row.new_full((trials, *kept.shape), torch.nan)
-    table[state.trial, state.drop] = by_row.where(_is_usable(by_row), torch.nan).log()
-    mean = table.nanmean(0).exp()
-    return torch.where(mean.isnan(), kept, mean)

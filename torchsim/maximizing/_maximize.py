@@ -14,18 +14,22 @@ from torchsim._support._signals import stop_on_interrupt
 from torchsim.kernels._constants import jit_enabled
 from torchsim.maximizing._function import Inputs, StackFunction, checked_function
 from torchsim.maximizing._goal import FunctionGoal, Point, made_valid
+from torchsim.maximizing._outcome import joined, result_of
 from torchsim.maximizing._result import MaximizeResult
-from torchsim.maximizing._schedule import kept_bytes, stages_for, working_bytes
+from torchsim.maximizing._schedule import adam_rule, kept_bytes, stages_for, working_bytes
 from torchsim.maximizing._start import first_point, of_drops, with_random_phases
 from torchsim.maximizing._try_out import try_out
 from torchsim.problem._memory import planned_chunks
 from torchsim.problem._own_model import check_linear
 from torchsim.problem._stack import Stack
-from torchsim.problem._status import Status
-from torchsim.solvers._protocol import join_histories
 from torchsim.solvers.driver._driver import Driver
-from torchsim.solvers.driver._engine import Engine, adam_rule_for
+from torchsim.solvers.driver._engine import Engine
 from torchsim.solvers.driver._restarts import Ending, better_of, ending_of
+
+_ON_THE_WAY = (
+    "This happened after the start. The steps of maximize also visit points that break the "
+    "constraints, so your functions must take any free variables: for a power, use a square."
+)
 
 
 class _Search(NamedTuple):
@@ -67,10 +71,12 @@ def maximize(
             the G of stack i: [B, K, M], or [B, F, K, M] over a band. It gets any selection of
             drops, in double precision and in true amplitudes.
         stacks: They may differ in everything but the number of drops.
-        data: Constants [B, ...] of each drop, by name.
+        data: Constants [B, ...] of each drop, by name. Arrays of integers or of truth values stay
+            so, for indices and masks.
         free: The first values [B, ...] of further variables, real or complex, by name. Their size
             sets the size of the steps; for zeros it is 1.
         constraints: A function of the same arguments that gives [B, C]. Each must be 0 or more.
+            The steps may break them on the way.
         init: By default flat layers with zero phases. `"random"` draws the phases. A result of
             `maximize` goes on from its designs and its free variables. A list has a `Result`, a
             `Design`, a pair `(phases, morph)` or `None` for each stack.
@@ -117,7 +123,7 @@ def maximize(
         with stop_on_interrupt() as stop, progress_bar(runs, progress) as bar:
             search = _Search(effort, max_iterations, restarts, seed, warm, compiled, stop, bar)
             parts = [_solve_chunk(function, start, drops, search) for drops in chunks]
-        return _joined(function, parts, time.perf_counter() - began)
+        return joined(function, parts, time.perf_counter() - began)
 
 
 def _check_before_work(function: StackFunction, start: Point, chunks: list[slice]) -> None:
@@ -146,9 +152,7 @@ def _solve_chunk(
         drawn = with_random_phases(start, drops.start, search.seed, restart)
         goal.begin_at(made_valid(function, drawn))
         best = better_of(best, _run(function, goal, search, restart))
-    best.history[:, 0] = first.figure
-    stalled = best.stalled | (best.x == first.x).flatten(1).all(1) & (not search.warm)
-    return _result(function, goal, best._replace(stalled=stalled & best.converged))
+    return result_of(function, goal, best, first)
 
 
 def _run(function: StackFunction, goal: FunctionGoal, search: _Search, restart: int) -> Ending:
@@ -156,77 +160,11 @@ def _run(function: StackFunction, goal: FunctionGoal, search: _Search, restart: 
     limit = search.limit
     if limit is None:
         limit = sum(stage.iterations for stage in stages)
-    engine = Engine(goal, search.compiled, adam_rule_for(goal.variables))
+    engine = Engine(goal, search.compiled, adam_rule(goal.variables))
     driver = Driver(engine, search.seed + restart, search.stop, search.advance)
-    return ending_of(driver.solve(stages, limit))._replace(stalled=goal.met_nan)
-
-
-def _result(function: StackFunction, goal: FunctionGoal, best: Ending) -> MaximizeResult:
-    point = goal.unpacked(best.x)
-    drop = torch.arange(function.drops, device=function.device)
-    inputs = goal.inputs(point, drop)
-    found = function(inputs, drop)
-    feasible = goal.constraints.shortfalls(found.constraints, drop, with_room=False).sum(1) == 0
-    designs = list(zip(function.stacks, point.angles, point.morph, strict=True))
-    phases, states = zip(
-        *(stack.controls.setting(angles) for stack, angles, _ in designs), strict=True
-    )
-    return MaximizeResult(
-        stacks=function.stacks,
-        value=found.value,
-        constraints=found.constraints,
-        feasible=feasible,
-        status=_statuses(best, feasible),
-        iterations=best.iterations,
-        history=best.history,
-        phases=phases,
-        morph=tuple(point.morph),
-        states=states,
-        channels=tuple(g.squeeze(1) for g in inputs.g),
-        free=dict(point.free),
-        power_gain=tuple(stack.mean_power_gain(angles, morph) for stack, angles, morph in designs),
-        seconds=0.0,
-    )
-
-
-def _statuses(best: Ending, feasible: Tensor) -> tuple[Status, ...]:
-    """The first of these that applies to a drop."""
-    cases = {
-        Status.INTERRUPTED: best.interrupted,
-        Status.CONSTRAINTS_NOT_MET: ~feasible,
-        Status.STALLED: best.stalled,
-        Status.CONVERGED: best.converged,
-        Status.ITERATION_LIMIT: torch.ones_like(feasible),
-    }
-    if feasible.is_meta:
-        return (Status.ITERATION_LIMIT,) * len(feasible)
-    first = torch.stack(list(cases.values())).int().argmax(0)
-    return tuple(list(cases)[index] for index in first.tolist())
-
-
-def _joined(function: StackFunction, parts: list[MaximizeResult], seconds: float) -> MaximizeResult:
-    """The results of consecutive chunks as one."""
-
-    def by_drop(name: str) -> Tensor:
-        return torch.cat([getattr(part, name) for part in parts])
-
-    def by_stack(name: str) -> tuple[Any, ...]:
-        each_stack = zip(*(getattr(part, name) for part in parts), strict=True)
-        return tuple(None if own[0] is None else torch.cat(own) for own in each_stack)
-
-    return MaximizeResult(
-        stacks=function.stacks,
-        value=by_drop("value"),
-        constraints=by_drop("constraints"),
-        feasible=by_drop("feasible"),
-        status=tuple(status for part in parts for status in part.status),
-        iterations=by_drop("iterations"),
-        history=join_histories([part.history for part in parts]),
-        phases=by_stack("phases"),
-        morph=by_stack("morph"),
-        states=by_stack("states"),
-        channels=by_stack("channels"),
-        free={name: torch.cat([part.free[name] for part in parts]) for name in function.first_free},
-        power_gain=by_stack("power_gain"),
-        seconds=seconds,
-    )
+    try:
+        found = driver.solve(stages, limit)
+    except (ValueError, torch.linalg.LinAlgError) as error:
+        error.add_note(_ON_THE_WAY)
+        raise
+    return ending_of(found)._replace(stalled=goal.met_nan)

@@ -68,7 +68,7 @@ class MaximizeResult:
             notes += stack.notes
         if stalled := self.status.count(Status.STALLED):
             notes.append(
-                f"In {stalled} of {drops} drops the solver could not move from its start, or came "
+                f"In {stalled} of {drops} drops the solver found no slope at its start, or came "
                 "to a point where the function is NaN. Write it so that it has a value and a slope "
                 "for any free variables, or try another init."
             )

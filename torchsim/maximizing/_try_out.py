@@ -6,7 +6,8 @@ from torch import Tensor
 from torchsim._support._tensors import has_values
 from torchsim.maximizing._function import Inputs, Outputs, StackFunction
 
-_SAME_WITHIN = 1e-5  # of the largest output; a function may work in float32
+_SAME_WITHIN = 1e-5  # of an output's largest size in any drop; a function may work in float32
+_ROUNDING = 1e-12  # of the largest of all outputs, for a constraint that begins at its limit
 
 
 def try_out(function: StackFunction, inputs: Inputs, first_drop: int) -> None:
@@ -67,10 +68,8 @@ def _require_independent_rows(function: StackFunction, inputs: Inputs, whole: Ou
         if not (own.numel() and has_values(own)):
             continue
         expected = of_all.detach()[drop]
-        is_same = own.shape == expected.shape and bool(
-            (own - expected).abs().max() <= _SAME_WITHIN * expected.abs().max()
-        )
-        if not is_same:
+        allowed = _SAME_WITHIN * expected.abs().amax(0) + _ROUNDING * expected.abs().max()
+        if own.shape != expected.shape or ((own - expected).abs() > allowed).any():
             raise ValueError(
                 f"{name}: expected each row to depend on its own drop only, and on no random "
                 f"numbers, got other results for the drops {picked} alone; {advice}"

@@ -1,69 +1,80 @@
-"""The unit of each output, so that the scale of a user's function does not matter.
+"""The units in which the steps see a user's function and constraints, as they change in a run.
 
-The unit of an output f is what it would change by if its inputs changed by their own size:
-
-    unit² = Σ_b ‖∂f/∂z_b‖² ‖z_b‖²,
-
-over the blocks z_b, which are the rows of each G and the free variables. A few random steps
-δ_b = ε ‖z_b‖ n, with standard normal n, give it for all outputs at once: E (Δf)² = ε² unit².
+A value can grow a thousandfold from its start, so the first units would soon be wrong.
 """
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchsim.maximizing._function import Inputs, Outputs, StackFunction
+from torchsim.maximizing._function import Outputs
+from torchsim.problem._constraints import Terms
+from torchsim.solvers.driver._state import State
 
-_PROBES = 6  # the unit is then right to about a third
-_EPSILON = 1e-5  # small, but a function that works in float32 still resolves it
+# Near a null, a power's slope vanishes with it. A unit that followed it down would make Adam's own
+# shaking look like a broken constraint, and the value would be given up for that.
+_LEAST_SHARE = 1 / 8  # of a constraint's largest unit so far
 
 
-class UnitProbe:
-    """Every row takes the same random steps, so no drop depends on the others.
+def usable(measured: Outputs) -> Outputs:
+    """With 1 where the probe could say nothing."""
+    return Outputs._make(unit.where(_is_usable(unit), 1) for unit in measured)
 
-    Args:
-        like: Inputs with the right shapes.
-        free_sizes: ‖z‖ of each free variable [drops], for where it is smaller than that now.
+
+class Units:
+    """For one run. The methods take units that were `measured` at the rows of `state`.
+
+    Attributes:
+        value: [drops].
+        constraints: [drops, C].
     """
 
-    def __init__(
-        self, function: StackFunction, like: Inputs, free_sizes: dict[str, Tensor]
-    ) -> None:
-        self._function = function
-        self._free_sizes = free_sizes
-        random = np.random.default_rng(0)
-        self._steps = like.map(lambda part: _random_steps(part, random))
+    def __init__(self, first: Outputs) -> None:
+        self.value = first.value
+        self.constraints = first.constraints.clone()
+        self._largest = first.constraints
 
-    def __call__(self, inputs: Inputs, drop: Tensor) -> Outputs:
-        """The units at these rows; 0 or NaN where nothing can be said."""
-        g = [
-            part + step * torch.linalg.vector_norm(part, dim=-1, keepdim=True)
-            for part, step in zip(inputs.g, self._steps.g, strict=True)
-        ]
-        free = {}
-        for name, part in inputs.free.items():
-            size = torch.linalg.vector_norm(part.reshape(len(part), -1), dim=1)
-            size = torch.where(size > 0, size, self._free_sizes[name][drop])
-            free[name] = part + self._steps.free[name] * size.view(-1, *[1] * (part.ndim - 1))
-        stepped = Inputs(g, free).map(lambda part: part.flatten(0, 1))
-        found = self._function(stepped, drop.repeat(1 + _PROBES))
-        value, constraints = (part.unflatten(0, (1 + _PROBES, len(drop))) for part in found)
-        # Far from its limit, a constraint counts in its distance from it.
-        return Outputs(_spread(value), _spread(constraints).maximum(constraints[0].abs()))
+    def follow(self, state: State, measured: Outputs, trials: int) -> None:
+        """Before Adam's steps. The rows of a drop, at most `trials`, share units, so they compare.
+
+        Where the value's unit grows, its slopes shrink. Adam's moments shrink with them, or the
+        steps would stall. So do the multipliers, which balanced those slopes.
+        """
+        value = _geometric_mean(measured.value, state, trials, self.value)
+        factor = (self.value / value).clamp(max=1)[state.drop, None]
+        state.velocity.mul_(factor[..., None])
+        state.spread.mul_(factor[..., None].square())
+        Terms.of(state.terms).target.lerp_(Terms.of(state.first_terms).target, 1 - factor)
+        self.value = value
+
+        constraints = _geometric_mean(measured.constraints, state, trials, self.constraints)
+        self._largest = self._largest.maximum(constraints)
+        self.constraints = constraints.maximum(_LEAST_SHARE * self._largest)
+
+    def tighten(self, state: State, measured: Tensor) -> None:
+        """In the last stage, which has one row for each drop: trade stiffness for smaller units.
+
+        The cost is stiffness/2 · (lift − c/unit)², but for the margin. It stays as it is if the
+        unit shrinks by r, the stiffness by r², and the lift grows by 1/r. The stiffness can then
+        grow again, so no null is too deep for its limit.
+        """
+        terms = Terms.of(state.terms)
+        first = Terms.of(state.first_terms)
+        wanted = measured / self.constraints[state.drop]
+        affordable = (first.stiffness / terms.stiffness).sqrt()
+        r = wanted.where(_is_usable(wanted), 1).maximum(affordable).clamp(max=1)
+        self.constraints[state.drop] *= r
+        terms.stiffness.mul_(r.square())
+        terms.target.lerp_(first.target, 1 - 1 / r)
+        state.last_missing.div_(r)
 
 
-def _random_steps(like: Tensor, random: np.random.Generator) -> Tensor:
-    """[1 + probes, 1, ...]: no step, and then ε·n for each probe."""
-    shape = 1 + _PROBES, 1, *like.shape[1:]
-    drawn = random.normal(size=shape)
-    if like.is_complex():
-        drawn = drawn + 1j * random.normal(size=shape)
-    drawn[0] = 0
-    return like.new_tensor(_EPSILON * drawn)
+def _is_usable(unit: Tensor) -> Tensor:
+    return (unit > 0) & unit.isfinite()
 
 
-def _spread(found: Tensor) -> Tensor:
-    """From the outputs [1 + probes, ...]. A norm, as squares of large values could overflow."""
-    changes = (found[1:] - found[0]) / _EPSILON
-    largest = changes.abs().amax(0)
-    return largest * (changes / largest).square().mean(0).sqrt().nan_to_num(0)
+def _geometric_mean(by_row: Tensor, state: State, trials: int, kept: Tensor) -> Tensor:
+    """Over the trials of each drop. A drop without any usable one has what is `kept`."""
+    table = by_row.new_full((trials, *kept.shape), torch.nan)
+    table[state.trial, state.drop] = by_row.where(_is_usable(by_row), torch.nan).log()
+    mean = table.nanmean(0).exp()
+    return torch.where(mean.isnan(), kept, mean)
