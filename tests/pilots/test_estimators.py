@@ -10,7 +10,7 @@ from torchsim import Channel, Dipoles, Geometry, cascaded_channel, sample_channe
 from torchsim.model.diffraction._model import Diffraction
 from torchsim.pilots import _estimators as estimators
 from torchsim.pilots._aperture import Aperture, relative_error
-from torchsim.pilots._beams import _equal_parts
+from torchsim.pilots._beams import _beam_density, _equal_parts
 from torchsim.pilots._grid import Grid
 from torchsim.pilots._paths import as_channel
 from torchsim.pilots._prior import Belief, Prior
@@ -119,6 +119,16 @@ def test_the_prior_finds_the_users_direction_and_power():
     x, y, z = prior.chance @ grid.directions
     assert abs(torch.atan2(x, y).abs() - 0.5) < 0.05 and abs(z) < 0.05
     assert prior.typical_db == pytest.approx(20 * past.gain[0, 0, 0].abs().log10())
+
+
+def test_only_spare_beams_go_to_the_scatterers():
+    past = sample_channels(200, broadside=True, user_azimuth=(0.3, 0.7), user_zenith=(0.3, 0.7))
+    grid = Grid.of(Aperture(GEOMETRY, Diffraction()), past)
+    prior = Prior(grid.directions, 0)
+    prior.fit(grid, past)
+    scatterers = prior.others > prior.chance
+    few, many = (_beam_density(grid, prior, beams) for beams in (2, 12))
+    assert few[scatterers].sum() < 0.01 * few.sum() and many[scatterers].sum() > 0.2 * many.sum()
 
 
 @given(st.integers(1, 12), st.integers(0, 10**6))

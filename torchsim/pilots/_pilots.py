@@ -185,7 +185,7 @@ class Pilots(nn.Module):
             given = given.detach().to("cpu", torch.float64, copy=True)
             return self._hardware.controls.angles_of(given)
         if check.choice("phases", phases, ("beams", "random")) == "beams":
-            return beam_sweep(self._grid, self.prior.chance, self.slots, self.morph, parts).clone()
+            return beam_sweep(self._grid, self.prior, self.slots, self.morph, parts).clone()
         random = np.random.default_rng([self.seed, _PHASE_STREAM])
         return torch.from_numpy(random.uniform(0, TWO_PI, shape))
 
