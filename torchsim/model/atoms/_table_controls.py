@@ -170,7 +170,7 @@ def _parts_of(table: AtomTable, values: object, *band_fields: Any) -> _Parts:
 def _moved(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
     """Arrays, also in named tuples, as tensors. All but indices get the precision of `dtype`."""
     if isinstance(value, _Parts | _Circle | _Curve):
-        return value._make(_moved(part, device, dtype) for part in value)
+        return type(value)(*[_moved(part, device, dtype) for part in value])
     if not isinstance(value, ndarray):
         return value
     values = torch.from_numpy(value)

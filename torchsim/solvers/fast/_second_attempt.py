@@ -24,6 +24,7 @@ from torchsim.solvers.fast._route import choose_route
 from torchsim.solvers.fast._settings import FastSettings
 from torchsim.solvers.plans._settings import Pace
 
+_OUT_OF_REACH = 0.3  # of the sum of the minimum rates; no other design makes up for so much
 _NEAR_MISS = 0.9  # of each minimum rate; local optima differ by less than this
 _NEAR_MISS_EFFORT = 4.0  # a factor
 
@@ -38,7 +39,10 @@ def with_second_attempt(
     best = Scored(first, score(problem, first.design))
     # A run for the least power has climbed the same lowest share already.
     if choose_route(problem, settings.backend).precoding.power is not Power.LEAST:
-        best = _attempt(settings, problem, start, run, best, _misses(problem, best.score))
+        missing = qos_shortfall(best.score.rates, problem.thresholds)
+        is_hopeless = missing > _OUT_OF_REACH * problem.thresholds.sum(1)
+        wanted = _misses(problem, best.score) & ~group_max(is_hopeless, problem.drops_per_group)
+        best = _attempt(settings, problem, start, run, best, wanted)
 
     is_near = ~_misses(problem, best.score, share=_NEAR_MISS)
     near_misses = is_near & _misses(problem, best.score)

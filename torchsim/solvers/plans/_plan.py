@@ -44,7 +44,8 @@ def plan(settings: PlanSettings) -> list[Stage]:
             stages = _after_descent(stages, settings, polish)
         if settings.rounded:
             stages += round_to_states(settings)
-    if settings.rounded:
+    # Without a kernel these take most of a run, and a design that is polished has had them.
+    if settings.rounded and (settings.has_search_kernel or settings.pace is not Pace.POLISHING):
         stages += restarted_searches(settings)
     stages += _converge(settings, polish)
     if settings.phases_held:
