@@ -22,7 +22,15 @@ from pathlib import Path
 import numpy as np
 
 import torchsim
-from benchmarks.common import hardware, remembered, table, write_rows
+from benchmarks.common import (
+    RESULTS,
+    add_publish_option,
+    destination,
+    hardware,
+    remembered,
+    table,
+    write_rows,
+)
 from benchmarks.quality.relatives_pairs import Pair, drawn_pair, solved
 from benchmarks.quality.relatives_problems import described, merit
 
@@ -75,7 +83,7 @@ def main() -> None:
     parser.add_argument("--part", choices=FIRST_SEEDS, default="reported")
     parser.add_argument("--pairs", type=int, default=304)
     parser.add_argument("--record", type=Path, default=Path("build/relatives.json"))
-    parser.add_argument("--csv", type=Path, help="a file for the table")
+    add_publish_option(parser)
     arguments = parser.parse_args()
     first = FIRST_SEEDS[arguments.part]
     rows = []
@@ -90,8 +98,7 @@ def main() -> None:
     total = summary("all", rows)
     lines.append(total)
     print(f"\n{table(list(total), [list(line.values()) for line in lines])}\n\n{hardware()}.")
-    if arguments.csv:
-        write_rows(arguments.csv, lines)
+    write_rows(destination(arguments, RESULTS / "relatives.csv"), lines)
     too_many = total["over_3_percent"] > ALLOWED_SHARE * total["drops"]
     raise SystemExit(too_many or total["over_10_percent"] > 0)
 

@@ -37,11 +37,13 @@ def with_second_attempt(
         return first
     run = dataclasses.replace(run, advance=lambda drops: None)  # the bar is full by now
     best = Scored(first, score(problem, first.design))
-    # A run for the least power has climbed the same lowest share already.
-    if choose_route(problem, settings.backend).precoding.power is not Power.LEAST:
-        missing = qos_shortfall(best.score.rates, problem.thresholds)
-        is_hopeless = missing > _OUT_OF_REACH * problem.thresholds.sum(1)
-        wanted = _misses(problem, best.score) & ~group_max(is_hopeless, problem.drops_per_group)
+    route = choose_route(problem, settings.backend)
+    if route.precoding.power is not Power.LEAST:  # else the run has climbed the same share already
+        wanted = _misses(problem, best.score)
+        if route.has_plain_sinr:  # the rates themselves were climbed, so a wide miss is real
+            missing = qos_shortfall(best.score.rates, problem.thresholds)
+            is_hopeless = missing > _OUT_OF_REACH * problem.thresholds.sum(1)
+            wanted &= ~group_max(is_hopeless, problem.drops_per_group)
         best = _attempt(settings, problem, start, run, best, wanted)
 
     is_near = ~_misses(problem, best.score, share=_NEAR_MISS)
