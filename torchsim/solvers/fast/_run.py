@@ -45,6 +45,11 @@ def engine_for(goal: LinkGoal) -> Engine:
     return Engine(goal, goal.route.compiled, adam_rule_for(goal.variables))
 
 
+def hides_from_probes(problem: Problem) -> bool:
+    """Under an upper limit, or for secrecy."""
+    return problem.constraints.caps_power or problem.criterion.structure.near_sum_rate
+
+
 def plan_settings(problem: Problem, effort: float) -> PlanSettings:
     """For a run with quick steps from a cold start, which has the most trials."""
     return PlanSettings(
@@ -54,7 +59,7 @@ def plan_settings(problem: Problem, effort: float) -> PlanSettings:
         diagonal=problem.precoding == "diagonal",
         fair=problem.criterion.structure.is_minimum,
         shared=bool(problem.shared),
-        has_probes=problem.probes is not None,
+        hides=hides_from_probes(problem),
     )
 
 

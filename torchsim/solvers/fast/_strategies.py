@@ -19,7 +19,7 @@ from torchsim.problem._score import score
 from torchsim.solvers._protocol import Outcome, Run
 from torchsim.solvers._ranking import Scored, keep_better
 from torchsim.solvers.fast._route import choose_route
-from torchsim.solvers.fast._run import drive
+from torchsim.solvers.fast._run import drive, hides_from_probes
 from torchsim.solvers.fast._settings import FastSettings
 from torchsim.solvers.plans._settings import Pace
 
@@ -111,9 +111,8 @@ def _has_large_passive_gaps(problem: Problem) -> bool:
 
 def _may_need_nulls(problem: Problem) -> bool:
     """Whether the stack may have to keep signal from probes, as the antennas are too few."""
-    hides = problem.constraints.caps_power or problem.criterion.structure.near_sum_rate
     too_few = problem.geometry.antennas < problem.users + problem.probe_count
-    return hides and (too_few or problem.precoding == "diagonal")
+    return hides_from_probes(problem) and (too_few or problem.precoding == "diagonal")
 
 
 def _from_simpler(

@@ -40,7 +40,7 @@ def plan(settings: PlanSettings) -> list[Stage]:
     stages = []
     if settings.pace is not Pace.POLISHING:
         stages += find_basin(settings)
-        if settings.pace is Pace.REFINING and settings.has_probes:
+        if settings.pace is Pace.REFINING and (settings.hides or settings.rounded):
             stages = _after_descent(stages, settings, polish)
         if settings.rounded:
             stages += round_to_states(settings)
@@ -56,7 +56,8 @@ def plan(settings: PlanSettings) -> list[Stage]:
 def _after_descent(stages: list[Stage], settings: PlanSettings, polish: _Polish) -> list[Stage]:
     """L-BFGS goes first from the given design, and the winners of the races must beat its point.
 
-    Adam's steps would fill a deep null that the stack makes, so no race can find one.
+    Adam's steps would fill a deep null that the stack makes, so no race can find one. They would
+    also undo the annealing of the given states.
     """
     if settings.only_own_variables:
         return stages

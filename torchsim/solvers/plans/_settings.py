@@ -47,7 +47,7 @@ class PlanSettings:
         diagonal: The precoder sets only powers, so the stack must cancel the interference.
         fair: The value is that of the weakest user.
         shared: Drops share variables.
-        has_probes: Some receivers may have to hear very little.
+        hides: Some probes should hear as little as possible.
     """
 
     stacks: Sequence[Stack]
@@ -61,7 +61,7 @@ class PlanSettings:
     diagonal: bool = False
     fair: bool = False
     shared: bool = False
-    has_probes: bool = False
+    hides: bool = False
 
     @property
     def races(self) -> int:
