@@ -168,6 +168,32 @@ def test_a_fit(options):
     on_both(run)
 
 
+def test_maximize():
+    def value(g, power, weight):
+        return ts.uplink_rates(g[0], power).sum(1) + weight * ts.capacity(g[1])
+
+    def run(device):
+        stacks = [
+            ts.Stack(GEOMETRY, PATHS, propagation="dipoles"),
+            ts.Stack(GEOMETRY, POINTS[[0, 0]], "rsim", bits=2),
+        ]
+        named = {"data": {"weight": [0.1, 0.2]}, "free": {"power": [[10, 15], [15, 10]]}}
+        found = ts.maximize(
+            value,
+            stacks,
+            **named,
+            constraints=lambda g, power, weight: 60 - power,
+            max_iterations=2,
+            device=device,
+        )
+        assert found.value.device == device and "feasible" in str(found)
+        assert (found.value > found.history[:, 0]).all()
+        again = ts.maximize(value, stacks, **named, init=found, max_iterations=0, device=device)
+        return [found.history[:, 0], again.value / found.value]
+
+    on_both(run)
+
+
 RECIPES = {
     "warm start": {"steps": 2, "search_rounds": 0},
     "pilots": {"pilots": {"slots": 2, "phases": "random"}},

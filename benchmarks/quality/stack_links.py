@@ -19,8 +19,8 @@ ADAM_STEPS = 400
 _PHASE_STEP = {"diffraction": 0.2, "dipoles": 0.1}
 _HEIGHT_STEP = 0.02
 _FREE_STEP = 0.05
-_PENALTY = 10.0  # on the square of what a constraint lacks
-_MARGIN = 0.1  # such a penalty ends below its target, so it aims this much higher
+_PENALTY = 3.0  # on the square of what a constraint lacks; the best of six pairs with the margin
+_MARGIN = 0.2  # such a penalty ends below its target, so it aims this much higher
 
 
 class Link(NamedTuple):

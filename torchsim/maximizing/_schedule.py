@@ -11,6 +11,7 @@ from dataclasses import replace
 from torchsim.maximizing._function import StackFunction
 from torchsim.maximizing._goal import variables_of
 from torchsim.model._propagation import COMPLEX_BYTES
+from torchsim.problem._stack import Stack
 from torchsim.solvers.driver._engine import adam_rule_for
 from torchsim.solvers.driver._sizes import passage_bytes, state_bytes
 from torchsim.solvers.driver._stages import Cut, Stage
@@ -29,6 +30,7 @@ _POLISH_OF_START = 2
 
 # Adam's steps.
 _OWN_STEP = 0.01  # larger ones silence a user before the stack has learned to serve it
+_RESONANT_OWN_STEP = 0.025  # there is seldom a race, and L-BFGS is slow to make up for short ones
 _PHASE_STEP = 0.4  # radians
 _PHASE_STEP_WHILE_BENDING = 0.3  # the heights then turn the phases too
 _LONGEST_HEIGHT_STEP = 0.06  # wavelengths
@@ -37,7 +39,11 @@ _LONGEST_HEIGHT_STEP = 0.06  # wavelengths
 _RIGID_TRIALS = 6
 _TRIALS_BESIDE_SHAPES = 2
 
-_COPIES_OF_INPUTS = 64  # a guess at what a user's function and its graph keep, for each trial
+_SWEEPS = 3  # over the atoms' states, in one iteration of a search
+
+# Guesses at what a user's function keeps, in copies of its inputs.
+_COPIES_FOR_TRIAL = 64  # with its graph, or with the steps of the `UnitProbe`
+_COPIES_FOR_MOVE = 4  # a search scores all single moves of a stack in one call, without a graph
 
 
 def stages_for(function: StackFunction, effort: float, warm: bool) -> list[Stage]:
@@ -50,12 +56,24 @@ def stages_for(function: StackFunction, effort: float, warm: bool) -> list[Stage
         warm=warm,
         constrained=function.constraints is not None,
     )
-    stages = plan(settings)
-    if not settings.resonant:
-        stages[0] = _race(stages[0], settings, has_free=bool(function.first_free))
-    if not warm:
-        return stages
-    # Adam shakes a given start out of its optimum, so its winner must beat the polished start.
+    if settings.resonant:
+        stages = [_with_longer_own_steps(stage) for stage in plan(settings)]
+    else:
+        # The plan anneals only with a kernel, but a few sweeps without one gain 7% with 1 bit.
+        general, *later = plan(replace(settings, has_search_kernel=True))
+        race = _race(general, settings, has_free=bool(function.first_free))
+        stages = [race, *(replace(stage, sweeps=_SWEEPS) for stage in later)]
+    return _after_polish(stages) if warm else stages
+
+
+def _with_longer_own_steps(stage: Stage) -> Stage:
+    if stage.method != "adam":
+        return stage
+    return replace(stage, step_sizes=stage.step_sizes._replace(own=_RESONANT_OWN_STEP))
+
+
+def _after_polish(stages: list[Stage]) -> list[Stage]:
+    """Adam shakes a given start out of its optimum, so its winner must beat the polished start."""
     polish = replace(
         stages[-1], iterations=_POLISH_OF_START, trials=(KEPT,), essential=False, tolerance=None
     )
@@ -100,7 +118,16 @@ def working_bytes(function: StackFunction, stages: list[Stage], compiled: bool) 
     for stack in function.stacks:
         one_pass = stack.hardware.bytes_per_drop(stack.limits, stack.channel)
         total += one_pass + passage_bytes(stack, one_pass, trials, compiled)
-    return total + COMPLEX_BYTES * _COPIES_OF_INPUTS * trials * _input_size(function)
+    moves = max(map(_single_moves, function.stacks))
+    copies = max(_COPIES_FOR_TRIAL, _COPIES_FOR_MOVE * moves)
+    return total + COMPLEX_BYTES * copies * trials * _input_size(function)
+
+
+def _single_moves(stack: Stack) -> int:
+    if not stack.is_discrete:
+        return 0
+    atoms = stack.limits.upper.size
+    return atoms * len(stack.controls.moves(atoms))
 
 
 def kept_bytes(function: StackFunction) -> int:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim._support._tensors import widened
 from torchsim.kernels._constants import TINY
 from torchsim.model._rates import (
     DEFAULT_NOISE_DBM,
@@ -103,6 +104,8 @@ def uplink_rates(
     g = _checked_cascade(g)
     noise_dbm = check.number("noise_dbm", noise_dbm)
     power = check.per_user("power_dbm", power_dbm, len(g), g.shape[-2])
-    amplitude = check.cast(root_watts(power) / root_watts(noise_dbm), *check.common_type(g))
-    sinr, _ = uplink(g, amplitude.unsqueeze(1) if g.ndim == 4 else amplitude)
-    return rate_of(sinr)
+    # With more users than antennas, float32 would lose the noise beside a signal of 60 dB.
+    wide = widened(g)
+    amplitude = check.cast(root_watts(power) / root_watts(noise_dbm), *check.common_type(wide))
+    sinr, _ = uplink(wide, amplitude.unsqueeze(1) if g.ndim == 4 else amplitude)
+    return check.cast(rate_of(sinr), *check.common_type(g))
