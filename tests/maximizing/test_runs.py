@@ -47,6 +47,21 @@ def test_a_drop_depends_on_neither_the_batch_nor_the_chunks(monkeypatch):
     np.testing.assert_allclose(sum_rate(apart.channels, apart.free["p"]), apart.value)
 
 
+def test_more_stacks_make_no_more_chunks_unless_the_memory_is_short(monkeypatch):
+    def most_rows(stacks, **options):
+        rows = []
+
+        def value(g):
+            rows.append(len(g[0]))
+            return ts.capacity(g[0])
+
+        ts.maximize(value, [STACK[[0] * 12]] * stacks, max_iterations=0, **options)
+        return max(rows)
+
+    monkeypatch.setattr(_memory, "CHUNK_BYTES", 3 * 2**20)
+    assert most_rows(10, max_memory_gb=0.015) < most_rows(10) == most_rows(1) < 7 * 12
+
+
 def test_no_iterations_return_the_start():
     start = uplink(max_iterations=0, restarts=3)
     assert not start.phases[0].any() and not start.morph[0].any() and not start.iterations.any()

@@ -14,12 +14,12 @@ from torchsim._support._signals import stop_on_interrupt
 from torchsim.kernels._constants import jit_enabled
 from torchsim.maximizing._function import Inputs, StackFunction, checked_function
 from torchsim.maximizing._goal import FunctionGoal, Point, made_valid
+from torchsim.maximizing._memory import chunks_for
 from torchsim.maximizing._outcome import joined, result_of
 from torchsim.maximizing._result import MaximizeResult
-from torchsim.maximizing._schedule import adam_rule, kept_bytes, stages_for, working_bytes
+from torchsim.maximizing._schedule import adam_rule, stages_for
 from torchsim.maximizing._start import first_point, of_drops, with_random_phases
 from torchsim.maximizing._try_out import try_out
-from torchsim.problem._memory import planned_chunks
 from torchsim.problem._own_model import check_linear
 from torchsim.problem._stack import Stack
 from torchsim.solvers.driver._driver import Driver
@@ -112,11 +112,7 @@ def maximize(
         function = checked_function(value, constraints, stacks, data, free, device)
         compiled = function.device.type == "cpu" and jit_enabled()
         warm = not (init is None or isinstance(init, str))
-        working = working_bytes(function, stages_for(function, effort, warm), compiled)
-        largest = max(function.stacks, key=lambda stack: stack.limits.upper.size)
-        chunks = planned_chunks(
-            largest, working, kept_bytes(function), max_memory_gb, least=working
-        )
+        chunks = chunks_for(function, stages_for(function, effort, warm), compiled, max_memory_gb)
         start = first_point(function, init, seed)
         _check_before_work(function, start, chunks)
         runs = function.drops * restarts

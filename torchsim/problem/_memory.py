@@ -48,6 +48,7 @@ def planned_chunks(
     max_memory_gb: float | None,
     least: int,
     group: int = 1,
+    stacks: int = 1,
 ) -> list[slice]:
     """Chunks of the stack's drops that fit in memory; a request that cannot fit is refused.
 
@@ -56,6 +57,8 @@ def planned_chunks(
         kept_per_drop: The bytes of one drop's results, which stay until the end.
         least: The bytes for the least work that can be done at once.
         group: The number of consecutive drops that must stay together.
+        stacks: How many share the work. Each is a batch of its own, so on a CPU each may fill a
+            chunk. Else more stacks would also mean more chunks, and the time would grow twice over.
     """
     limit: float = available_bytes(stack.device)
     if max_memory_gb is not None:
@@ -63,7 +66,9 @@ def planned_chunks(
     drops = stack.drops
     kept = drops * kept_per_drop
     if least + kept <= limit:
-        return drop_slices(drops, per_drop, limit - kept, group, stack.device)
+        batches = stacks if stack.device.type == "cpu" else 1
+        room = (limit - kept) / batches
+        return drop_slices(drops, per_drop // batches, room, group, stack.device)
 
     if kept > least:
         remedy = "split the drops over several calls"
