@@ -2,13 +2,13 @@
 
 import copy
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from torchsim._support import _checks as check
+from torchsim._support._runtime import warn_caller
 from torchsim._support._tensors import has_values
 from torchsim.model._design import Design, choose_designs
 from torchsim.problem._buildable import design_at, made_buildable
@@ -140,7 +140,7 @@ def _learned_start(problem: Problem, network: Network) -> Start:
             f"propagation={problem.stack.model.name!r}. A network of your own can be trained there."
         )
     for remark in remarks:
-        warnings.warn(remark, stacklevel=4)  # the caller of `optimize`
+        warn_caller(remark)
 
     def build(chunk: Problem, _: slice) -> Design:
         relative = as_in_the_paper(chunk)
@@ -149,7 +149,7 @@ def _learned_start(problem: Problem, network: Network) -> Start:
         design, remark = network._design_and_remark(relative)
         if remark is not None and remark not in remarks:
             remarks.append(remark)
-            warnings.warn(remark, stacklevel=3)
+            warn_caller(remark)
         return carried_over(chunk, design)
 
     return Start("learned", True, build, remarks)

@@ -207,7 +207,8 @@ def test_a_geometry_far_outside_the_range_is_named():
 
 
 def test_the_shipped_checkpoint_comes_from_its_recipe():
-    assert [path.stem for path in (ROOT / "train").glob("*.toml")] == [shipped_checkpoint().stem]
+    starts = [path for path in (ROOT / "train").glob("*.toml") if not ts.Recipe.load(path).pilots]
+    assert [path.stem for path in starts] == [shipped_checkpoint().stem]
     recipe = ts.Recipe.load(ROOT / "train" / "general.toml")
     assert ts.WarmStart.load(shipped_checkpoint()).metadata["recipe"] == recipe.record()
 

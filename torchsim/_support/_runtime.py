@@ -2,6 +2,7 @@
 
 import sys
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -43,6 +44,16 @@ def plain_tensors() -> Iterator[None]:
             modes.enter_context(torch.autocast(device, enabled=False))
         with torch.inference_mode(False), torch.no_grad(), _full_float32():
             yield
+
+
+def warn_caller(message: str) -> None:
+    """A warning that names the user's own line, however deep in torchsim it arises."""
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("torchsim."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, stacklevel=level)
 
 
 def in_notebook() -> bool:
