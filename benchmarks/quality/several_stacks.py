@@ -29,7 +29,7 @@ MODELS = {
     "dipoles, SFIM": {"architecture": "sfim", "propagation": "dipoles"},
 }
 LINKS = {"Both ends": links.both_ends, "Cell-free": links.cell_free, "Uplink": links.uplink}
-REPEATS = {"diffraction": 5, "dipoles": 1}  # short runs need more for a steady time
+REPEATS = {"diffraction": 3, "dipoles": 1}  # short runs need more for a steady time
 COLUMNS = "case", "drops", "feasible", "value", "seconds", "rival", "rival_value", "rival_seconds"
 
 
