@@ -33,6 +33,7 @@ HARDWARE = {
     "passive": {"architecture": "sfim", "passive": True},
     "max_step": {"architecture": "sfim", "geometry": GEOMETRY.replace(max_step=0.05)},
     "matrix": {"architecture": "sfim", "channel": ts.Channel.from_matrix(PATHS.response(GEOMETRY))},
+    "many receivers": {"channel": ts.sample_channels(2, users=32), "bits": 3},
     "points": {"architecture": "sfim", "channel": POINTS},
     "float32": {"channel": PATHS.to(torch.float32)},
     "dipoles": {"architecture": "sfim", "propagation": "dipoles"},

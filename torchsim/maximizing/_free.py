@@ -19,7 +19,7 @@ from torch import Tensor
 from torchsim.solvers.driver._variables import Block, Variables
 
 _STEP = 4.0  # times the plans' own steps, which are meant for amplitudes of well under 1
-_RANDOM_SPREAD = 0.5  # of a random trial around the first values, in x
+_RANDOM_SPREAD = 0.8  # of a random trial around the first values, in x
 _NUDGE = 0.05  # in x: small beside a random trial, but far above any rounding
 
 

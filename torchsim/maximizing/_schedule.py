@@ -1,7 +1,7 @@
 """The stages of `maximize`.
 
 A step calls the user's functions and autograd, so it takes a hundred times as long as one of
-`optimize`, but hardly longer for several trials than for one. So there is one short, wide race.
+`optimize`, but hardly longer for several trials than for one. So the races are short and wide.
 The numbers were tuned on six kinds of link, with seeds from 1000 up.
 """
 
@@ -28,7 +28,7 @@ _SHAPE_RACE = 8  # heights need longer to reach their limits
 _POLISH_OF_START = 2
 
 # Adam's steps.
-_OWN_STEP = 0.01  # larger ones silence a user before the stack has learned to serve it
+_OWN_STEP = 0.007  # larger ones silence a user before the stack has learned to serve it
 _RESONANT_OWN_STEP = 0.025  # there is seldom a race, and L-BFGS is slow to make up for short ones
 _PHASE_STEP = 0.4  # radians
 _PHASE_STEP_WHILE_BENDING = 0.3  # the heights then turn the phases too
@@ -38,6 +38,7 @@ _ROW_PENALTY = (5.0, 500.0)  # soft at first, so that a shape can pass the later
 # The trials beside the start.
 _RIGID_TRIALS = 6
 _TRIALS_BESIDE_SHAPES = 2
+_DEPTH = 0.6  # see `Trial.depth`
 
 _SWEEPS = 3  # over the atoms' states, in one iteration of a search
 
@@ -59,7 +60,7 @@ def stages_for(function: StackFunction, effort: float, warm: bool) -> list[Stage
         if settings.rounded:
             stages += resonant_rounding(settings)  # a sweep would cost several factorisations
     else:
-        stages = [_race(settings, has_free=bool(function.first_free))]
+        stages = _races(settings, has_free=bool(function.first_free))
         if settings.rounded:
             stages += rounding(annealing)
     stages = [replace(stage, sweeps=_SWEEPS) for stage in stages + plan(annealing)]
@@ -84,9 +85,21 @@ def _after_polish(stages: list[Stage]) -> list[Stage]:
     return [polish, replace(stages[0], rematch=True), *stages[1:]]
 
 
-def _race(settings: PlanSettings, has_free: bool) -> Stage:
+def _races(settings: PlanSettings, has_free: bool) -> list[Stage]:
+    """A shape settles on the first free values that it meets. A second race lets both change."""
+    first = _race(settings, _first_trials(settings, has_free))
+    if not (settings.moves and has_free):
+        return [first]
+    flatter = [
+        Trial(phases=phases, own=own, depth=_DEPTH)
+        for own in ("kept", "random")
+        for phases in ("kept", "zero", "random")
+    ]
+    return [first, _race(settings, tuple(flatter[: settings.scaled(len(flatter))]))]
+
+
+def _race(settings: PlanSettings, trials: tuple[Trial, ...]) -> Stage:
     """Half of the trials go halfway, and the rest at the end."""
-    trials = _trials(settings, has_free)
     phases = _PHASE_STEP_WHILE_BENDING if settings.moves else _PHASE_STEP
     heights = min(step_sizes(settings).heights, _LONGEST_HEIGHT_STEP)
     return Stage(
@@ -96,13 +109,14 @@ def _race(settings: PlanSettings, has_free: bool) -> Stage:
         row_penalty=_ROW_PENALTY,
         trials=trials,
         cuts=(Cut(0.5, keep=math.ceil(len(trials) / 2)), Cut(1, keep=1)),
+        rematch=True,
     )
 
 
-def _trials(settings: PlanSettings, has_free: bool) -> tuple[Trial, ...]:
+def _first_trials(settings: PlanSettings, has_free: bool) -> tuple[Trial, ...]:
     """The start, the `trial_shapes`, and random points."""
     shapes = min(settings.trial_shapes, settings.scaled(settings.trial_shapes))
-    shaped = [Trial(shape=number, phases="zero") for number in range(shapes)]
+    shaped = [Trial(shape=number, phases="zero", own="random") for number in range(shapes)]
     kinds = [Trial(phases="random", own="random")]
     if has_free:  # a deep stack does best from zero phases, which let the most power through
         kinds.append(Trial(phases="zero", own="random"))

@@ -103,3 +103,19 @@ class ChainLinearization(Linearization):
         from_antennas = torch.stack(arriving, 1).mT.unsqueeze(-2)  # [B, L, N, 1, M]
         change = (trials[:, :, 0] - transmission)[..., None, None]
         return g[:, None, None] + to_users * from_antennas * change
+
+
+class FromAntennas(Linearization):
+    """For far more receivers than antennas, as when they are the atoms of another stack.
+
+    The `usual` closed forms carry one row for each receiver. `transfer` carries one field for each
+    antenna instead, so autograd through it is quicker.
+    """
+
+    def __init__(self, usual: Linearization) -> None:
+        super().__init__(usual.propagation, usual.limits, usual.channel, usual.fixed)
+        self._usual = usual
+        self._search_states = usual._search_states
+
+    def single_moves(self, responses: Tensor, trials: Tensor) -> Tensor:
+        return self._usual.single_moves(responses, trials)

@@ -23,7 +23,7 @@ from torchsim.model.diffraction._gaps import (
     moving_heights,
     simplest_shape,
 )
-from torchsim.model.diffraction._linearization import ChainLinearization
+from torchsim.model.diffraction._linearization import ChainLinearization, FromAntennas
 from torchsim.model.diffraction._sweeps import (
     at_users,
     seen_from_layers,
@@ -33,6 +33,7 @@ from torchsim.model.diffraction._sweeps import (
 )
 from torchsim.model.shapes._limits import LayerKind, ShapeLimits
 
+_MANY_RECEIVERS = 16  # for each antenna; `FromAntennas` is then several times as fast
 _WORKING_COPIES = 8  # temporaries while one gap matrix is built
 
 
@@ -106,6 +107,16 @@ class Diffraction(Propagation):
         return COMPLEX_BYTES * (matrices * atoms**2 + per_atom * atoms + 8 * channel.users**2)
 
     def linearize(
+        self, limits: ShapeLimits, channel: Channel, fixed: Tensor | None, compiled: bool
+    ) -> Linearization:
+        usual = self._from_receivers(limits, channel, fixed, compiled)
+        many_receivers = channel.users >= _MANY_RECEIVERS * limits.geometry.antennas
+        has_cheap_gaps = not (any(limits.moving) or self.passive)
+        if many_receivers and has_cheap_gaps and channel.values.is_cpu:
+            return FromAntennas(usual)
+        return usual
+
+    def _from_receivers(
         self, limits: ShapeLimits, channel: Channel, fixed: Tensor | None, compiled: bool
     ) -> Linearization:
         if suits_kernels(channel, compiled) and kernel_is_faster(limits, channel):
