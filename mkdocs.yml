@@ -21,6 +21,7 @@ nav:
       - Channel estimation from pilots: pilots.md
       - Sweeps: sweeps.md
       - Fitting a matrix: fit.md
+      - Several stacks, and your own function: maximize.md
   - Models:
       - The paper's model: model.md
       - Reproducing the paper: reproduction.md
