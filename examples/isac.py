@@ -38,7 +38,8 @@ def constraints(g, w, min_rate):
 
 stack = torchsim.Stack(GEOMETRY, channel, "rsim")
 free = {"w": torch.eye(4, 2, dtype=torch.cdouble).expand(len(MIN_RATES), -1, -1)}
-found = torchsim.maximize(information, [stack], {"min_rate": MIN_RATES}, free, constraints)
+data = {"min_rate": MIN_RATES}
+found = torchsim.maximize(information, [stack], data, free, constraints, restarts=2)
 print(found)
 
 figure, axes = plt.subplots(layout="constrained")

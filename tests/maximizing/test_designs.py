@@ -146,3 +146,20 @@ def test_the_gradient_of_the_goal_matches_finite_differences(options):
                 engine.gradient(end, shaping=True)
             change = (ends[0].value - ends[1].value) / 2
             torch.testing.assert_close((gradient * step).sum((1, 2)), change, rtol=1e-4, atol=0)
+
+
+def test_many_receivers_have_the_slopes_that_they_have_in_halves():
+    """So many are reached from the antennas' side, and half as many from their own."""
+    stack = RIGID.replace(channel=ts.sample_channels(2, users=32))
+    random = torch.Generator().manual_seed(0)
+    responses = torch.randn(2, 1, 2, 9, dtype=torch.cdouble, generator=random)
+    by_g = torch.randn(2, 32, 2, dtype=torch.cdouble, generator=random)
+    flat = torch.zeros(2, 2, 9, dtype=torch.float64)
+    h = stack.channel.response(GEOMETRY)
+
+    def slope(rows):
+        channel = ts.Channel.from_matrix(1e6 * h[:, rows])
+        _, pullback = stack.hardware.linearize(stack.limits, channel, flat, False)(responses, flat)
+        return pullback(by_g[:, rows])[0]
+
+    torch.testing.assert_close(slope(slice(32)), slope(slice(16)) + slope(slice(16, 32)))
