@@ -182,7 +182,7 @@ def test_maximize():
             value,
             stacks,
             **named,
-            constraints=lambda g, power, weight: 60 - power,
+            constraints=lambda g, power, weight: ts.uplink_rates(g[0]),
             max_iterations=2,
             device=device,
         )

@@ -71,6 +71,17 @@ def test_limits_that_are_inactive_tight_deep_or_out_of_reach(most_heard):
     assert (found.value[1:4] > 0.6 * most_heard).all()
 
 
+def test_a_steep_constraint_that_begins_far_off_is_met_and_no_more(most_heard):
+    """Its unit must shrink by orders of magnitude, as that of a Cramér–Rao bound does."""
+    found = ts.maximize(
+        lambda g: -heard(g)[:, 0],
+        repeated(1),
+        constraints=lambda g: 1 - (0.9 * most_heard / heard(g)[:, :1]) ** 10,
+    )
+    assert found.status == ("converged",)
+    assert -found.value.item() == pytest.approx(0.9 * most_heard, rel=2e-3)
+
+
 def test_free_variables_of_every_form_reach_their_optimum(most_heard):
     def value(g, real, waves, scalar):
         off = (real - 3).square().sum(1) + (waves - 1j).abs().square().sum((1, 2))

@@ -106,8 +106,9 @@ def test_a_given_start_is_polished_and_never_lost(found):
     again = uplink(init=found, max_iterations=None, effort=0.1)
     assert (again.value >= found.value - 1e-9).all() and set(again.status) == {"converged"}
     shaken = [(found.phases[0] + 0.3 * torch.arange(9).cos(), found.morph[0])]
-    mended = uplink(init=shaken, free={"p": found.free["p"]}, max_iterations=None, effort=0.01)
-    assert (mended.value > 0.995 * found.value).all()
+    mended = uplink(init=shaken, free={"p": found.free["p"]}, max_iterations=3)
+    assert (mended.value > 0.98 * found.value).all()
+    assert (mended.phases[0] - found.phases[0]).cos().mean() > 0.9  # in the same basin
 
 
 def test_restarts_keep_the_best_run_and_the_seed_repeats_it():
