@@ -169,20 +169,20 @@ def test_a_fit(options):
 
 
 def test_maximize():
-    def value(g, power, weight):
-        return ts.uplink_rates(g[0], power).sum(1) + weight * ts.capacity(g[1])
+    def value(g, back_off, weight):
+        return ts.uplink_rates(g[0], 20 - back_off**2).sum(1) + weight * ts.capacity(g[1])
 
     def run(device):
         stacks = [
             ts.Stack(GEOMETRY, PATHS, propagation="dipoles"),
             ts.Stack(GEOMETRY, POINTS[[0, 0]], "rsim", bits=2),
         ]
-        named = {"data": {"weight": [0.1, 0.2]}, "free": {"power": [[10, 15], [15, 10]]}}
+        named = {"data": {"weight": [0.1, 0.2]}, "free": {"back_off": [[1, 2], [2, 1]]}}
         found = ts.maximize(
             value,
             stacks,
             **named,
-            constraints=lambda g, power, weight: ts.uplink_rates(g[0]),
+            constraints=lambda g, back_off, weight: ts.uplink_rates(g[0]),
             max_iterations=2,
             device=device,
         )
