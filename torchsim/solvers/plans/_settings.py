@@ -65,8 +65,12 @@ class PlanSettings:
 
     @property
     def races(self) -> int:
-        """The most races; more than the usual effort adds one."""
-        extra = 1 if self.effort > 1 else 0
+        """The most races; more than the usual effort adds one.
+
+        So do states that a kernel can search: a table's uneven losses make more local optima.
+        """
+        has_quick_search = self.pace is Pace.SLOW and self.rounded and self.has_search_kernel
+        extra = 1 if self.effort > 1 or has_quick_search else 0
         return min(_RACES[self.pace] + extra, _RACES[Pace.QUICK])
 
     @cached_property
