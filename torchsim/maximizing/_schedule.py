@@ -38,6 +38,8 @@ _ROW_PENALTY = (5.0, 500.0)  # soft at first, so that a shape can pass the later
 # The trials beside the start.
 _RIGID_TRIALS = 6
 _TRIALS_BESIDE_SHAPES = 2
+_DRAWS_OF_FREE = 3  # for each of them; the first values decide which users a precoder serves
+_FINALISTS = 3
 _DEPTH = 0.6  # see `Trial.depth`
 
 _SWEEPS = 3  # over the atoms' states, in one iteration of a search
@@ -99,16 +101,16 @@ def _races(settings: PlanSettings, has_free: bool) -> list[Stage]:
 
 
 def _race(settings: PlanSettings, trials: tuple[Trial, ...]) -> Stage:
-    """Half of the trials go halfway, and the rest at the end."""
     phases = _PHASE_STEP_WHILE_BENDING if settings.moves else _PHASE_STEP
     heights = min(step_sizes(settings).heights, _LONGEST_HEIGHT_STEP)
+    half = math.ceil(len(trials) / 2)
     return Stage(
         "adam",
         settings.scaled(_SHAPE_RACE if settings.moves else _RIGID_RACE),
         StepSizes(_OWN_STEP, phases, heights),
         row_penalty=_ROW_PENALTY,
         trials=trials,
-        cuts=(Cut(0.5, keep=math.ceil(len(trials) / 2)), Cut(1, keep=1)),
+        cuts=(Cut(0.5, keep=half), Cut(0.75, keep=min(half, _FINALISTS)), Cut(1, keep=1)),
         rematch=True,
     )
 
@@ -122,7 +124,8 @@ def _first_trials(settings: PlanSettings, has_free: bool) -> tuple[Trial, ...]:
         kinds.append(Trial(phases="zero", own="random"))
     count = settings.scaled(_TRIALS_BESIDE_SHAPES if shaped else _RIGID_TRIALS)
     drawn = [kinds[number % len(kinds)] for number in range(count)]
-    return KEPT, *shaped, *drawn
+    draws = _DRAWS_OF_FREE if has_free else 1
+    return KEPT, *(shaped + drawn) * draws
 
 
 def adam_rule(variables: Variables) -> AdamRule:
