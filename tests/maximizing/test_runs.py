@@ -113,7 +113,7 @@ def test_a_given_start_is_polished_and_never_lost(found):
         init=[(found.phases[0] + 1e-3 * torch.arange(9).cos(), found.morph[0])],
         max_iterations=1,
     )
-    assert (mended.value > 0.1 * mended.history[:, 0]).all()
+    assert (mended.value > 0.3 * mended.history[:, 0]).all()
 
 
 def test_restarts_keep_the_best_run_and_the_seed_repeats_it():
