@@ -27,7 +27,8 @@ class Structure(NamedTuple):
             minimum that this smooths, with the scales of `rate_scales`.
         saves_power: It is the least power at which that minimum is reached.
         one_user: The receivers are the antennas of one user, whose streams have the rates.
-        near_sum_rate: The design for the sum rate is a good start.
+        near_sum_rate: It is the sum rate less what probes overhear, so the design for the sum rate
+            is a good start.
         above_sum_rate: It is never under the sum rate, so every run begins from that design.
         is_linear: At any one power, it is a weighted sum of the rates.
     """
