@@ -23,8 +23,8 @@ from torchsim.solvers.plans._settings import Pace, PlanSettings
 _TOLERANCE = 3e-3
 
 # The lengths of stages, in iterations.
-_RIGID_RACE = 5
-_SHAPE_RACE = 8  # heights need longer to reach their limits
+_PHASE_RACE = 5
+_LONG_RACE = 8  # heights need longer to reach their limits, and free variables to follow the phases
 _POLISH_OF_START = 2
 
 # Adam's steps.
@@ -89,7 +89,7 @@ def _after_polish(stages: list[Stage]) -> list[Stage]:
 
 def _races(settings: PlanSettings, has_free: bool) -> list[Stage]:
     """A shape settles on the first free values that it meets. A second race lets both change."""
-    first = _race(settings, _first_trials(settings, has_free))
+    first = _race(settings, _first_trials(settings, has_free), has_free)
     if not (settings.moves and has_free):
         return [first]
     flatter = [
@@ -97,16 +97,16 @@ def _races(settings: PlanSettings, has_free: bool) -> list[Stage]:
         for own in ("kept", "random")
         for phases in ("kept", "zero", "random")
     ]
-    return [first, _race(settings, tuple(flatter[: settings.scaled(len(flatter))]))]
+    return [first, _race(settings, tuple(flatter[: settings.scaled(len(flatter))]), has_free)]
 
 
-def _race(settings: PlanSettings, trials: tuple[Trial, ...]) -> Stage:
+def _race(settings: PlanSettings, trials: tuple[Trial, ...], has_free: bool) -> Stage:
     phases = _PHASE_STEP_WHILE_BENDING if settings.moves else _PHASE_STEP
     heights = min(step_sizes(settings).heights, _LONGEST_HEIGHT_STEP)
     half = math.ceil(len(trials) / 2)
     return Stage(
         "adam",
-        settings.scaled(_SHAPE_RACE if settings.moves else _RIGID_RACE),
+        settings.scaled(_LONG_RACE if settings.moves or has_free else _PHASE_RACE),
         StepSizes(_OWN_STEP, phases, heights),
         row_penalty=_ROW_PENALTY,
         trials=trials,
