@@ -18,7 +18,6 @@ from torchsim.fitting._goal import FitGoal
 from torchsim.fitting._problem import FitProblem
 from torchsim.fitting._result import EFFICIENCY_NOT_MET, FitResult
 from torchsim.fitting._schedule import DEFAULT_ITERATIONS, kept_bytes, schedule, working_bytes
-from torchsim.kernels._constants import jit_enabled
 from torchsim.model._band import Band
 from torchsim.model._geometry import Geometry
 from torchsim.model._propagation import Propagation
@@ -225,7 +224,7 @@ def _best_of_restarts(
 
 def _run(problem: FitProblem, start: _Start, search: _Search, restart: int, warm: bool) -> Ending:
     """One run of the driver through the stages. A `warm` start is the user's."""
-    compiled = problem.device.type == "cpu" and jit_enabled()
+    compiled = problem.stack.can_use_kernels
     stages = schedule(problem, warm, search.effort, search.limit)
     goal = FitGoal(problem, start.angles, start.morph, compiled)
     # This rule sizes the steps per variable, as the atoms near the ports matter far more than those

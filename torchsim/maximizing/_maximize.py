@@ -11,7 +11,6 @@ from torch import Tensor
 from torchsim._support import _checks as check
 from torchsim._support._runtime import one_torch_thread, plain_tensors, progress_bar
 from torchsim._support._signals import stop_on_interrupt
-from torchsim.kernels._constants import jit_enabled
 from torchsim.maximizing._function import Inputs, StackFunction, checked_function
 from torchsim.maximizing._goal import FunctionGoal, Point, made_valid
 from torchsim.maximizing._memory import chunks_for
@@ -110,7 +109,7 @@ def maximize(
         check.flag("progress", progress)
     with plain_tensors(), one_torch_thread():
         function = checked_function(value, constraints, stacks, data, free, device)
-        compiled = function.device.type == "cpu" and jit_enabled()
+        compiled = all(stack.can_use_kernels for stack in function.stacks)
         warm = not (init is None or isinstance(init, str))
         chunks = chunks_for(function, stages_for(function, effort, warm), compiled, max_memory_gb)
         start = first_point(function, init, seed)

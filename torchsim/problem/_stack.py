@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsim._support import _checks as check
+from torchsim.kernels._constants import jit_enabled
 from torchsim.model._band import Band
 from torchsim.model._design import Design
 from torchsim.model._geometry import Geometry
@@ -131,6 +132,11 @@ class Stack:
     def subcarriers(self) -> int:
         """F, the number of subcarriers."""
         return self.hardware.band.subcarriers
+
+    @property
+    def can_use_kernels(self) -> bool:
+        # They run on a CPU, unless Numba is turned off.
+        return self.device.type == "cpu" and jit_enabled()
 
     @property
     def has_papers_model(self) -> bool:

@@ -222,15 +222,19 @@ def try_out_rates(objective: Objective, link: Link) -> None:
     with torch.inference_mode(False), torch.enable_grad():
         link = _with_leaves(link, "channel", "precoder")
         found = objective.reported_rates(link)
-    shape = link.channel.shape[:3]
-    if not isinstance(found, Tensor) or found.shape != shape or not found.requires_grad:
-        got = f"{list(found.shape)}" if isinstance(found, Tensor) else type(found).__name__
-        raise ValueError(
-            f"min_rate: expected {objective.name}.reported_rates, to which it applies, to be a "
-            f"differentiable torch function with a result {list(shape)}, got {got}"
-            + " without a gradient"
-            * (isinstance(found, Tensor) and not found.requires_grad)
-        )
+    shape = link.channel.shape[:3]  # [B, F, K]
+    if not isinstance(found, Tensor):
+        got = type(found).__name__
+    elif not found.requires_grad:
+        got = f"{list(found.shape)} without a gradient"
+    elif found.shape != shape:
+        got = f"{list(found.shape)}"
+    else:
+        return
+    raise ValueError(
+        f"min_rate: expected {objective.name}.reported_rates, to which it applies, to be a "
+        f"differentiable torch function with a result {list(shape)}, got {got}"
+    )
 
 
 def reads_precoder(objective: Objective, link: Link) -> bool:

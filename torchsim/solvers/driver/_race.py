@@ -84,13 +84,18 @@ class Race:
         in_contention = (ranking.place < cut.keep) & (ranking.behind <= cut.margin * size)
         staying = (ranking.place == 0) | in_contention
         if cut.trust_margin is not None and has_values(size):
-            # Trial 0 goes on from the start. Doubt it if it rose much, or if a rival keeps up.
-            gain = self._goal.standing(rows, penalised=True) - self._champion_standing(rows)
-            rose_much = ~(gain <= cut.trust_margin * size)
-            doubted = staying & ((rows.trial > 0) | rose_much)
-            self.trusted.fill_(True)
-            self.trusted[rows.drop[doubted]] = False
+            self._judge_start(staying, most_gain=cut.trust_margin * size)
         self.rows = rows.where(staying, cut.keep * self._drops)
+
+    def _judge_start(self, staying: Tensor, most_gain: Tensor) -> None:
+        """Trust a drop's start if its own trial alone is `staying`, and has gained little."""
+        rows = self.rows
+        is_rival = rows.trial > 0  # trial 0 goes on from the start
+        gain = self._goal.standing(rows, penalised=True) - self._champion_standing(rows)
+        gained_little = gain <= most_gain  # false for NaN
+        doubted = staying & (is_rival | ~gained_little)
+        self.trusted.fill_(True)
+        self.trusted[rows.drop[doubted]] = False
 
     def end(self) -> None:
         """The winner of each drop replaces its champion if it is better."""
@@ -100,7 +105,8 @@ class Race:
         winners = self.leaders(self.ranking()) if self.trials > 1 else self.rows
         standing = self._goal.standing(winners, penalised=True)
         holds_out = self._champion_standing(winners) >= standing.nan_to_num()
-        self._champions.overwrite(winners, ~(self._defends[winners.drop] & holds_out))
+        champion_stays = self._defends[winners.drop] & holds_out  # one that is NaN never does
+        self._champions.overwrite(winners, ~champion_stays)
         self._defends[winners.drop] = True
 
     def _champion_standing(self, rows: State) -> Tensor:

@@ -99,7 +99,8 @@ class SteeredBeams(Precoding):
         share = self.shares(parts)
         beams = _beams(parts)
         loading = self._loading(g, share, parts.nulling, drop)
-        few_receivers = 2 * g.shape[2] < g.shape[3]
+        receivers, antennas = g.shape[2:]
+        few_receivers = 2 * receivers < antennas
         solve = _through_receivers if few_receivers else _through_antennas
         mmse, free = solve(g, loading, beams)
         return unit_rows(unit_rows(mmse) + free).mT * share.unsqueeze(2)
@@ -130,11 +131,17 @@ class _Directions(NamedTuple):
 def _through_antennas(g: Tensor, loading: Tensor, beams: Tensor) -> _Directions:
     """L is the Cholesky factor, so the time grows with M³."""
     users = beams.shape[2]
-    identity = torch.eye(g.shape[3], dtype=g.dtype, device=g.device)
+    antennas = g.shape[3]
+    identity = torch.eye(antennas, dtype=g.dtype, device=g.device)
     factor = torch.linalg.cholesky_ex(identity + g.mH @ (loading[..., None] * g)).L
-    whitened = torch.linalg.solve_triangular(factor, g[:, :, :users].mH, upper=False)
-    both = torch.cat([whitened, beams.mT], 3)  # one solve applies L⁻ᴴ to both
-    return _Directions(*torch.linalg.solve_triangular(factor.mH, both, upper=True).mT.chunk(2, 2))
+    matched = g[:, :, :users].mH  # the columns g_k*
+    whitened = torch.linalg.solve_triangular(factor, matched, upper=False)  # L⁻¹ g_k*
+
+    # One solve applies L⁻ᴴ to both.
+    columns = torch.cat([whitened, beams.mT], 3)
+    solved = torch.linalg.solve_triangular(factor.mH, columns, upper=True)
+    mmse, free = solved.mT.chunk(2, 2)
+    return _Directions(mmse, free)
 
 
 def _through_receivers(g: Tensor, loading: Tensor, beams: Tensor) -> _Directions:
@@ -147,11 +154,17 @@ def _through_receivers(g: Tensor, loading: Tensor, beams: Tensor) -> _Directions
     The second is Andrews's square root of (I + AᴴA)⁻¹.
     """
     users = beams.shape[2]
-    a = (loading + TINY).sqrt()[..., None] * g
-    identity = torch.eye(g.shape[2], dtype=g.dtype, device=g.device)
-    c = torch.linalg.cholesky_ex(identity + a @ a.mH).L
-    for_mmse = torch.linalg.solve_triangular(c, identity[:, :users], upper=False)
-    for_free = torch.linalg.solve_triangular(c + identity, a @ beams.mT, upper=False)
-    both = torch.linalg.solve_triangular(c.mH, torch.cat([for_mmse, for_free], 3), upper=True)
-    mmse, in_span = (a.mH @ both).mT.chunk(2, 2)
-    return _Directions(mmse, beams - in_span)
+    receivers = g.shape[2]
+    loaded = (loading + TINY).sqrt()[..., None] * g  # A
+    identity = torch.eye(receivers, dtype=g.dtype, device=g.device)
+    factor = torch.linalg.cholesky_ex(identity + loaded @ loaded.mH).L  # C
+
+    # The columns C⁻¹ e_k and (C + I)⁻¹ A b_k.
+    for_mmse = torch.linalg.solve_triangular(factor, identity[:, :users], upper=False)
+    for_free = torch.linalg.solve_triangular(factor + identity, loaded @ beams.mT, upper=False)
+
+    # Aᴴ C⁻ᴴ applies to both. It gives u_k, and the part of b_k that L⁻ᴴ takes away.
+    columns = torch.cat([for_mmse, for_free], 3)
+    solved = torch.linalg.solve_triangular(factor.mH, columns, upper=True)
+    mmse, taken_away = (loaded.mH @ solved).mT.chunk(2, 2)
+    return _Directions(mmse, free=beams - taken_away)

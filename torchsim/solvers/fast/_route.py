@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from torchsim.kernels._constants import jit_enabled
 from torchsim.model.diffraction._model import kernel_covers, kernel_is_faster
 from torchsim.problem._problem import Problem
 from torchsim.problem.objectives._objective import reads_precoder
@@ -45,7 +44,7 @@ class Route:
 
 def choose_route(problem: Problem, backend: str = "auto") -> Route:
     """`backend` is that of `FastSolver`."""
-    compiled = backend != "torch" and problem.device.type == "cpu" and jit_enabled()
+    compiled = backend != "torch" and problem.stack.can_use_kernels
     power = _power(problem)
     merit = _merit(problem, power)
     precoding = _precoding_kind(problem)(problem, power)
